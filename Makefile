@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+PACKAGES = datasets models placement evaluation pipeline
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+export DVC_NO_ANALYTICS = 1
+export MLFLOW_DISABLE_TELEMETRY = true
+
+.PHONY: repro test lint types
+
+repro: $(VENV)/installed
+	dvc repro
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --constraint constraints.txt --editable ".[sample,dev]"
+	touch $@
+
+test: lint types
+	$(VENV)/bin/pytest --numprocesses 2
+
+lint: $(VENV)/installed
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+
+# mypy cannot follow the folders' mapping to one package, so it reads them through links.
+types: $(VENV)/installed
+	mkdir -p .typing/cellcache
+	find .typing/cellcache -type l -delete
+	ln -s $(addprefix ../../,$(PACKAGES) $(wildcard core/*.py)) .typing/cellcache/
+	$(VENV)/bin/mypy

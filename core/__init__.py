@@ -1,0 +1,1 @@
+"""Preference-driven proactive caching."""

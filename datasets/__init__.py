@@ -1,0 +1,1 @@
+"""Logs to one trace: readers, catalogue, cells, slots and phases."""

@@ -1,0 +1,94 @@
+"""A log in memory: requests in replay order, and the items that they ask for."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_array
+
+from cellcache.arrays import Floats, Ints
+
+
+class Phase(IntEnum):
+    TRAIN = 0
+    VALIDATION = 1
+    TEST = 2
+    LIVE = 3
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """Items by code. Codes follow the order in which items became known."""
+
+    ids: pa.Array
+    titles: pa.Array
+    size: Ints
+    genres: csr_array
+    """`[item, genre]`, 0 or 1. Genres are numbered by their first item."""
+    genre_names: tuple[str, ...]
+    release: Floats
+    """Unix seconds, from the user's catalogue; NaN where it gives none."""
+    known_from: Ints
+    """The first row before which the item may be a candidate. It never falls with the code."""
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def known_before(self, row: int) -> int:
+        """How many items a decision before `row` may know of: those with a lower code."""
+        return int(np.searchsorted(self.known_from, row, side="right"))
+
+
+@dataclass(frozen=True)
+class Slots:
+    """How the log is cut: by the clock or by a count of requests. One of the two is set."""
+
+    seconds: float | None = None
+    requests: int | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One entry per request in each array. Users are numbered by their first request."""
+
+    time: Floats
+    user: Ints
+    item: Ints
+    rating: Floats
+    """NaN where the source gives none."""
+    station: Ints
+    """Index into `stations`."""
+    slot: Ints
+    """Never falls, and skips the slots that have no requests."""
+    phase: Ints
+    user_ids: pa.Array
+    catalog: Catalog
+    stations: tuple[str, ...]
+    """The caches' names: the macro station, then the small cells."""
+    slots: Slots
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def slot_bounds(self) -> Ints:
+        """The first row of each slot that has requests, then the number of rows."""
+        changes = np.flatnonzero(np.diff(self.slot)) + 1
+        return np.unique(np.concatenate([[0], changes, [len(self)]]))
+
+    def start_of(self, phase: Phase) -> int:
+        """The first row in `phase` or a later one."""
+        return int(np.searchsorted(self.phase, self.phase.dtype.type(phase)))
+
+    @cached_property
+    def plan_rows(self) -> Ints:
+        """The rows before which plans are made. The last is the end of the log."""
+        return self.slot_bounds[self.slot_bounds >= self.start_of(Phase.VALIDATION)]
+
+    def head(self, rows: int) -> Self:
+        """The first `rows` requests, without copying. The catalogue stays whole."""
+        columns = ("time", "user", "item", "rating", "station", "slot", "phase")
+        return replace(self, **{name: getattr(self, name)[:rows] for name in columns})

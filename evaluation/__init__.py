@@ -1,0 +1,1 @@
+"""Plans and a trace to figures: replay, reactive caches, bounds and studies."""

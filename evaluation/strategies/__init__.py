@@ -1,0 +1,1 @@
+"""Strategies with a replay of their own, one per module, as `STRATEGY`."""

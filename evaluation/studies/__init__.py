@@ -1,0 +1,1 @@
+"""One study of `cellcache study` per module."""

@@ -1,0 +1,1 @@
+"""A trace to demand per cell: the rating model, preference features and forecasters."""

@@ -1,0 +1,1 @@
+"""One forecaster per module; the module's name is the forecaster's."""

@@ -1,0 +1,1 @@
+"""Parameters, stages, command line, tracking and report. Wiring, no algorithms."""

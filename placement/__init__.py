@@ -1,0 +1,1 @@
+"""Demand and a network to what to store. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""One problem of `cellcache solve` per module, as a function `solve(problem, exact)`."""

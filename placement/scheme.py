@@ -1,0 +1,18 @@
+"""What the replay needs to know of a scheme that stores whole items."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cellcache.demand import Demand
+from cellcache.placement.contents import Contents
+from cellcache.placement.network import Network
+
+
+@dataclass(frozen=True)
+class Scheme:
+    plan: Callable[[Demand, Contents, Network], Contents]
+    """A pure function from demand, what is held and the network to what to hold next."""
+    forecaster: str
+    """The forecaster that the bare name of the scheme stands for."""
+    cells_first: bool = False
+    """Whether a miss tries the other cells before the macro cache."""
