@@ -1,0 +1,1 @@
+"""The closed loop of the coded schemes: plans in fractions, and delivery by multicast."""

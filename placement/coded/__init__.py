@@ -1,0 +1,1 @@
+"""Placement of MDS-coded packets, after Liao, Wong, Zhang, Zheng and Yang."""
