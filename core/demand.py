@@ -15,3 +15,5 @@ class Demand:
     """`[station, candidate]`. Station 0 stands for the users of the macro station itself."""
     seconds: float
     """How long the slot is expected to last."""
+    recent: Ints | None = None
+    """`[2, request]`: the station and item code of each request since the last plan, if known."""

@@ -1,0 +1,49 @@
+"""The greedy knapsack: go down a ranking, take what fits and skip what does not."""
+
+import numpy as np
+from numba import njit
+
+from cellcache.arrays import Bools, Floats, Ints
+
+_SMALLEST_BATCH = 64
+
+
+def fill_by_score(score: Floats, size: Floats, capacity: float, held: Bools | None = None) -> Ints:
+    """The indices that a cache takes, by falling score.
+
+    Ties go to what is `held`, then to the lower index. An item that scores nothing is never
+    fetched, but stays while there is room. A cache of size zero takes nothing.
+    """
+    if held is None:
+        held = np.zeros(len(score), np.bool_)
+    room = float(capacity)
+    waiting = np.flatnonzero(((score > 0) | held) & (size <= room) & (room > 0))
+    taken = [waiting[:0]]
+    batch = max(_SMALLEST_BATCH, 2 * int(held.sum()))
+    # Caches are small beside the catalogue, so only the head of the ranking is ever sorted.
+    while len(waiting):
+        scores = score[waiting]
+        cut = max(len(waiting) - batch, 0)
+        leading = scores >= np.partition(scores, cut)[cut]
+        ranked = waiting[leading]
+        ranked = ranked[np.lexsort((~held[ranked], -score[ranked]))]
+        fits = np.zeros(len(ranked), np.bool_)
+        room = _take_in_order(size[ranked], room, fits)
+        taken.append(ranked[fits])
+        waiting = waiting[~leading & (size[waiting] <= room)]
+        batch *= 4
+    return np.concatenate(taken)
+
+
+def per_byte(value: Floats, size: Floats) -> Floats:
+    """`value / size` for sizes in whole bytes. An empty item counts as one byte."""
+    return value / np.maximum(size, 1)
+
+
+@njit(cache=True)
+def _take_in_order(size: Floats, room: float, fits: Bools) -> float:
+    for index in range(len(size)):
+        if size[index] <= room:
+            fits[index] = True
+            room -= size[index]
+    return room

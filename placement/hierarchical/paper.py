@@ -1,0 +1,41 @@
+"""The method of Li, Wang, Li and Leung, "Collaborative Hierarchical Caching for Traffic
+Offloading in Heterogeneous Networks", as printed."""
+
+import numpy as np
+
+from cellcache.arrays import Bools
+from cellcache.placement.fill import fill_by_score
+from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
+from cellcache.placement.hierarchical.routing import route
+from cellcache.placement.network import MACRO
+
+
+def paper_plan(problem: Problem, held: Bools | None = None) -> Plan:
+    """Subproblem 1, then Subproblem 2. Ties go to what is `held[station, content]`."""
+    if held is None:
+        held = np.zeros(problem.request_rate.shape, np.bool_)
+    plan = _plan_cells(problem, held)
+    _add_macro_cache(problem, plan, held[MACRO])
+    return plan
+
+
+def _plan_cells(problem: Problem, held: Bools) -> Plan:
+    """Algorithm 1. A knapsack's value per byte, load over size, is the request rate."""
+    holds = np.zeros_like(held)
+    for cell in range(MACRO + 1, problem.stations):
+        rate = problem.request_rate[cell]
+        holds[cell, fill_by_score(rate, problem.size, problem.capacity[cell], held[cell])] = True
+    plan = Plan.local(holds)
+    route(problem, plan, problem.link.copy())
+    return plan
+
+
+def _add_macro_cache(problem: Problem, plan: Plan, held: Bools) -> None:
+    """Subproblem 2: store by e_f / s_f, the rate that no cell serves, then fill each link."""
+    unserved = (problem.request_rate * (plan.source == ORIGIN)).sum(axis=0)
+    stored = fill_by_score(unserved, problem.size, problem.capacity[MACRO], held)
+    plan.holds[MACRO, stored] = True
+    plan.source[MACRO, stored] = MACRO
+    macro_links = np.zeros_like(problem.link)
+    macro_links[MACRO] = problem.link[MACRO]
+    route(problem, plan, macro_links)

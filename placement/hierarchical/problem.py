@@ -1,0 +1,65 @@
+"""The data of problem (5), and what a solution consists of."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.candidates import Candidates
+from cellcache.placement.network import MACRO, Network
+
+ORIGIN = -1
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Station 0 is the macro station. All arrays are float64."""
+
+    size: Floats
+    """s_f."""
+    request_rate: Floats
+    """`[station, content]`."""
+    capacity: Floats
+    """S_n, per station."""
+    link: Floats
+    """`[source, station]`: C_n in row 0 and C_kn below. Column 0 and the diagonal are zero."""
+
+    @classmethod
+    def of_slot(cls, candidates: Candidates, network: Network, seconds: float) -> Self:
+        """The problem of one slot, which is then the unit of time."""
+        link = np.array(network.link_rate[: network.stations], np.float64)
+        link[np.isfinite(link)] *= seconds
+        link[:, MACRO] = 0
+        np.fill_diagonal(link, 0)
+        if not network.cooperate:
+            link[MACRO + 1 :] = 0
+        return cls(candidates.size, candidates.requests, network.capacity.astype(np.float64), link)
+
+    @property
+    def stations(self) -> int:
+        return len(self.capacity)
+
+    @cached_property
+    def load(self) -> Floats:
+        """lambda_n^f, without the paper's stray factor F."""
+        return self.request_rate * self.size
+
+    def offloaded(self, plan: "Plan") -> float:
+        """The load that caches serve: TF_0 less the objective (5a)."""
+        return float(np.vdot(self.load, plan.source != ORIGIN))
+
+
+@dataclass(frozen=True)
+class Plan:
+    holds: Bools
+    """x, as `[station, content]`."""
+    source: Ints
+    """y, as `[station, content]`: the station that serves this load, or `ORIGIN`."""
+
+    @classmethod
+    def local(cls, holds: Bools) -> Self:
+        """Every station serves its own users what it holds, and nothing is routed yet."""
+        own = np.arange(len(holds), dtype=np.int32)[:, None]
+        return cls(holds, np.where(holds, own, np.int32(ORIGIN)))
