@@ -1,6 +1,6 @@
 """A log in memory: requests in replay order, and the items that they ask for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Self
@@ -10,6 +10,8 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from cellcache.arrays import Floats, Ints
+
+MACRO_NAME = "macro"
 
 
 class Phase(IntEnum):
@@ -25,6 +27,7 @@ class Catalog:
 
     ids: pa.Array
     titles: pa.Array
+    """Empty where there is none."""
     size: Ints
     genres: csr_array
     """`[item, genre]`, 0 or 1. Genres are numbered by their first item."""
@@ -48,6 +51,25 @@ class Slots:
 
     seconds: float | None = None
     requests: int | None = None
+    origin: float = 0.0
+    """Unix seconds at which slot 0 starts, for slots by the clock."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the first ingest settled, so that later rows are treated alike without its files."""
+
+    assign: str = "hash"
+    """How users go to cells: a value of `network.assign` other than `auto`."""
+    macro_share: float = 0.0
+    """The share of hashed users that the macro station serves itself."""
+    mapping: pa.Table | None = None
+    """`user` (an id as the trace has it, or a subnet) and `cell`."""
+    listing: pa.Table | None = None
+    """The user's whole catalogue: `item`, `size`, `title`, `genres`, `release`."""
+    key_check: str | None = None
+    """Tells the key of the users' hashes from another. None if ids are the source's own."""
+    synthetic: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,6 +91,11 @@ class Trace:
     stations: tuple[str, ...]
     """The caches' names: the macro station, then the small cells."""
     slots: Slots
+    setup: Setup = Setup()
+    late_rows: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """Rows that an update took in late. Their `time` is that of the row before."""
+    late_times: Floats = field(default_factory=lambda: np.empty(0))
+    """The times that the log gave for `late_rows`."""
 
     def __len__(self) -> int:
         return len(self.time)

@@ -1,0 +1,160 @@
+"""Which station serves each request."""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from cellcache.arrays import Floats, Ints
+from cellcache.datasets.clients import public_ids
+from cellcache.datasets.labels import Labels, positions, texts, uniform_by_name, whole
+from cellcache.datasets.rows import ANONYMOUS, FILE_SCOPE, Rows
+from cellcache.datasets.settings import MAX_CELLS, CellSettings
+from cellcache.datasets.trace import MACRO_NAME, Setup
+from cellcache.errors import InputError
+
+UNPLACED = -1
+_Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+def macro_share(network: CellSettings) -> float:
+    """Li et al.'s alpha_1, (1), with one macro station to `cells` small ones."""
+    tiers = network.tiers
+    macro_db = tiers.macro_power_dbm - tiers.macro_threshold_db
+    cell_db = tiers.cell_power_dbm - tiers.cell_threshold_db
+    return 1 / (1 + network.cells * 10 ** ((cell_db - macro_db) / 10 * 2 / tiers.path_loss))
+
+
+def resolve_cells(
+    rows: Rows, network: CellSettings, mapping: pa.Table | None, key: bytes | None
+) -> tuple[tuple[str, ...], Setup]:
+    """The stations' names, and the rule that puts requests in them."""
+    setup = Setup(assign=network.assign)
+    if network.assign == "auto":
+        fallback = "hash" if rows.cell is None else "column"
+        setup = Setup(assign=fallback if mapping is None else "mapping")
+    if mapping is not None:
+        return _named(mapping["cell"].to_pylist()), replace(setup, mapping=_kept(mapping, key))
+    if setup.assign in ("column", "site"):
+        return _named(_given_cells(rows, setup).used_names().to_pylist()), setup
+    if setup.assign == "tiers":
+        setup = replace(setup, macro_share=macro_share(network))
+    return (MACRO_NAME, *(f"cell{n + 1}" for n in range(network.cells))), setup
+
+
+def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None) -> Ints:
+    """Each row's station, or UNPLACED where the column or the mapping gives none of them."""
+    if setup.assign in ("column", "site"):
+        cells = _given_cells(rows, setup)
+        return _station_codes(cells.names, stations)[cells.codes]
+    if setup.mapping is not None:
+        return _mapped(rows.user.names, setup.mapping, stations, key)[rows.user.codes]
+    drawn = uniform_by_name(rows.user.names, "cell")
+    station = _shared_out(drawn, len(stations) - 1, setup.macro_share)[rows.user.codes]
+    nameless = rows.user.codes == positions(texts([ANONYMOUS]), rows.user.names)[0]
+    if nameless.any():
+        # One cell would get them all, so each request is placed by its own time and item.
+        by_item = uniform_by_name(rows.item.names, "cell")[rows.item.codes[nameless]]
+        drawn = _stirred(rows.time[nameless].view(np.uint64) ^ by_item.view(np.uint64))
+        station[nameless] = _shared_out(drawn, len(stations) - 1, setup.macro_share)
+    return station
+
+
+def parse_subnet(text: str) -> _Subnet | None:
+    try:
+        return ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        return None
+
+
+def _stirred(bits: Ints) -> Floats:
+    for _ in range(2):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return (bits >> np.uint64(11)) / 2.0**53
+
+
+def _shared_out(drawn: Floats, cells: int, to_macro: float) -> Ints:
+    cell = 1 + np.floor((drawn - to_macro) / max(1 - to_macro, 1e-12) * cells)
+    return np.clip(cell, 0, cells).astype(np.int32)
+
+
+def _given_cells(rows: Rows, setup: Setup) -> Labels:
+    cells = rows.cell if setup.assign == "column" else rows.site
+    if cells is not None:
+        return cells
+    if setup.assign == "column":
+        raise InputError(
+            "Cells come from a column (network.assign), but the source has none. "
+            "Name it in reading.columns.cell."
+        )
+    raise InputError(
+        "Cells are IRCache sites (network.assign), but no file is named like "
+        "uc.sanitized-access.20070109.gz. Rename the files, or assign by hash."
+    )
+
+
+def _named(cells: Iterable[str]) -> tuple[str, ...]:
+    names = {name for name in cells if name and name.lower() != MACRO_NAME}
+    if not 1 <= len(names) <= MAX_CELLS:
+        raise InputError(
+            f"The source names {len(names):,} small cells; there must be from 1 to {MAX_CELLS:,}. "
+            "Check reading.columns.cell or network.mapping, or set network.assign=hash."
+        )
+
+    def natural(name: str) -> tuple[str, str]:
+        return re.sub(r"\d+", lambda number: number[0].zfill(20), name), name
+
+    return (MACRO_NAME, *sorted(names, key=natural))
+
+
+def _station_codes(cells: pa.Array, stations: tuple[str, ...]) -> Ints:
+    names = [MACRO_NAME if name.lower() == MACRO_NAME else name for name in cells.to_pylist()]
+    return positions(texts(names), texts(stations))
+
+
+def _kept(mapping: pa.Table, key: bytes | None) -> pa.Table:
+    """The mapping as a run stores it: subnets as they are, single users under their public id."""
+    users = whole(mapping["user"])
+    kept = [
+        user if "/" in user and parse_subnet(user) else public
+        for user, public in zip(users.to_pylist(), public_ids(users, key).to_pylist(), strict=True)
+    ]
+    return pa.table({"user": texts(kept), "cell": mapping["cell"]})
+
+
+def _mapped(
+    users: pa.Array, mapping: pa.Table, stations: tuple[str, ...], key: bytes | None
+) -> Ints:
+    """By the user's own entry, else by the narrowest subnet that holds its address."""
+    entries = whole(mapping["user"])
+    cell = _station_codes(whole(mapping["cell"]), stations)
+    subnets: dict[tuple[int, int], dict[int, int]] = {}
+    for entry, station in zip(entries.to_pylist(), cell, strict=True):
+        if "/" in entry and (subnet := parse_subnet(entry)):
+            spare_bits = subnet.max_prefixlen - subnet.prefixlen
+            group = subnets.setdefault((spare_bits, subnet.version), {})
+            group[int(subnet.network_address) >> spare_bits] = station
+    subnets = dict(sorted(subnets.items()))
+
+    clients = [user.rpartition(FILE_SCOPE)[2] for user in users.to_pylist()]
+    addresses = [parse_address(client) for client in clients]
+    spelled = texts([str(a or client) for a, client in zip(addresses, clients, strict=True)])
+    placed = np.append(cell, np.int32(UNPLACED))[positions(public_ids(spelled, key), entries)]
+    for user in np.flatnonzero(placed == UNPLACED):
+        for (spare_bits, version), group in subnets.items():
+            address = addresses[user]
+            if address and address.version == version and int(address) >> spare_bits in group:
+                placed[user] = group[int(address) >> spare_bits]
+                break
+    return placed
+
+
+def parse_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        address = ipaddress.ip_address(text.strip("[]"))
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address

@@ -1,0 +1,90 @@
+"""Columns of text ids, held as a code per row and each distinct text once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cellcache.arrays import Bools, Floats, Ints
+
+TEXT = pa.large_string()
+
+
+def texts(values: Sequence[str | None]) -> pa.Array:
+    return pa.array(values, TEXT)
+
+
+def as_numpy(array: pa.Array) -> Ints | Floats | Bools:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """`column` in one piece."""
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def positions(wanted: pa.Array, among: pa.Array) -> Ints:
+    """Where each of `wanted` first stands in `among`; -1 if nowhere."""
+    if not len(among):
+        return np.full(len(wanted), -1, np.int32)
+    return pc.index_in(wanted, value_set=among).fill_null(-1).to_numpy().copy()
+
+
+def uniform_by_name(names: pa.Array, purpose: str) -> Floats:
+    """A number in [0, 1) that depends on each name and `purpose` alone, on any machine."""
+    prefix = purpose.encode() + b"\0"
+    digests = b"".join(
+        blake2b(prefix + name, digest_size=8).digest()
+        for name in names.cast(pa.large_binary()).to_pylist()
+    )
+    return (np.frombuffer(digests, "<u8") >> 11) / 2.0**53
+
+
+@dataclass(frozen=True)
+class Labels:
+    codes: Ints
+    names: pa.Array
+    """Distinct and never null. Some may be unused."""
+
+    @classmethod
+    def encode(cls, values: pa.Array) -> Self:
+        encoded = pc.dictionary_encode(whole(values).cast(TEXT).fill_null(""))
+        return cls(encoded.indices.to_numpy(), encoded.dictionary)
+
+    @classmethod
+    def constant(cls, name: str, rows: int) -> Self:
+        return cls(np.broadcast_to(np.int32(0), rows), texts([name]))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        merged = cls.encode(pa.concat_arrays([part.names for part in parts]))
+        ends = np.cumsum([len(part.names) for part in parts])
+        recodes = np.split(merged.codes, ends[:-1])
+        codes = [recode[part.codes] for recode, part in zip(recodes, parts, strict=True)]
+        return cls(np.concatenate(codes), merged.names)
+
+    def __getitem__(self, rows: Ints | Bools) -> Self:
+        return type(self)(self.codes[rows], self.names)
+
+    def renamed(self, names: pa.Array) -> Self:
+        """With a new text for each name. Those that become equal merge."""
+        merged = self.encode(names)
+        return self.__class__(merged.codes[self.codes], merged.names)
+
+    def first_rows(self) -> Ints:
+        """The first row of each name; the number of rows for an unused one."""
+        first = np.full(len(self.names), len(self.codes), np.int32)
+        np.minimum.at(first, self.codes, np.arange(len(self.codes), dtype=np.int32))
+        return first
+
+    def counts(self) -> Ints:
+        return np.bincount(self.codes, minlength=len(self.names))
+
+    def used_names(self) -> pa.Array:
+        return self.names.filter(self.counts() > 0)

@@ -1,0 +1,71 @@
+"""Requests as a reader gives them: the source's own ids, before cells, slots and phases."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.datasets.labels import Labels
+
+ANONYMOUS = "anonymous"
+"""The user of requests that name none."""
+FILE_SCOPE = "#"
+"""Joins a file's name to a client id that holds within that file only."""
+NO_SIZE = -1
+EARLIEST, LATEST = -2.3e9, 7.3e9
+"""Unix seconds outside these, about 1900 and 2200, are taken for faults."""
+LARGEST_SIZE = 10**15
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A column is None where the source has no such thing."""
+
+    time: Floats
+    user: Labels
+    item: Labels
+    rating: Floats | None = None
+    size: Ints | None = None
+    cell: Labels | None = None
+    content_type: Labels | None = None
+    """Set for web requests, if only to an empty text."""
+    site: Labels | None = None
+    """The IRCache site that the file is named after."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Ints | Bools) -> Self:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return type(self)(**{k: v[rows] for k, v in columns.items() if v is not None})
+
+    def in_time_order(self) -> Self:
+        if np.all(self.time[1:] >= self.time[:-1]):
+            return self
+        return self[np.argsort(self.time, kind="stable")]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        present = [
+            f.name for f in fields(cls) if any(getattr(p, f.name) is not None for p in parts)
+        ]
+        return cls(**{name: _joined(name, parts) for name in present})
+
+
+def _joined(name: str, parts: Sequence[Rows]) -> Any:
+    columns = [getattr(part, name) for part in parts]
+    for index, part in enumerate(parts):
+        if columns[index] is None:
+            columns[index] = _blank(name, len(part))
+    join = Labels.concatenate if isinstance(columns[0], Labels) else np.concatenate
+    return join(columns)
+
+
+def _blank(name: str, rows: int) -> Labels | Floats | Ints:
+    if name in ("rating", "size"):
+        return np.full(rows, np.nan if name == "rating" else NO_SIZE)
+    return Labels.constant("", rows)

@@ -1,0 +1,69 @@
+"""Cuts a log into slots, and the slots into phases."""
+
+import math
+
+import numpy as np
+
+from cellcache.arrays import Floats, Ints
+from cellcache.datasets.settings import TraceSettings, parse_moment, parse_request_count
+from cellcache.datasets.trace import Phase, Slots
+from cellcache.errors import InputError
+from cellcache.units import is_share, parse_seconds, parse_share
+
+_AUTO_LENGTHS = ("1d", "1h", "10min", "1min")
+_AUTO_TEST_SLOTS = 24
+
+
+def slot_numbers(slots: Slots, time: Floats, first_row: int = 0) -> Ints:
+    if slots.seconds is not None:
+        return np.floor((time - slots.origin) / slots.seconds).astype(np.int64)
+    assert slots.requests is not None
+    return np.arange(first_row, first_row + len(time)) // slots.requests
+
+
+def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
+    """The slot length as a parameter would give it, the slots, and each row's phase."""
+    every = settings.update.every
+    wanted = [_row_at(boundary, time, settings) for boundary in dict(settings.split).values()]
+    for length in _AUTO_LENGTHS if every == "auto" else (every,):
+        slots = _slots_of(length, time[0])
+        number = slot_numbers(slots, time)
+        starts = np.concatenate([[0], np.flatnonzero(number[1:] != number[:-1]) + 1, [len(time)]])
+        validation, test = np.searchsorted(starts, wanted)
+        if 0 < validation < test <= len(starts) - 1 - _AUTO_TEST_SLOTS:
+            break
+    counts = np.diff([0, starts[validation], starts[test], len(time)])
+    if counts.min() <= 0:
+        raise _unsplittable(time, length, len(starts) - 1, Phase(int(counts.argmin())), settings)
+    return length, slots, np.repeat(np.arange(3, dtype=np.int8), counts)
+
+
+def iso(seconds: float) -> str:
+    return f"{np.datetime64(math.floor(seconds), 's')}Z"
+
+
+def _slots_of(length: str, first_time: float) -> Slots:
+    if requests := parse_request_count(length):
+        return Slots(requests=requests)
+    seconds = parse_seconds(length)
+    return Slots(seconds=seconds, origin=float(min(first_time // seconds * seconds, first_time)))
+
+
+def _row_at(boundary: str, time: Floats, settings: TraceSettings) -> int:
+    if is_share(boundary):
+        # Rounding first keeps 55% of 100 from becoming row 56.
+        return math.ceil(round(parse_share(boundary) * len(time), 6))
+    return int(np.searchsorted(time, parse_moment(boundary, settings.reading.timezone)))
+
+
+def _unsplittable(
+    time: Floats, length: str, slots: int, empty: Phase, settings: TraceSettings
+) -> InputError:
+    split = settings.split
+    return InputError(
+        f"The trace is too short to split there: its {empty.name.lower()} phase would be empty. "
+        f"It has {len(time):,} requests from {iso(time[0])} to {iso(time[-1])} in {slots:,} "
+        f"slots of {length}, and each phase needs a slot. Give a longer log, shorten update.every "
+        f"(say to '50 requests'), or move split.validation_from ({split.validation_from}) and "
+        f"split.test_from ({split.test_from})."
+    )

@@ -1,0 +1,75 @@
+"""Genres for web objects, which have none: their kind of content and their site."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cellcache.datasets.genres import SEPARATOR
+from cellcache.datasets.labels import Labels, texts, uniform_by_name
+
+_NAMED_SITES = 24
+_SITE_GROUPS = 24
+"""Later sites share this many genres, so that features per user and genre stay small."""
+
+# A kind, the words in a content type that tell it, and its file extensions.
+_KINDS = {
+    "image": ("image/", "png jpg jpeg gif webp avif svg ico bmp tif tiff xbm"),
+    "video": ("video/ mpegurl dash+xml", "mp4 m4v m4s ts webm mkv avi mov mpg mpeg flv m3u8 mpd"),
+    "audio": ("audio/", "mp3 m4a aac ogg opus flac wav au"),
+    "font": ("font", "woff woff2 ttf otf eot"),
+    "page": ("html", "html htm shtml xhtml php asp aspx jsp"),
+    "style": ("css", "css"),
+    "script": ("javascript ecmascript wasm", "js mjs wasm"),
+    "document": ("pdf msword officedocument postscript", "pdf doc docx xls xlsx ppt pptx ps"),
+    "data": ("json xml", "json xml rss"),
+    "text": ("text/", "txt csv md"),
+    "download": ("zip x-tar package msdownload", "zip gz xz zst tar exe msi cab deb rpm apk iso"),
+}
+_BY_EXTENSION = {ext: kind for kind, (_, exts) in _KINDS.items() for ext in exts.split()}
+
+
+def web_genres(urls: pa.Array, content_types: Labels, known: tuple[str, ...]) -> Labels:
+    """`type:image|site:a.example` for new items, given in the order of their first request."""
+    kinds, sites = _kinds(urls, content_types), _sites(urls, known)
+    kind_names, site_names = kinds.names.to_pylist(), sites.names.to_pylist()
+    pairs = [f"type:{kind}{SEPARATOR}{site}" for kind in kind_names for site in site_names]
+    return Labels(kinds.codes * len(site_names) + sites.codes, texts(pairs))
+
+
+def _kind_of(content_type: str) -> str:
+    text = content_type.lower().replace("%2f", "/")
+    told = (k for k, (words, _) in _KINDS.items() if any(word in text for word in words.split()))
+    return next(told, "other")
+
+
+def _kinds(urls: pa.Array, content_types: Labels) -> Labels:
+    """By the content type where it tells, else by the URL's extension."""
+    names = [*_KINDS, "other"]
+    by_type = [names.index(_kind_of(name)) for name in content_types.names.to_pylist()]
+    codes = np.array(by_type, np.int32)[content_types.codes]
+    untold = codes == names.index("other")
+    tails = pc.utf8_slice_codeunits(urls.filter(untold), -6)
+    found = pc.extract_regex(tails, r"(?P<ending>\.[A-Za-z0-9]+|/)$")
+    endings = Labels.encode(pc.struct_field(found, "ending"))
+    by_ending = [
+        names.index("page" if ending == "/" else _BY_EXTENSION.get(ending[1:].lower(), "other"))
+        for ending in endings.names.to_pylist()
+    ]
+    codes[untold] = np.array(by_ending, np.int32)[endings.codes]
+    return Labels(codes, texts(names))
+
+
+def _sites(urls: pa.Array, known: tuple[str, ...]) -> Labels:
+    """The host; for a server's own log, whose URLs have none, the top folder."""
+    found = pc.extract_regex(urls, r"^(?:[A-Za-z]+://)?(?P<site>[^/|]+|/[^/|]+/|)")
+    sites = Labels.encode(pc.struct_field(found, "site"))
+    sites = sites.renamed(pc.utf8_lower(sites.names))
+    named = {name for name in known if name.startswith("site:")}
+    groups = (uniform_by_name(sites.names, "site") * _SITE_GROUPS).astype(int)
+    genres = []
+    for site, group in zip(sites.names.to_pylist(), groups, strict=True):
+        genre = f"site:{site or '/'}"
+        if len(named) < _NAMED_SITES:
+            named.add(genre)
+        genres.append(genre if genre in named else f"sites:{group + 1}")
+    return sites.renamed(texts(genres))
