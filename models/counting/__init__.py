@@ -1,0 +1,1 @@
+"""Decayed counts: the baseline forecasts, and the base of the others."""

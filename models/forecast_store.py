@@ -1,0 +1,120 @@
+"""The forecasts of a run on disk, one for each of the trace's `plan_rows`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellcache.arrays import Floats, Ints
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Demand
+from cellcache.errors import InputError
+from cellcache.models.counting.tail import Tail
+from cellcache.models.manifest import damaged, read_manifest, write_manifest
+from cellcache.models.outlook import Outlook
+
+# A rate takes 16 bits: 0 for none, else its logarithm, in steps of 0.07%.
+_STEPS_PER_DOUBLING = 1024
+_LOWEST_POWER = -40
+_RATES = np.exp2(np.arange(2**16) / _STEPS_PER_DOUBLING + _LOWEST_POWER)
+_RATES[0] = 0
+
+
+def _encode(rates: Floats) -> bytes:
+    powers = np.log2(np.maximum(rates, 2.0**_LOWEST_POWER)) - _LOWEST_POWER
+    return np.minimum(np.rint(powers * _STEPS_PER_DOUBLING), 2**16 - 1).astype("<u2").tobytes()
+
+
+def _slot_type(stations: int) -> np.dtype[np.void]:
+    whole = [(name, "<i8") for name in ("first_item", "items", "first_rate", "layers")]
+    real = [(name, "<f8") for name in ("seconds", "memory", "half_life")]
+    return np.dtype([*whole, *real, ("unlisted", "<f4", (2, stations))])
+
+
+def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> None:
+    """Write `folder/demand`, holding one outlook in memory at a time."""
+    folder = folder / "demand"
+    folder.mkdir(parents=True, exist_ok=True)
+    item_type = "<u2" if len(trace.catalog) <= 2**16 else "<u4"
+    slots = []
+    first_item = 0
+    with (folder / "items.bin").open("wb") as items, (folder / "rates.bin").open("wb") as rates:
+        for outlook in outlooks:
+            layers = [outlook.requests]
+            if outlook.steady is not outlook.requests:
+                layers.append(outlook.steady)
+            place = (first_item, len(outlook.items), rates.tell() // 2, len(layers))
+            unlisted = (outlook.unlisted, outlook.steady_unlisted)
+            slots.append((*place, outlook.seconds, outlook.memory, outlook.half_life, unlisted))
+            items.write(outlook.items.astype(item_type).tobytes())
+            rates.writelines(_encode(layer) for layer in layers)
+            first_item += len(outlook.items)
+        sizes = {"items": first_item, "rates": rates.tell() // 2}
+    np.save(folder / "slots.npy", np.array(slots, _slot_type(len(trace.stations))))
+    write_manifest(folder, trace, {"item_type": item_type, **sizes})
+
+
+def _mapped(path: Path, dtype: str, length: int) -> Ints:
+    if not length:
+        return np.zeros(0, dtype)
+    return np.asarray(np.memmap(path, dtype, mode="r", shape=length))
+
+
+class Forecast:
+    """Stored forecasts, memory-mapped. Reading them in order is quickest."""
+
+    def __init__(
+        self, trace: Trace, slots: NDArray[Any], items: Ints, rates: Ints, tail: Tail
+    ) -> None:
+        self._trace = trace
+        self._slots = slots
+        self._items = items
+        self._rates = rates
+        self._tail = tail
+
+    @classmethod
+    def open(cls, folder: Path, trace: Trace, cover_bytes: int = 0) -> Self:
+        """The forecasts that `forecast` wrote to `folder`, listing at least `cover_bytes`."""
+        folder = folder / "demand"
+        manifest = read_manifest(folder, trace)
+        try:
+            slots = np.load(folder / "slots.npy")
+            items = _mapped(folder / "items.bin", manifest["item_type"], manifest["items"])
+            rates = _mapped(folder / "rates.bin", "<u2", manifest["rates"])
+        except (OSError, ValueError, KeyError, EOFError) as error:
+            raise damaged(folder, error) from error
+        if len(slots) != len(trace.plan_rows):
+            raise InputError(f"{folder} was made for other slots; run the forecast stage again")
+        return cls(trace, slots, items, rates, Tail(cover_bytes))
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    def demand(self, k: int) -> Demand:
+        """The demand of the slot that starts at `trace.plan_rows[k]`."""
+        return self.outlook(k)
+
+    def outlook(self, k: int) -> Outlook:
+        """The same, with how it is expected to go on."""
+        first_item, count, first_rate, layers, seconds, memory, half_life, unlisted = self._slots[k]
+        shape = (layers, len(self._trace.stations), count)
+        codes = self._rates[first_rate : first_rate + shape[0] * shape[1] * count]
+        rates = list(_RATES.take(codes).reshape(shape))
+        stored = Outlook(
+            items=self._items[first_item : first_item + count].astype(np.int64),
+            requests=rates[0],
+            seconds=float(seconds),
+            steady=rates[-1],
+            unlisted=unlisted[0].astype(float),
+            steady_unlisted=unlisted[1].astype(float),
+            memory=float(memory),
+            half_life=float(half_life),
+        )
+        return self._tail.extend(stored, self._trace.head(self._trace.plan_rows[k]))
+
+
+def extend(outlook: Outlook, past: Trace, cover_bytes: int) -> Outlook:
+    """A single outlook made after `past`, extended as `Forecast.open` would."""
+    return Tail(cover_bytes).extend(outlook, past)

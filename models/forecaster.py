@@ -1,0 +1,45 @@
+"""What every forecaster does.
+
+A module in `cellcache.models.forecasters` names its subclass `FORECASTER`. It sets
+`NEEDS_TRAINING = True` if it starts from the weights of the train stage.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from numpy.typing import NDArray
+
+from cellcache.datasets.trace import Trace
+from cellcache.models.outlook import Outlook
+from cellcache.models.settings import ModelSettings
+
+Weights = dict[str, NDArray[Any]]
+
+
+class Forecaster(ABC):
+    """Weights, which are learned and saved, and counts, which follow from the log alone."""
+
+    def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
+        """Start after `past`, with saved `weights`, those of the train stage, or none."""
+        self.past = past
+        self.settings = settings
+
+    def observe(self, past: Trace) -> None:
+        """Bring the counts up to `past`, which extends the requests seen so far."""
+        self.past = past
+
+    @abstractmethod
+    def tune(self, since: int) -> dict[str, float]:
+        """Choose settings by how they would have done from row `since` on, and return them."""
+
+    def learn(self, since: int) -> dict[str, float]:
+        """Go on from the present weights, the rows from `since` being new. Returns the losses."""
+        return {}
+
+    @abstractmethod
+    def predict(self) -> Outlook:
+        """The demand of the next slot that has requests."""
+
+    @abstractmethod
+    def weights(self) -> Weights:
+        """All that was tuned or learned."""

@@ -1,0 +1,54 @@
+"""A model on disk: a manifest, and its weights as plain arrays."""
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from cellcache.datasets.trace import Trace
+from cellcache.models.forecaster import Weights
+from cellcache.models.manifest import damaged, read_manifest, write_manifest
+from cellcache.models.settings import ModelSettings
+
+_WEIGHTS = "weights.npz"
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    name: str
+    settings: ModelSettings
+    weights: Weights
+    seen: Trace
+    """The requests that it has counted."""
+    learned_rows: int
+    """How many of them its weights have learned from."""
+
+    def save(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        with zipfile.ZipFile(folder / _WEIGHTS, "w") as archive:
+            for name, array in sorted(self.weights.items()):
+                # A bare ZipInfo has a fixed date, so equal weights give equal bytes.
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
+                    np.save(file, array, allow_pickle=False)
+        fields = {
+            "name": self.name,
+            "learned_rows": self.learned_rows,
+            "settings": self.settings.model_dump(
+                mode="json", include=set(ModelSettings.model_fields)
+            ),
+        }
+        write_manifest(folder, self.seen, fields)
+
+    @classmethod
+    def load(cls, folder: Path, trace: Trace) -> Self:
+        manifest = read_manifest(folder, trace)
+        try:
+            with (folder / _WEIGHTS).open("rb") as file, np.load(file) as archive:
+                weights = dict(archive)
+            settings = ModelSettings.model_validate(manifest["settings"])
+            seen = trace.head(manifest["rows"])
+            return cls(manifest["name"], settings, weights, seen, manifest["learned_rows"])
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise damaged(folder, error) from error

@@ -1,0 +1,56 @@
+"""Parameters of the train and forecast stages."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from cellcache.settings import Settings
+
+Influence = Literal["printed", "normalised", "none"]
+Signal = Literal["ratings", "genres", "active-users"]
+
+
+class RatingSettings(Settings):
+    influence: Influence = Field(
+        "printed",
+        description="Implicit influence: printed (Wu et al.), normalised (never saturates), none",
+    )
+    influence_weight: float = Field(
+        0.8, ge=0, le=10, description="Weight of the influence term (alpha)"
+    )
+    factors: int = Field(20, ge=1, le=512, description="Length of the latent vectors (D)")
+    penalty: float = Field(
+        12.0, ge=0, le=1e6, description="Penalty on the squares of the parameters (lambda)"
+    )
+    learning_rate: float = Field(0.05, gt=0, le=1e6, description="Step size of Adam")
+    epochs: int = Field(100, ge=1, le=100_000, description="Most passes over the ratings")
+    window: int = Field(
+        1_000_000, ge=1, le=10**10, description="Train on at most this many of the latest requests"
+    )
+
+
+class ForecastSettings(Settings):
+    candidates: int = Field(
+        1000,
+        ge=1,
+        le=10**8,
+        description="Items forecast one by one (up to 20 times more in busy slots)",
+    )
+    retrain_growth: float = Field(
+        0.1, ge=0.001, le=1000, description="Retrain each time the log has grown by this fraction"
+    )
+    similar_search: int = Field(
+        1000, ge=2, le=10**8, description="preference: most users searched for similar ones"
+    )
+    active_users: int = Field(
+        32, ge=1, le=10_000, description="learned: most users forecast one by one in a slot"
+    )
+    without: tuple[Signal, ...] = Field(
+        (), description="learned: signals to leave out, of ratings, genres and active-users"
+    )
+
+
+class ModelSettings(Settings):
+    seed: int = Field(0, ge=0, lt=2**32, description="Seed of every random choice")
+    rating: RatingSettings = Field(RatingSettings(), description="The rating model")
+    forecast: ForecastSettings = Field(ForecastSettings(), description="The forecasters")
