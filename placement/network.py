@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cellcache.arrays import Floats, Ints
 
 MACRO = 0
@@ -27,3 +29,17 @@ class Network:
     @property
     def stations(self) -> int:
         return len(self.capacity)
+
+    def routes(self, cells_first: bool = False) -> Ints:
+        """`[station, step]`: the caches that a request tries in turn, padded with -1.
+
+        Its own comes first. Other cells are tried from the quickest to the slowest.
+        """
+        routes = np.full((self.stations, self.stations), -1)
+        routes[MACRO, 0] = MACRO
+        for cell in range(1, self.stations):
+            by_delay = np.argsort(self.byte_delay[1:-1, cell], kind="stable") + 1
+            others = [other for other in by_delay if other != cell and self.cooperate]
+            route = [cell, *others, MACRO] if cells_first else [cell, MACRO, *others]
+            routes[cell, : len(route)] = route
+        return routes

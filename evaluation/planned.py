@@ -1,0 +1,69 @@
+"""The closed loop of a scheme: plan, replay the slot, plan again from what is then held."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cellcache.demand import Demand
+from cellcache.errors import InputError
+from cellcache.evaluation.changes import Changes
+from cellcache.evaluation.fills import fills_of
+from cellcache.evaluation.outcome import Outcome
+from cellcache.evaluation.routing import new_router, score_contents, serve_all
+from cellcache.evaluation.served import is_unforecast
+from cellcache.evaluation.strategy import Demands, Deployment, Setup, Strategy
+from cellcache.evaluation.tables import summarise
+from cellcache.placement.contents import Contents
+from cellcache.placement.scheme import Scheme
+from cellcache.progress import progress
+
+
+def strategy_of(scheme: Scheme) -> Strategy:
+    score = partial(score_contents, cells_first=scheme.cells_first)
+    deployment = Deployment(partial(_plan_next, scheme), score)
+    return Strategy(partial(_replay, scheme), scheme.forecaster, deployment)
+
+
+def _replay(scheme: Scheme, setup: Setup, demands: Demands) -> Outcome:
+    trace, rows = setup.trace, setup.trace.plan_rows.tolist()
+    router = new_router(trace, setup.network, cells_first=scheme.cells_first)
+    unforecast = np.zeros(len(trace), bool)
+    held, moments = Contents.empty(), []
+    for index in progress(range(len(rows) - 1), "Replaying slots", len(rows) - 1):
+        start, stop, demand = rows[index], rows[index + 1], demands(index)
+        planned = _plan(scheme, setup, demand, held, start)
+        moment = Changes.between(held, planned, start)
+        router.holds[moment.item, moment.station] = moment.fraction > 0
+        serve_all(router, start, stop)
+        unforecast[start:stop] = is_unforecast(trace.item[start:stop], demand)
+        held = planned
+        moments.append(moment)
+    changes = Changes.joined(moments)
+    served = router.served(rows[0], unforecast)
+    outcome = summarise(trace, setup.network, served, fills_of(changes, router))
+    upcoming = _plan(scheme, setup, demands(len(rows) - 1), held, len(trace))
+    return replace(outcome, changes=changes, held=held, next=upcoming)
+
+
+def _plan_next(
+    scheme: Scheme, setup: Setup, demand: Demand | None, held: Contents, _: Mapping[str, Any]
+) -> Contents:
+    assert demand is not None
+    return _plan(scheme, setup, demand, held, len(setup.trace))
+
+
+def _plan(scheme: Scheme, setup: Setup, demand: Demand, held: Contents, row: int) -> Contents:
+    """The scheme's plan, checked, since a scheme may be the user's own."""
+    network = setup.network
+    planned = scheme.plan(setup.with_recent(demand, row), held, network)
+    used = np.zeros(network.stations, np.int64)
+    np.add.at(used, planned.station, network.size[planned.item])
+    if (used > network.capacity).any():
+        name = setup.trace.stations[np.argmax(used > network.capacity)]
+        raise InputError(f"The scheme overfills {name} before row {row}. Keep to its capacity.")
+    if (planned.fraction != 1).any():
+        raise InputError("The scheme stores parts of items. Write it as a strategy instead.")
+    return planned

@@ -1,0 +1,1 @@
+"""Reactive policies. Each module is one, and offers it as `POLICY`."""

@@ -1,0 +1,24 @@
+"""Least frequently used since it was stored; among equals, least recently used."""
+
+from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
+from cellcache.evaluation.policies._ranking import lowest
+from cellcache.placement.planner.heap import Heap, pop, push
+
+
+def insert(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
+    node = nodes[entry]
+    node["priority"], node["last_use"] = 1, cache["clock"]
+    push(heap, cache["items"], node["priority"], node["last_use"], entry)
+
+
+def evict(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:
+    lowest(cache, nodes, heap)
+    return pop(heap, cache["items"])
+
+
+def hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
+    nodes[entry]["priority"] += 1
+    nodes[entry]["last_use"] = cache["clock"]
+
+
+POLICY = Policy(insert, evict, hit)

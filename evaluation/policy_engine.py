@@ -1,0 +1,135 @@
+"""Runs a reactive policy in every cache of a network.
+
+The loop is compiled once and calls a policy's steps by their address, so it is the loop, not
+the policy, that keeps to capacity and routes requests.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cellcache.arrays import Ints
+from cellcache.evaluation.policies._policy import CACHE, NODE, QUEUES, Nodes, Policy, Step
+from cellcache.evaluation.routing import Router, serve
+from cellcache.placement.network import MACRO
+from cellcache.placement.planner.compiled import callback, helper, kernel
+from cellcache.placement.planner.heap import PLACE, Heap, most_items
+
+_ARGUMENTS = (
+    numba.from_dtype(CACHE),
+    numba.from_dtype(NODE)[::1],
+    numba.from_dtype(PLACE)[::1],
+    numba.int64,
+)
+# Two caches may store a request's item, and all that is stored may be evicted.
+_CHANGES_PER_REQUEST = 4
+
+
+class _State(NamedTuple):
+    caches: NDArray[Any]
+    nodes: Nodes
+    heaps: Heap
+    heap_start: Ints
+    first_node: int
+    """Item 0's node at the macro cache. The other items' follow by code."""
+    cell_entry: Ints
+    """Per request, the node at the user's own cell."""
+    journal: Ints
+    """Rows of `(before, station, item, +1 or -1)`. Empty if none is kept."""
+
+
+def run_policy(
+    policy: Policy, router: Router, capacity: Ints, *, copy_down: bool, seed: int, audit: bool
+) -> Ints:
+    """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
+    state = _new_state(router, capacity, seed, audit)
+    written = _run(
+        router,
+        state,
+        copy_down,
+        _compiled(policy.hit, numba.void),
+        _compiled(policy.admit, numba.int64),
+        _compiled(policy.evict, numba.int64),
+        _compiled(policy.insert, numba.void),
+    )
+    return state.journal[:written]
+
+
+@cache
+def _compiled(step: Step, result: Any) -> Any:
+    return callback(step, result(*_ARGUMENTS))
+
+
+def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State:
+    stations, items = len(capacity), len(router.size)
+    # Node 0 stands for "none". Cells get nodes only for the items that their users ask for.
+    first_node = 1 + QUEUES * stations
+    cell_entry, pairs = np.empty((2, 0), np.int64)
+    if capacity[1:].any():
+        cell_entry, pairs = pd.factorize(router.item.astype(np.int64) * stations + router.station)
+    nodes = np.zeros(first_node + items + len(pairs), NODE)
+    nodes["older"][:first_node] = nodes["newer"][:first_node] = np.arange(first_node)
+    nodes["item"][first_node:] = np.concatenate([np.arange(items), pairs // stations])
+    nodes["size"][first_node:] = router.size[nodes["item"][first_node:]]
+    caches = np.zeros(stations, CACHE)
+    caches["capacity"] = capacity
+    caches["queues"] = 1 + QUEUES * np.arange(stations)
+    caches["seed"] = np.random.SeedSequence(seed).generate_state(stations, np.uint64)
+    heap_start = np.cumsum([0, *most_items(capacity, router.size)])
+    heaps = np.zeros(heap_start[-1], PLACE)
+    journal = np.empty((_CHANGES_PER_REQUEST * len(router.item) * audit, 4), np.int32)
+    cell_entry += first_node + items
+    return _State(caches, nodes, heaps, heap_start, first_node, cell_entry, journal)
+
+
+@kernel
+def _run(
+    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+) -> int:
+    nodes, changes = state.nodes, 0
+    for row in range(len(router.item)):
+        item, own, source = router.item[row], router.station[row], serve(router, row)
+        size = router.size[item]
+        # Leave-copy-down keeps an item out of the cell until the macro cache has it, if it can.
+        skips_cell = copy_down and not router.holds[item, MACRO] and _fits(state, MACRO, size)
+        for tier in range(1 if own in (MACRO, source) else 2):
+            station = MACRO if tier else own
+            if not _fits(state, station, size):
+                continue
+            here, heap = state.caches[station], state.heaps[state.heap_start[station] :]
+            entry = state.first_node + item if station == MACRO else state.cell_entry[row]
+            here["clock"] = row
+            if source == station:
+                hit(here, nodes, heap, entry)
+            if router.holds[item, station] or (skips_cell and station != MACRO):
+                continue
+            if admit(here, nodes, heap, entry):
+                while here["used"] + size > here["capacity"]:
+                    _change(router, state, changes, station, evict(here, nodes, heap, entry))
+                    changes += 1
+                insert(here, nodes, heap, entry)
+                _change(router, state, changes, station, entry)
+                changes += 1
+    return changes
+
+
+@helper
+def _fits(state: _State, station: int, size: int) -> bool:
+    return max(size, 1) <= state.caches[station]["capacity"]
+
+
+@helper
+def _change(router: Router, state: _State, number: int, station: int, entry: int) -> None:
+    """Store the entry's item, or evict it if it is held."""
+    here, item = state.caches[station], state.nodes[entry]["item"]
+    step = -1 if router.holds[item, station] else 1
+    router.holds[item, station] = step > 0
+    here["used"] += step * state.nodes[entry]["size"]
+    here["items"] += step
+    if len(state.journal):
+        line = state.journal[number]
+        line[0], line[1], line[2], line[3] = here["clock"] + 1, station, item, step

@@ -1,0 +1,79 @@
+"""The parameters of the simulate stage."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from cellcache.datasets.settings import CellSettings
+from cellcache.placement.coded.settings import CodedSettings
+from cellcache.settings import Settings
+from cellcache.units import Duration, SizeOrShare
+
+Mbps = Annotated[float, Field(ge=1e-6, le=1e12)]
+
+
+class LinkSettings(Settings):
+    """Li et al.'s link capacities, which hold on average over a slot."""
+
+    macro_mbps: float | None = Field(
+        None, ge=0, le=1e12, description="Mbit/s from the macro cache to a cell; null: no limit."
+    )
+    cell_mbps: float | None = Field(
+        None, ge=0, le=1e12, description="Mbit/s from one cell to another; null: no limit."
+    )
+
+
+class DelaySettings(Settings):
+    """Wu et al.'s delay model. The defaults are their Table I, where it gives one."""
+
+    origin: Duration = Field("20s", description="What a request to the origin takes on top.")
+    access_mbps: Mbps | None = Field(
+        None, description="Measured Mbit/s from a station to a user; null: by the radio model."
+    )
+    hop_mbps: Mbps | None = Field(
+        None,
+        description="Measured Mbit/s between macro station and cell; null: by the radio model.",
+    )
+    bandwidth_mhz: float = Field(10_000, ge=1e-3, le=1e6, description="Channel bandwidth.")
+    macro_power_dbm: float = Field(43, ge=-50, le=100, description="The macro station's power.")
+    cell_power_dbm: float = Field(23, ge=-50, le=100, description="A small cell's power.")
+    noise_dbm: float = Field(-114, ge=-200, le=0, description="Noise power.")
+    macro_radius_m: float = Field(1000, ge=1, le=1e5, description="The macro station's coverage.")
+    cell_radius_m: float = Field(150, ge=1, le=1e5, description="A small cell's coverage.")
+    path_loss_exponent: float = Field(3.7, ge=2, le=6, description="Gain falls with this power.")
+    shadowing_db: float = Field(8, ge=0, le=20, description="Standard deviation of slow fading.")
+
+
+class NetworkSettings(CellSettings):
+    cell_cache: SizeOrShare | list[SizeOrShare] | dict[str, SizeOrShare] = Field(
+        "1%",
+        description="A share of the catalogue's bytes, or 30GB; or one per cell, in a list or by name.",
+    )
+    macro_cache: SizeOrShare = Field("2%", description="The macro station's cache, likewise.")
+    cooperate: bool = Field(True, description="Whether a cell may fetch from another cell.")
+    links: LinkSettings = Field(LinkSettings(), description="Limits on traffic between caches.")
+    delay: DelaySettings = Field(DelaySettings(), description="How long each hop takes.")
+
+
+class FillSettings(Settings):
+    price: float = Field(
+        1,
+        ge=0,
+        le=1e6,
+        description="Filling an item from the origin, against missing it once: 0 is free.",
+    )
+    budget: SizeOrShare | None = Field(
+        None,
+        description="The most that `proactive` fills from the origin per slot; null: no limit.",
+    )
+
+
+class SimulationSettings(Settings):
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds every random choice.")
+    network: NetworkSettings = Field(NetworkSettings(), description="Cells, caches and links.")
+    objective: Literal["delay", "bytes"] = Field(
+        "delay", description="What `proactive` minimises: delay, or bytes from the origin."
+    )
+    fill: FillSettings = Field(FillSettings(), description="What storing ahead of demand costs.")
+    audit: bool = Field(False, description="Write plans/ for reactive strategies too.")
+    coded: CodedSettings = Field(CodedSettings(), description="The `mds-*` strategies.")
