@@ -24,4 +24,4 @@ def plan(demand: Demand, held: Contents, network: Network) -> Contents:
     return candidates.contents(holds)
 
 
-SCHEME = Scheme(plan, forecaster="decayed")
+SCHEME = Scheme(plan, forecaster="global-counts")
