@@ -15,6 +15,14 @@ from cellcache.models.settings import ModelSettings
 _WEIGHTS = "weights.npz"
 
 
+def save_arrays(path: Path, arrays: Weights) -> None:
+    """Like `numpy.savez`, but equal arrays give equal bytes: a bare ZipInfo has a fixed date."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in sorted(arrays.items()):
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
+
+
 @dataclass(frozen=True)
 class SavedModel:
     name: str
@@ -27,11 +35,7 @@ class SavedModel:
 
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        with zipfile.ZipFile(folder / _WEIGHTS, "w") as archive:
-            for name, array in sorted(self.weights.items()):
-                # A bare ZipInfo has a fixed date, so equal weights give equal bytes.
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
-                    np.save(file, array, allow_pickle=False)
+        save_arrays(folder / _WEIGHTS, self.weights)
         fields = {
             "name": self.name,
             "learned_rows": self.learned_rows,

@@ -24,14 +24,17 @@ class Outlook(Demand):
     half_life: float
     """The same in slots."""
 
-    def leading(self, count: int) -> Self:
-        """The `count` items that take the largest share of some station's requests."""
+    def leading(self, count: int, also: Ints | None = None) -> Self:
+        """The `count` items with the largest share of some station's requests, and `also` these."""
         if len(self.items) <= count:
             return self
         claim = _shares(self.requests).max(axis=0)
         if self.steady is not self.requests:
             claim = np.maximum(claim, _shares(self.steady).max(axis=0))
         kept = largest(claim, count)
+        if also is not None:
+            places = locate(self.items, also)
+            kept = union(kept, places[places >= 0])
         dropped = np.ones(len(self.items), self.requests.dtype)
         dropped[kept] = 0
         requests = self.requests[:, kept]

@@ -19,7 +19,7 @@ class Volume:
         self._counts = [DecayedCounts(stations, half_life) for half_life in HALF_LIVES]
         self.rows = 0
         self.slots = 0
-        self._slot_start = 0
+        self.slot_start = 0
 
     def observe(self, past: Trace) -> Ints:
         """Take in the new rows, and return the number of the slot of each, counting from 1."""
@@ -30,11 +30,11 @@ class Volume:
         opens = np.ones(len(slot), dtype=bool)
         opens[0] = first == 0 or slot[0] != past.slot[first - 1]
         opens[1:] = slot[1:] != slot[:-1]
-        starts = np.concatenate([[self._slot_start], first + np.flatnonzero(opens)])
+        starts = np.concatenate([[self.slot_start], first + np.flatnonzero(opens)])
         opened = np.cumsum(opens)
         foreseeable = past.catalog.known_from[past.item[first:]] <= starts[opened]
         ordinal = self.slots + opened
-        self.slots, self._slot_start = int(ordinal[-1]), int(starts[-1])
+        self.slots, self.slot_start = int(ordinal[-1]), int(starts[-1])
         stations, clock = past.station[first:][foreseeable], ordinal[foreseeable]
         for counts in self._counts:
             counts.add(stations, clock, now=self.slots)

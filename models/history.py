@@ -1,0 +1,86 @@
+"""Who asked for what, in lists that grow with the log and that compiled code can walk."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from cellcache.arrays import Ints
+from cellcache.datasets.trace import Catalog
+
+MOST_GENRES = 256
+
+Array = TypeVar("Array", bound=NDArray[Any])
+
+ListArrays = tuple[Ints, Ints, Ints]
+"""`start`, `length`, `entries`: the list of `key` is `entries[start[key]:][:length[key]]`."""
+
+
+class Lists:
+    """For each key, a contiguous list of pairs of integers. A full list moves to a larger space."""
+
+    def __init__(self) -> None:
+        self.start = np.zeros(0, np.int64)
+        self.length = np.zeros(0, np.int64)
+        self.entries = np.zeros((0, 2), np.int32)
+        self._room = np.zeros(0, np.int64)
+        self._used = 0
+
+    @property
+    def arrays(self) -> ListArrays:
+        return self.start, self.length, self.entries
+
+    def reserve(self, keys: int) -> None:
+        self.start, self.length, self._room = (
+            grown(array, keys) for array in (self.start, self.length, self._room)
+        )
+
+    def append(self, keys: Ints, first: Ints, second: Ints) -> Ints:
+        """Add `(first, second)` to each key's list, in order. Returns their places in the lists."""
+        if not len(keys):
+            return np.arange(0)
+        order = np.argsort(keys, kind="stable")
+        ordered = keys[order]
+        bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        distinct, added = ordered[bounds[:-1]], bounds[1:] - bounds[:-1]
+        self.reserve(int(distinct[-1]) + 1)
+        length = self.length[distinct]
+        full = length + added > self._room[distinct]
+        if full.any():
+            self._move(distinct[full], (length + added)[full] * 3 // 2 + 2)
+        places = np.empty(len(keys), np.int64)
+        places[order] = ranges(length, added)
+        targets = self.start[keys] + places
+        self.entries[targets, 0], self.entries[targets, 1] = first, second
+        self.length[distinct] += added
+        return places
+
+    def _move(self, keys: Ints, room: Ints) -> None:
+        start = self._used + np.cumsum(room) - room
+        self._used += int(room.sum())
+        self.entries = grown(self.entries, self._used)
+        length = self.length[keys]
+        self.entries[ranges(start, length)] = self.entries[ranges(self.start[keys], length)]
+        self.start[keys], self._room[keys] = start, room
+
+
+def ranges(start: Ints, length: Ints) -> Ints:
+    """Each `arange(start, start + length)`, joined."""
+    shift = np.repeat(start - np.cumsum(length) + length, length)
+    return shift + np.arange(len(shift))
+
+
+def grown(array: Array, rows: int) -> Array:
+    """`array` with at least this many rows, the new ones zero."""
+    if len(array) >= rows:
+        return array
+    larger = np.zeros_like(array, shape=(rows * 3 // 2, *array.shape[1:]))
+    larger[: len(array)] = array
+    return larger
+
+
+def leading_genres(catalog: Catalog) -> csr_array:
+    """The catalogue's first `MOST_GENRES` genres, which bounds what is kept per user."""
+    genres = catalog.genres
+    return genres if genres.shape[1] <= MOST_GENRES else genres[:, :MOST_GENRES]

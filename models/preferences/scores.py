@@ -1,0 +1,141 @@
+"""The scores (10) to (12), kept up to date by replacing one user's part at a time."""
+
+import numba
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.datasets.trace import Trace
+from cellcache.models.history import ListArrays
+from cellcache.models.preferences.profiles import Profiles
+from cellcache.models.preferences.similar import SimilarUsers
+from cellcache.models.rating.model import RatingModel
+
+_RECOMMENDED_PER_USER = 3000
+"""A similar user recommends at most this many of their latest requests."""
+_USERS_AT_ONCE = 512
+_UNIT = 2**16
+"""Scores are whole multiples of the top rating over this, so that taking one away is exact."""
+
+
+class CellScores:
+    def __init__(
+        self, past: Trace, profiles: Profiles, similar: SimilarUsers, model: RatingModel
+    ) -> None:
+        self._profiles = profiles
+        self._similar = similar
+        self._model = model
+        self._sums = np.zeros((len(past.catalog), len(past.stations)), np.int64)
+        """Per item and station, the sum of h_m * gamma."""
+        self._item_sums = np.zeros(len(past.catalog), np.int64)
+        self._marked = np.zeros(len(past.catalog), dtype=bool)
+        self._parts: dict[int, tuple[Ints, int, int]] = {}
+
+    def rescore(self, users: Ints, past: Trace) -> None:
+        """Find these users' similar users and scores anew. Each counts in their latest cell."""
+        start, length, entries = self._profiles.histories.arrays
+        for first in range(0, len(users), _USERS_AT_ONCE):
+            batch = users[first : first + _USERS_AT_ONCE]
+            ends, scored = self._score(batch)
+            stations = past.station[entries[start[batch] + length[batch] - 1, 1]]
+            columns = (batch, stations, self._profiles.user_items[batch], ends[:-1], ends[1:])
+            for user, station, weight, begin, end in np.stack(columns, axis=1).tolist():
+                if old := self._parts.get(user):
+                    _add(self._sums, self._item_sums, old[0], old[1], -old[2])
+                self._parts[user] = (scored[begin:end].copy(), station, weight)
+                _add(self._sums, self._item_sums, *self._parts[user])
+
+    def _score(self, users: Ints) -> tuple[Ints, Ints]:
+        """Pairs of an item of zeta and its gamma (11), and where each user's pairs end."""
+        position, similar = self._similar.find(users)
+        histories, model = self._profiles.histories, self._model
+        most = np.minimum(histories.length[similar], _RECOMMENDED_PER_USER).sum()
+        scored, ends = np.empty((most, 2), np.int32), np.zeros(len(users) + 1, np.int64)
+        bounds = np.searchsorted(position, np.arange(len(users) + 1))
+        _recommend(users, bounds, similar, histories.arrays, self._marked, scored, ends)
+        # A scale with negative ratings is moved up to start at 0.
+        floor = min(model.lowest, 0.0)
+        top = (model.highest - floor) or 1.0
+        _total_scores(
+            ends,
+            model.user_factors.take(users, axis=0, mode="clip"),
+            model.user_bias.take(users, mode="clip"),
+            (model.item_factors, model.item_bias, model.item_influence),
+            ((model.mean - floor) / top, model.spread / top, (model.lowest - floor) / top),
+            self._profiles.genre_rating[users],
+            self._profiles.genres,
+            scored,
+        )
+        return ends, scored
+
+    def by_cell(self, known: int) -> tuple[Ints, Floats]:
+        """The items with a score, and their xi (12) as `[station, item]`, up to one factor."""
+        items = np.flatnonzero(self._item_sums[:known] > 0)
+        sums = self._sums.take(items, axis=0).T.astype(np.float32, order="C")
+        sums *= self._profiles.item_users[items].astype(np.float32)
+        return items, sums
+
+
+@numba.njit(cache=True)
+def _recommend(
+    users: Ints,
+    bounds: Ints,
+    similar: Ints,
+    histories: ListArrays,
+    marked: Bools,
+    scored: Ints,
+    ends: Ints,
+) -> None:
+    """Zeta: what the similar users asked for and the user did not. `marked` is scratch."""
+    start, length, entries = histories
+    count = 0
+    for k in range(len(users)):
+        own = range(start[users[k]], start[users[k]] + length[users[k]])
+        for entry in own:
+            marked[entries[entry, 0]] = True
+        for pair in range(bounds[k], bounds[k + 1]):
+            end = start[similar[pair]] + length[similar[pair]]
+            for entry in range(max(start[similar[pair]], end - _RECOMMENDED_PER_USER), end):
+                if not marked[entries[entry, 0]]:
+                    marked[entries[entry, 0]] = True
+                    scored[count, 0] = entries[entry, 0]
+                    count += 1
+        ends[k + 1] = count
+        for entry in own:
+            marked[entries[entry, 0]] = False
+        for pair in range(ends[k], count):
+            marked[scored[pair, 0]] = False
+
+
+@numba.njit(cache=True, fastmath={"reassoc"})
+def _total_scores(
+    ends: Ints,
+    user_factors: Floats,
+    user_bias: Floats,
+    item_terms: tuple[Floats, Floats, Floats],
+    scale: tuple[float, float, float],
+    genre_rating: Floats,
+    genres: tuple[Ints, Ints],
+    scored: Ints,
+) -> None:
+    """Gamma (11): the predicted rating (5) plus beta (10), as shares of the top rating."""
+    item_factors, item_bias, item_influence = item_terms
+    mean, spread, lowest = scale
+    genre_start, genre = genres
+    for k in range(len(ends) - 1):
+        for pair in range(ends[k], ends[k + 1]):
+            item = scored[pair, 0]
+            met = min(item, len(item_bias) - 1)
+            standard = user_bias[k] + item_bias[met] + item_influence[met]
+            for d in range(item_factors.shape[1]):
+                standard += user_factors[k, d] * item_factors[met, d]
+            total = min(max(mean + spread * standard, lowest), 1.0)
+            for g in range(genre_start[item], genre_start[item + 1]):
+                total += genre_rating[k, genre[g]]
+            scored[pair, 1] = int(total * _UNIT + 0.5)
+
+
+@numba.njit(cache=True)
+def _add(sums: Ints, item_sums: Ints, scored: Ints, station: int, weight: int) -> None:
+    for pair in range(len(scored)):
+        sums[scored[pair, 0], station] += weight * scored[pair, 1]
+        item_sums[scored[pair, 0]] += weight * scored[pair, 1]

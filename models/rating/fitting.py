@@ -1,0 +1,174 @@
+"""Fits the rating model: from nothing with early stopping, or from a warm start."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from cellcache.arrays import Floats, Ints
+from cellcache.datasets.trace import Trace
+from cellcache.errors import InputError
+from cellcache.models.optimiser import Adam, device
+from cellcache.models.rating import objective
+from cellcache.models.rating.model import RatingModel
+from cellcache.models.rating.table import Ratings
+from cellcache.models.settings import RatingSettings
+from cellcache.progress import progress
+
+BATCH_RATINGS = 20_000
+_HELD_OUT_SHARE = 0.05
+_MOMENTUM = 0.7
+"""Lower than usual: with exact gradients, 0.9 overshoots and fools the early stopping."""
+_PATIENCE = 10
+_LEAST_GAIN = 1e-4
+_WARM_EPOCHS = 10
+_START_SPREAD = 0.03
+_DIVERGED = 100.0
+"""A mean squared error this many times the ratings' variance."""
+
+
+class Descent:
+    """Adam on (6). Batches only bound the memory: each step follows the whole gradient."""
+
+    def __init__(
+        self, start: RatingModel, ratings: Ratings, settings: RatingSettings, seed: int
+    ) -> None:
+        spread = float(ratings.value.std())
+        self._start = replace(
+            start,
+            mean=float(ratings.value.mean()),
+            spread=spread if spread > 1e-9 else 1.0,
+            lowest=float(ratings.value.min()),
+            highest=float(ratings.value.max()),
+        )
+        self._settings = settings
+        self._users, user = np.unique(ratings.user, return_inverse=True)
+        self._items, item = np.unique(ratings.item, return_inverse=True)
+        self._batches = _batches(
+            user, item, (ratings.value - self._start.mean) / self._start.spread
+        )
+        self._count = len(ratings)
+        random = np.random.default_rng([seed, start.rows])
+        self._parameters = objective.Parameters(
+            *(self._first_value(name, random) for name in objective.Parameters._fields)
+        )
+        self._adam = Adam(self._parameters, _MOMENTUM)
+        self._influence_mean = self._influences()[1]
+
+    def _codes(self, name: str) -> Ints:
+        return self._users if name.startswith("user") else self._items
+
+    def _first_value(self, name: str, random: np.random.Generator) -> torch.Tensor:
+        value = getattr(self._start, name).take(self._codes(name), axis=0, mode="clip")
+        if value.ndim == 2:
+            unmet = ~value.any(axis=1)
+            value[unmet] = random.normal(0, _START_SPREAD, value[unmet].shape)
+        return torch.tensor(value, device=device(), requires_grad=True)
+
+    def _influences(self) -> tuple[Floats, float]:
+        with torch.no_grad():
+            terms = [
+                objective.influence(self._parameters, b, self._settings) for b in self._batches
+            ]
+            total = sum(float(t @ b.raters) for t, b in zip(terms, self._batches, strict=True))
+        return torch.cat(terms).cpu().numpy(), total / self._count
+
+    def step(self, learning_rate: float) -> float:
+        """One epoch. Returns (6) per rating, as it was before the step."""
+        squares = influence_sum = 0.0
+        for batch in self._batches:
+            influence = objective.influence(self._parameters, batch, self._settings)
+            errors = objective.errors(self._parameters, batch, influence - self._influence_mean)
+            loss = errors.square().sum() / 2
+            loss.backward()
+            squares += loss.item()
+            influence_sum += float(influence.detach() @ batch.raters)
+        if not 2 * squares < _DIVERGED * self._count:
+            raise InputError(
+                "The rating model diverged; lower rating.learning_rate "
+                f"(now {self._settings.learning_rate:g})"
+            )
+        penalty = objective.penalty(self._parameters, self._settings)
+        penalty.backward()
+        self._adam.step(learning_rate)
+        self._influence_mean = influence_sum / self._count
+        return (squares + penalty.item()) / self._count
+
+    def model(self) -> RatingModel:
+        """Users and items outside these ratings keep the values that they started with."""
+        influence, mean = self._influences()
+        fitted = {name: p.detach().cpu().numpy() for name, p in self._parameters._asdict().items()}
+        merged = {}
+        for name, value in (fitted | {"item_influence": influence - mean}).items():
+            old, codes = getattr(self._start, name), self._codes(name)
+            merged[name] = old.take(np.arange(max(len(old), codes[-1] + 2)), axis=0, mode="clip")
+            merged[name][codes] = value
+        return replace(self._start, **merged)
+
+
+def _batches(user: Ints, item: Ints, value: Floats) -> list[objective.Batch]:
+    raters = np.bincount(item)
+    first_rating = np.concatenate([[0], np.cumsum(raters)])
+    # Each batch costs a gradient as large as the parameters, so many parameters want few batches.
+    size = max(BATCH_RATINGS, len(raters) + int(user.max()))
+    batches = []
+    for first, end in pairwise([*np.unique(item[::size]).tolist(), len(raters)]):
+        rows = slice(first_rating[first], first_rating[end])
+        codes = (torch.tensor(a, device=device()) for a in (user[rows], item[rows] - first))
+        reals = (torch.tensor(a, device=device()).float() for a in (value[rows], raters[first:end]))
+        batches.append(objective.Batch(slice(first, end), *codes, *reals))
+    return batches
+
+
+def fit(
+    ratings: Ratings, settings: RatingSettings, seed: int
+) -> tuple[RatingModel, dict[str, list[tuple[int, float]]]]:
+    """Descend while the error on a random twentieth falls, then take that part in too.
+
+    Returns the model, and its loss and held-out error by epoch.
+    """
+    best = RatingModel.blank(settings.factors)
+    if not len(ratings):
+        return best, {}
+    held = np.random.default_rng(seed).permutation(len(ratings)) < int(
+        len(ratings) * _HELD_OUT_SHARE
+    )
+    descent = Descent(best, ratings.select(~held), settings, seed)
+    judged = ratings.select(held) if held.any() else ratings
+    losses, errors = [], []
+    least, best_epoch = np.inf, 0
+    for epoch in progress(range(1, settings.epochs + 1), "rating model, epoch"):
+        losses.append((epoch, descent.step(settings.learning_rate)))
+        model = descent.model()
+        errors.append((epoch, error := model.rmse(judged)))
+        if error < least - _LEAST_GAIN * model.spread:
+            best, least, best_epoch = model, error, epoch
+        elif epoch - best_epoch >= _PATIENCE:
+            break
+    return _warm_start(best, ratings, settings, seed), {"loss": losses, "held_out_rmse": errors}
+
+
+def _warm_start(
+    model: RatingModel, ratings: Ratings, settings: RatingSettings, seed: int
+) -> RatingModel:
+    descent = Descent(model, ratings, settings, seed)
+    for share in np.linspace(1, 0, _WARM_EPOCHS, endpoint=False):
+        descent.step(settings.learning_rate * share)
+    return descent.model()
+
+
+def recent_ratings(past: Trace, settings: RatingSettings) -> Ratings:
+    return Ratings.of(past, max(len(past) - settings.window, 0))
+
+
+def retrain(
+    model: RatingModel, past: Trace, settings: RatingSettings, seed: int
+) -> tuple[RatingModel, dict[str, float]]:
+    """Go on from `model`. Also returns its error on the new ratings, before and after."""
+    if model.rows >= len(past):
+        return model, {}
+    new = Ratings.of(past, max(model.rows, len(past) - settings.window))
+    warmed = _warm_start(model, recent_ratings(past, settings), settings, seed)
+    figures = {"rating_rmse_before": model.rmse(new), "rating_rmse_after": warmed.rmse(new)}
+    return replace(warmed, rows=len(past)), figures

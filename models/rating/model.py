@@ -1,0 +1,73 @@
+"""A fitted rating model as plain arrays."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from cellcache.arrays import Floats, Ints
+from cellcache.models.forecaster import Weights
+from cellcache.models.rating.table import Ratings
+
+_PREFIX = "rating."
+_CHUNK = 200_000
+
+
+@dataclass(frozen=True)
+class RatingModel:
+    """The terms of (5), by user and item code, in standard deviations of the ratings.
+
+    Each array ends with a row of zeros, which stands for every code that the model has not met.
+    """
+
+    user_factors: Floats
+    """U."""
+    user_bias: Floats
+    user_influence: Floats
+    """y."""
+    item_factors: Floats
+    """V."""
+    item_bias: Floats
+    item_influence: Floats
+    """The last term of (5), less its mean over the ratings."""
+    mean: float
+    """mu, on the ratings' own scale like the next three."""
+    spread: float
+    lowest: float
+    highest: float
+    rows: int
+    """It knows nothing of the log from this row on."""
+
+    @classmethod
+    def blank(cls, factors: int) -> Self:
+        vector, bias = np.zeros((1, factors), np.float32), np.zeros(1, np.float32)
+        return cls(vector, bias, vector, vector, bias, bias, 1.0, 1.0, 1.0, 1.0, 0)
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Self:
+        arrays = (weights[_PREFIX + field.name] for field in fields(cls))
+        return cls(*(array if array.ndim else array.item() for array in arrays))
+
+    def weights(self) -> Weights:
+        return {_PREFIX + name: np.asarray(value) for name, value in vars(self).items()}
+
+    def item_terms(self, items: Ints) -> tuple[Floats, Floats]:
+        """V, and the terms that depend on the item alone."""
+        offset = self.item_bias.take(items, mode="clip")
+        offset += self.item_influence.take(items, mode="clip")
+        return self.item_factors.take(items, axis=0, mode="clip"), offset
+
+    def predict(self, users: Ints, items: Ints) -> Floats:
+        """Equation (5) for each pair, kept within the scale."""
+        standard = np.empty(len(users))
+        for first in range(0, len(users), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            factors, offset = self.item_terms(items[part])
+            taste = self.user_factors.take(users[part], axis=0, mode="clip")
+            offset += self.user_bias.take(users[part], mode="clip")
+            standard[part] = np.einsum("ij,ij->i", taste, factors) + offset
+        return np.clip(self.mean + self.spread * standard, self.lowest, self.highest)
+
+    def rmse(self, ratings: Ratings) -> float:
+        errors = self.predict(ratings.user, ratings.item) - ratings.value
+        return float(np.sqrt(errors @ errors / max(len(errors), 1)))
