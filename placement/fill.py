@@ -1,9 +1,9 @@
 """The greedy knapsack: go down a ranking, take what fits and skip what does not."""
 
 import numpy as np
-from numba import njit
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.planner.compiled import kernel
 
 _SMALLEST_BATCH = 64
 
@@ -40,7 +40,7 @@ def per_byte(value: Floats, size: Floats) -> Floats:
     return value / np.maximum(size, 1)
 
 
-@njit(cache=True)
+@kernel
 def _take_in_order(size: Floats, room: float, fits: Bools) -> float:
     for index in range(len(size)):
         if size[index] <= room:

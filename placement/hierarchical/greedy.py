@@ -1,15 +1,50 @@
 """Placement that sees sharing: always add the copy that gains most per byte."""
 
-import heapq
+from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.hierarchical.problem import Plan, Problem
+from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
+from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.placement.planner.heap import PLACE, Heap, pop, push, replace_least
 
 _HELD_BONUS = 1 + 1e-9
 _TINY = 1e-300
+
+
+class Packing(NamedTuple):
+    """A plan in the making and what it leaves free, for compiled code to change in place."""
+
+    size: Floats
+    load: Floats
+    holds: Bools
+    source: Ints
+    room: Floats
+    spare: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan) -> Self:
+        room = np.where(problem.capacity > 0, problem.room(plan), -1.0)
+        size, load = problem.size.copy(), problem.load.copy()
+        return cls(size, load, plan.holds.copy(), plan.source.copy(), room, problem.spare(plan))
+
+
+class Ranking(NamedTuple):
+    """What the greedy goes by, and its working space."""
+
+    value: Floats
+    worth: Floats
+    held: Bools
+    heap: Heap
+    reached: Floats
+    """Per station: the worth of its present source for the content in hand."""
+
+    @classmethod
+    def of(cls, value: Floats, worth: Floats, held: Bools | None = None) -> Self:
+        held = np.zeros(value.shape, np.bool_) if held is None else held
+        heap = np.zeros(value.shape[1], PLACE)
+        return cls(value.copy(), worth.copy(), held, heap, np.zeros(len(worth)))
 
 
 def greedy_plan(
@@ -21,67 +56,65 @@ def greedy_plan(
     times `worth[source, station]`. A worth under 1 away from the diagonal makes a second copy pay.
     Ties go to what is `held[station, content]`.
     """
-    plan = Plan.local(np.zeros(problem.load.shape, np.bool_))
-    reachable = (problem.link > 0) | np.eye(problem.stations, dtype=np.bool_)
-    _add_copies(
-        problem.size,
-        problem.load,
-        problem.load if value is None else value,
-        np.where(reachable, worth, 0.0),
-        np.zeros_like(plan.holds) if held is None else held,
-        np.where(problem.capacity > 0, problem.capacity, -1.0),
-        problem.link + np.diag(np.full(problem.stations, np.inf)),
-        plan.holds,
-        plan.source,
-    )
-    return plan
+    packing = Packing.of(problem, Plan.local(np.zeros(problem.load.shape, np.bool_)))
+    value = problem.load if value is None else value
+    add_copies(packing, Ranking.of(value, worth * (problem.reach > 0), held), len(problem.size))
+    return Plan(packing.holds, packing.source)
 
 
-@njit(cache=True)
-def _add_copies(
-    size: Floats,
-    load: Floats,
-    value: Floats,
-    worth: Floats,
-    held: Bools,
-    room: Floats,
-    spare: Floats,
-    holds: Bools,
-    source: Ints,
-) -> None:
-    """Lazy greedy. The heap has each content's last known gain, which is checked when on top."""
-    stations = len(room)
-    reached = np.zeros(stations)
-    heap = [(-np.inf, content) for content in range(len(size))]
-    while heap:
-        content = heapq.heappop(heap)[1]
-        for station in range(stations):
-            server = source[station, content]
-            reached[station] = worth[server, station] if server >= 0 else 0.0
-        best, best_gain = -1, 0.0
-        for cache in range(stations):
-            if holds[cache, content] or size[content] > room[cache]:
-                continue
-            gain = 0.0
-            for station in range(stations):
-                step = worth[cache, station] - reached[station]
-                if step > 0 and load[station, content] <= spare[cache, station]:
-                    gain += step * value[station, content]
-            if held[cache, content]:
-                gain = gain * _HELD_BONUS + _TINY
-            if gain > best_gain:
-                best, best_gain = cache, gain
-        if best < 0:
+@kernel
+def add_copies(packing: Packing, ranking: Ranking, contents: int) -> None:
+    """Lazy greedy over the first `contents`: a gain is worked out anew only when it is on top."""
+    heap = ranking.heap
+    for content in range(contents):
+        push(heap, content, -np.inf, content, content)
+    while contents:
+        content = np.int64(heap[0]["entry"])
+        cache, gain = _best_copy(packing, ranking, content)
+        if cache < 0:
+            pop(heap, contents)
+            contents -= 1
             continue
-        entry = (-best_gain / max(size[content], _TINY), content)
-        if not heap or entry <= heap[0]:
-            holds[best, content] = True
-            room[best] -= size[content]
-            for station in range(stations):
-                amount = load[station, content]
-                if worth[best, station] > reached[station] and amount <= spare[best, station]:
-                    if source[station, content] >= 0:
-                        spare[source[station, content], station] += amount
-                    source[station, content] = best
-                    spare[best, station] -= amount
-        heapq.heappush(heap, entry)
+        replace_least(heap, contents, -gain / (packing.size[content] + _TINY), content, content)
+        if heap[0]["entry"] == content:
+            _store(packing, ranking, content, cache)
+
+
+@helper
+def _best_copy(packing: Packing, ranking: Ranking, content: int) -> tuple[int, float]:
+    """The cache where one more copy gains most, or -1, and that gain."""
+    size, load, holds, source, room, spare = packing
+    value, worth, held, _, reached = ranking
+    for station in range(len(room)):
+        server = source[station, content]
+        reached[station] = 0.0 if server == ORIGIN else worth[server, station]
+    best, best_gain = -1, 0.0
+    for cache in range(len(room)):
+        if holds[cache, content] or size[content] > room[cache]:
+            continue
+        gain = 0.0
+        for station in range(len(room)):
+            step = worth[cache, station] - reached[station]
+            if step > 0 and load[station, content] <= spare[cache, station]:
+                gain += step * value[station, content]
+        if held[cache, content]:
+            gain = gain * _HELD_BONUS + _TINY
+        if gain > best_gain:
+            best, best_gain = cache, gain
+    return best, best_gain
+
+
+@helper
+def _store(packing: Packing, ranking: Ranking, content: int, cache: int) -> None:
+    """Add the copy, and move to it the stations that `_best_copy` counted."""
+    size, load, holds, source, room, spare = packing
+    holds[cache, content] = True
+    room[cache] -= size[content]
+    for station in range(len(room)):
+        amount = load[station, content]
+        better = ranking.worth[cache, station] > ranking.reached[station]
+        if better and amount <= spare[cache, station]:
+            if source[station, content] != ORIGIN:
+                spare[source[station, content], station] += amount
+            source[station, content] = cache
+            spare[cache, station] -= amount

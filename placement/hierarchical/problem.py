@@ -46,6 +46,23 @@ class Problem:
         """lambda_n^f, without the paper's stray factor F."""
         return self.request_rate * self.size
 
+    @cached_property
+    def reach(self) -> Floats:
+        """`link`, with no limit on what a station serves its own users."""
+        return self.link + np.diag(np.full(self.stations, np.inf))
+
+    def spare(self, plan: "Plan") -> Floats:
+        """What `plan` leaves of `reach`."""
+        sent = [
+            np.bincount(source - ORIGIN, load, self.stations + 1)[1:]
+            for source, load in zip(plan.source, self.load, strict=True)
+        ]
+        return self.reach - np.transpose(sent)
+
+    def room(self, plan: "Plan") -> Floats:
+        """What `plan` leaves of `capacity`."""
+        return self.capacity - plan.holds @ self.size
+
     def offloaded(self, plan: "Plan") -> float:
         """The load that caches serve: TF_0 less the objective (5a)."""
         return float(np.vdot(self.load, plan.source != ORIGIN))

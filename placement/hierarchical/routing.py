@@ -1,11 +1,11 @@
 """Which cache serves the load that a cell's own cache does not."""
 
 import numpy as np
-from numba import njit
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
 from cellcache.placement.network import MACRO
+from cellcache.placement.planner.compiled import kernel
 
 
 def route(problem: Problem, plan: Plan, spare: Floats) -> None:
@@ -22,7 +22,7 @@ def route(problem: Problem, plan: Plan, spare: Floats) -> None:
         _route_in_order(cell, waiting, load, plan.holds, plan.source, spare)
 
 
-@njit(cache=True)
+@kernel
 def _route_in_order(
     cell: int, contents: Ints, load: Floats, holds: Bools, source: Ints, spare: Floats
 ) -> None:

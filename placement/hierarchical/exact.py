@@ -1,0 +1,148 @@
+"""Problem (5) as a mixed-integer programme for HiGHS."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import coo_array, csr_array
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.hierarchical.problem import Plan, Problem
+from cellcache.placement.hierarchical.routing import route
+
+_CAPACITY_BITS = 12
+_OBJECTIVE_BITS = 16
+
+
+def solve_exactly(problem: Problem, time_limit: float) -> tuple[Plan | None, float]:
+    """The best plan that HiGHS finds in `time_limit` seconds, if any, and the bound that it proves."""
+    deadline = time.monotonic() + time_limit
+    model = _Model(problem)
+    if not model.gain.any():
+        return None, 0.0
+    scale = _scale_to(_OBJECTIVE_BITS, model.gain.max())
+    constraints, bound = model.constraints(), np.inf
+    while (seconds := deadline - time.monotonic()) > 0:
+        with _silenced_stdout():
+            result = milp(
+                -scale * model.gain,
+                integrality=model.whole,
+                bounds=Bounds(0, 1),
+                constraints=constraints,
+                options={"time_limit": seconds, "mip_rel_gap": 1e-8},
+            )
+        if result.x is None:
+            break
+        bound = min(bound, float(-result.mip_dual_bound / scale))
+        chosen = result.x > 0.5
+        cuts = model.cuts_against(chosen)
+        if not cuts:
+            return model.plan(chosen), bound
+        constraints += cuts
+    return None, bound
+
+
+class _Model:
+    """The variables are copies x, routes y over links that can fill up, and free routes.
+
+    One continuous free route per cell and content stands for all the links that cannot fill up.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        load, link = problem.load, problem.link
+        storable = (problem.size <= problem.capacity[:, None]) & load.any(axis=0)
+        sendable = storable[:, None] & (load > 0) & (load <= link[:, :, None])
+        self.loose = (sendable * load).sum(axis=2) <= link
+        self.copies = np.nonzero(storable)
+        self.routes = np.nonzero(sendable & ~self.loose[:, :, None])
+        self.free_sources = sendable & self.loose[:, :, None]
+        self.free = np.nonzero(self.free_sources.any(axis=0))
+        station, content = (
+            np.concatenate([self.copies[axis], self.routes[axis + 1], self.free[axis]])
+            for axis in (0, 1)
+        )
+        self.demand = station * len(problem.size) + content
+        self.gain = load[station, content]
+        counts = [len(self.copies[0]), len(self.routes[0])]
+        self.x, self.y, self.z = np.split(np.arange(len(self.gain)), np.cumsum(counts))
+        self.whole = np.arange(len(self.gain)) < sum(counts)
+        self.knapsacks, self.limits = self._knapsacks()
+
+    def constraints(self) -> list[LinearConstraint]:
+        """(5b) to (5g). Each capacity is scaled on its own, as HiGHS's tolerances are absolute."""
+        scale = _scale_to(_CAPACITY_BITS, self.limits)
+        served_once = self._matrix(self.demand, np.arange(len(self.gain)), 1.0)
+        return [
+            LinearConstraint(self.knapsacks * scale[:, None], ub=self.limits * scale),
+            LinearConstraint(served_once, ub=1),
+            LinearConstraint(self._sent_only_if_stored(), ub=0),
+        ]
+
+    def cuts_against(self, chosen: Bools) -> list[LinearConstraint]:
+        """Forbid each set that overfills a cache or a link by less than HiGHS notices."""
+        cuts = []
+        for row in np.flatnonzero(self.knapsacks @ chosen > self.limits):
+            weight = self.knapsacks[[row]].toarray()[0] * chosen
+            heaviest = np.argsort(-weight)[: np.count_nonzero(weight)]
+            cover = heaviest[: np.count_nonzero(weight[heaviest].cumsum() <= self.limits[row]) + 1]
+            members = self._matrix(np.zeros_like(cover), cover, 1.0)
+            cuts.append(LinearConstraint(members, ub=len(cover) - 1))
+        return cuts
+
+    def plan(self, chosen: Bools) -> Plan:
+        holds = np.zeros(self.problem.load.shape, np.bool_)
+        holds[self.copies] = chosen[self.x]
+        plan = Plan.local(holds)
+        source, station, content = (axis[chosen[self.y]] for axis in self.routes)
+        plan.source[station, content] = source
+        route(self.problem, plan, np.where(self.loose, self.problem.link, 0))
+        return plan
+
+    def _knapsacks(self) -> tuple[csr_array, Floats]:
+        """A row per cache, then one per link."""
+        problem, (source, station, _) = self.problem, self.routes
+        limits = np.concatenate([problem.capacity, np.where(self.loose, 0, problem.link).ravel()])
+        rows = np.concatenate([self.copies[0], (source + 1) * problem.stations + station])
+        weights = np.concatenate([problem.size[self.copies[1]], self.gain[self.y]])
+        return self._matrix(rows, np.arange(len(rows)), weights, len(limits)), limits
+
+    def _sent_only_if_stored(self) -> csr_array:
+        copy, free = np.zeros((2, *self.problem.load.shape), np.int64)
+        copy[self.copies], free[self.free] = self.x, self.z
+        source, station, content = np.nonzero(self.free_sources)
+        sent = np.concatenate([self.y, self.z])
+        rows = np.concatenate([sent, self.y, free[station, content]]) - len(self.x)
+        stored = [copy[self.routes[0], self.routes[2]], copy[source, content]]
+        signs = np.where(np.arange(len(rows)) < len(sent), 1.0, -1.0)
+        return self._matrix(rows, np.concatenate([sent, *stored]), signs)
+
+    def _matrix(
+        self, rows: Ints, columns: Ints, values: Floats | float, height: int | None = None
+    ) -> csr_array:
+        shape = (height or rows.max(initial=0) + 1, len(self.gain))
+        return coo_array((values * np.ones(len(rows)), (rows, columns)), shape).tocsr()
+
+
+def _scale_to(bits: int, value: Floats) -> Floats:
+    """The factor that brings `value` just under 2 ** `bits`: a power of two, so nothing rounds."""
+    return np.ldexp(1.0, np.minimum(bits - np.frexp(value)[1], 1000))
+
+
+@contextmanager
+def _silenced_stdout() -> Iterator[None]:
+    """HiGHS prints some debugging lines from C++, whatever its options say."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
