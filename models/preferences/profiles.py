@@ -20,6 +20,8 @@ class Profiles:
         self.genres = (genres.indptr.astype(np.int64), genres.indices.astype(np.int64))
         self.histories = Lists()
         """Per user, the item and row of each request."""
+        self.places: Ints = np.arange(0)
+        """For each of the rows last taken in, its place in its user's history."""
         self.users = 0
         self.known_genres = 0
         self.user_items = np.zeros(0, np.int64)
@@ -36,7 +38,8 @@ class Profiles:
     def observe(self, past: Trace) -> Ints:
         """Take in the new rows, and return their users."""
         first, self._rows = self._rows, len(past)
-        self.histories.append(past.user[first:], past.item[first:], np.arange(first, len(past)))
+        rows = np.arange(first, len(past))
+        self.places = self.histories.append(past.user[first:], past.item[first:], rows)
         active = union(past.user[first:]).astype(np.int64)
         self.users = max(self.users, int(active.max(initial=-1)) + 1)
         self.user_items = grown(self.user_items, self.users)

@@ -1,0 +1,1 @@
+"""The parts of the `learned` forecaster: signals, examples and networks."""
