@@ -1,0 +1,131 @@
+"""(19) and (31) with fixed caches, or with a price on fills: cuts files up for the simplex."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.coded.clusters import Cluster
+from cellcache.placement.coded.knapsack import KEEPING_BONUS
+from cellcache.placement.coded.problem import CodedProblem, Refill, request_rate
+from cellcache.placement.coded.simplex import Basis, Pieces, improve, lower_bound, slack_basis
+
+_MOST_ROUNDS = 300
+_TOLERANCE = KEEPING_BONUS / 100
+_GOLDEN_RATIO = 0.6180339887
+
+
+def choose_holders(
+    problem: CodedProblem,
+    clusters: Sequence[Cluster],
+    multicast: bool,
+    refill: Refill | None = None,
+    time_limit: float = np.inf,
+) -> tuple[Floats, float]:
+    """The best fractions, `[cell, file]`, and a lower bound on the cost of delivery and fills."""
+    deadline = time.monotonic() + time_limit
+    fractions, bound = np.zeros(problem.asked.shape), 0.0
+    together = [clusters] if problem.storage.is_shared else [[cluster] for cluster in clusters]
+    for part in together if len(problem.sizes) else []:
+        cut = _Cut(problem, part, multicast, refill)
+        basis = cut.first_basis()
+        for _ in range(_MOST_ROUNDS):
+            pivots = improve(cut.pieces, basis, _TOLERANCE * cut.scale)
+            if not pivots or time.monotonic() > deadline:
+                break
+        fractions += cut.fractions(basis)
+        np.maximum(basis.price, 0, out=basis.price)
+        bound += lower_bound(cut.pieces, basis, cut.room)
+    return fractions, bound
+
+
+class _Cut:
+    """The files of some clusters, cut into pieces that each cell holds wholly or not at all."""
+
+    def __init__(
+        self,
+        problem: CodedProblem,
+        clusters: Sequence[Cluster],
+        multicast: bool,
+        refill: Refill | None,
+    ) -> None:
+        self._shape = problem.asked.shape
+        seats = np.full((len(clusters), max(len(cluster.cells) for cluster in clusters)), -1)
+        for row, cluster in zip(seats, clusters, strict=True):
+            row[: len(cluster.cells)] = cluster.cells
+        held = refill.held if refill else np.zeros(self._shape)
+        # Files in most demand come first, so that a cold start seldom has to evict.
+        files = np.argsort(-problem.asked.sum(axis=0), kind="stable")
+        self._file = np.repeat(files, len(clusters))
+        group = np.tile(np.arange(len(clusters)), len(files))
+        macro_cost = np.array([cluster.macro_cost for cluster in clusters], dtype=float)
+        sharing_cost = np.array([cluster.sharing_cost for cluster in clusters], dtype=float)
+        layer, self._share, self._held = _layers(
+            held[seats[group], self._file[:, None]] * (seats[group] >= 0),
+            side_by_side=bool((sharing_cost < macro_cost).all()),
+        )
+        self._file, group = self._file[layer], group[layer]
+        self._cell = seats[group]
+        asked = problem.asked[self._cell, self._file[:, None]] * (self._cell >= 0)
+        self.scale = float(asked.max() * macro_cost.max()) or 1.0
+        surcharge = np.where(self._held, -KEEPING_BONUS * self.scale, refill.cost if refill else 0)
+        pools = np.unique(problem.storage.pool[seats[seats >= 0]])
+        self.room = problem.storage.room[pools]
+        self.pieces = Pieces(
+            size=problem.sizes[self._file] * self._share,
+            asked=asked,
+            rate=request_rate(asked),
+            surcharge=np.where(self._cell >= 0, surcharge, np.inf),
+            pool=np.searchsorted(pools, problem.storage.pool[seats])[group],
+            macro_cost=macro_cost[group],
+            sharing_cost=sharing_cost[group],
+            multicast=multicast,
+        )
+
+    def first_basis(self) -> Basis:
+        # Uneven crumbs of extra room keep steps from being of length zero, which could cycle.
+        crumbs = 1 + np.arange(1, len(self.room) + 1) ** 2 * _GOLDEN_RATIO % 1
+        crumbs *= 1e-12 * (min(self.room.max(), self.pieces.size.sum()) or self.pieces.size.max())
+        fits = (self._free_room(self._held) + crumbs >= 0).all()
+        key = self._held & fits
+        return slack_basis(key, self._free_room(key) + crumbs)
+
+    def fractions(self, basis: Basis) -> Floats:
+        holding = basis.key.astype(float)
+        amounts = basis.inverse @ self._free_room(basis.key)
+        for piece, holders, amount in zip(basis.piece, basis.holders, amounts, strict=True):
+            if piece >= 0 and amount > 0 and self.pieces.size[piece] > 0:
+                holding[piece] += (
+                    amount / self.pieces.size[piece] * (1.0 * holders - basis.key[piece])
+                )
+        cells, files = self._shape
+        entry = self._cell % cells * files + self._file[:, None]
+        stored = np.bincount(entry.ravel(), (holding * self._share[:, None]).ravel(), cells * files)
+        return np.clip(stored.reshape(self._shape), 0, 1)
+
+    def _free_room(self, holders: Bools) -> Floats:
+        stored = holders * self.pieces.size[:, None]
+        return self.room - np.bincount(self.pieces.pool.ravel(), stored.ravel(), len(self.room))
+
+
+def _layers(held: Floats, side_by_side: bool) -> tuple[Ints, Floats, Bools]:
+    """Cut each row of fractions into layers: their row, their share, and the seats that hold them.
+
+    Cells that share gain from holding different parts of a file, and cells that only hear a
+    multicast from holding as much as each other. The cut shows what is held at its best.
+    """
+    in_part = ((held > 0) & (held < 1)).any(axis=1)
+    whole, partial = np.flatnonzero(~in_part), np.flatnonzero(in_part)
+    parts = held[partial]
+    starts = (np.cumsum(parts, axis=1) - parts) * side_by_side
+    tops = np.sort(np.column_stack([(starts + parts) % 1, np.ones(len(parts))]), axis=1)
+    shares = np.diff(tops, axis=1, prepend=0)
+    row, layer = np.nonzero(shares > 1e-12)
+    middle = tops[row, layer] - shares[row, layer] / 2
+    holders = (middle[:, None] - starts[row]) % 1 < parts[row]
+    return (
+        np.concatenate([whole, partial[row]]),
+        np.concatenate([np.ones(len(whole)), shares[row, layer]]),
+        np.concatenate([held[whole] > 0, holders]),
+    )

@@ -1,0 +1,17 @@
+"""Sharing and multicast within clusters whose cells may differ: Liao et al.'s (31)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cellcache.placement.coded.problem_json import CodedFile
+from cellcache.placement.coded.schemes import solve_cluster_direct
+
+
+def solve(
+    problem: Mapping[str, Any], exact: bool = False, time_limit: float = 60
+) -> dict[str, Any]:
+    """The method is exact either way, so `exact` changes nothing."""
+    file = CodedFile(problem)
+    clusters = file.clusters()
+    solution = solve_cluster_direct(file.problem, clusters, time_limit=time_limit)
+    return file.cluster_answer(clusters, solution)
