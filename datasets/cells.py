@@ -15,6 +15,7 @@ from cellcache.datasets.rows import ANONYMOUS, FILE_SCOPE, Rows
 from cellcache.datasets.settings import MAX_CELLS, CellSettings
 from cellcache.datasets.trace import MACRO_NAME, Setup
 from cellcache.errors import InputError
+from cellcache.progress import log
 
 UNPLACED = -1
 _Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -37,7 +38,9 @@ def resolve_cells(
         fallback = "hash" if rows.cell is None else "column"
         setup = Setup(assign=fallback if mapping is None else "mapping")
     if mapping is not None:
-        return _named(mapping["cell"].to_pylist()), replace(setup, mapping=_kept(mapping, key))
+        return _named(mapping["cell"].to_pylist()), replace(
+            setup, mapping=stored_mapping(mapping, key)
+        )
     if setup.assign in ("column", "site"):
         return _named(_given_cells(rows, setup).used_names().to_pylist()), setup
     if setup.assign == "tiers":
@@ -61,6 +64,13 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
         drawn = _stirred(rows.time[nameless].view(np.uint64) ^ by_item.view(np.uint64))
         station[nameless] = _shared_out(drawn, len(stations) - 1, setup.macro_share)
     return station
+
+
+def or_macro(placed: Ints) -> Ints:
+    """The macro station serves whoever is in no small cell."""
+    if count := np.count_nonzero(placed == UNPLACED):
+        log.warning("%s requests are in no known cell, and go to the macro station.", f"{count:,}")
+    return np.maximum(placed, 0)
 
 
 def parse_subnet(text: str) -> _Subnet | None:
@@ -115,7 +125,7 @@ def _station_codes(cells: pa.Array, stations: tuple[str, ...]) -> Ints:
     return positions(texts(names), texts(stations))
 
 
-def _kept(mapping: pa.Table, key: bytes | None) -> pa.Table:
+def stored_mapping(mapping: pa.Table, key: bytes | None) -> pa.Table:
     """The mapping as a run stores it: subnets as they are, single users under their public id."""
     users = whole(mapping["user"])
     kept = [

@@ -18,8 +18,8 @@ def texts(values: Sequence[str | None]) -> pa.Array:
     return pa.array(values, TEXT)
 
 
-def as_numpy(array: pa.Array) -> Ints | Floats | Bools:
-    return array.to_numpy(zero_copy_only=False)
+def as_numpy(flags: pa.Array) -> Bools:
+    return flags.to_numpy(zero_copy_only=False, writable=True)
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -82,6 +82,23 @@ class Labels:
         first = np.full(len(self.names), len(self.codes), np.int32)
         np.minimum.at(first, self.codes, np.arange(len(self.codes), dtype=np.int32))
         return first
+
+    def joined(self, separator: str, other: Self) -> Self:
+        """Each row's text, then `separator`, then the row's text in `other`."""
+        pairs = pc.dictionary_encode(self.codes.astype(np.int64) << 32 | other.codes)
+        left, right = np.divmod(pairs.dictionary.to_numpy(), 1 << 32)
+        parts = (self.names.take(left), other.names.take(right), pa.scalar(separator, TEXT))
+        names = pc.binary_join_element_wise(*parts)
+        return type(self)(pairs.indices.to_numpy(), names).renamed(names)
+
+    def equals(self, name: str) -> Bools:
+        return as_numpy(pc.equal(self.names, name))[self.codes]
+
+    def is_blank(self) -> Bools:
+        return self.equals("")
+
+    def tolist(self) -> list[str]:
+        return self.names.take(self.codes).to_pylist()
 
     def counts(self) -> Ints:
         return np.bincount(self.codes, minlength=len(self.names))

@@ -13,6 +13,8 @@ ANONYMOUS = "anonymous"
 """The user of requests that name none."""
 FILE_SCOPE = "#"
 """Joins a file's name to a client id that holds within that file only."""
+SYNTHETIC_DOMAIN, SYNTHETIC_TITLE = ".synthetic.example/", "Synthetic film "
+"""What marks the URLs and the titles that `synthesize` writes."""
 NO_SIZE = -1
 EARLIEST, LATEST = -2.3e9, 7.3e9
 """Unix seconds outside these, about 1900 and 2200, are taken for faults."""
@@ -40,6 +42,10 @@ class Rows:
     def __getitem__(self, rows: Ints | Bools) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return type(self)(**{k: v[rows] for k, v in columns.items() if v is not None})
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty(0), Labels.constant("", 0), Labels.constant("", 0))
 
     def in_time_order(self) -> Self:
         if np.all(self.time[1:] >= self.time[:-1]):

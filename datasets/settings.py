@@ -240,7 +240,10 @@ class ReadingSettings(Settings):
     max_malformed: Annotated[_Text, AfterValidator(_checked_share)] = Field(
         "5%", description="The share of a file's lines that may be malformed."
     )
-    max_unpacked: Size = Field("1TB", description="The most that one file may unpack to.")
+    max_unpacked: Literal["auto"] | Size = Field(
+        "auto",
+        description="The most that a file may unpack to; auto: 300 times its size, or 256MB.",
+    )
     max_requests: int = Field(
         500_000_000, ge=1, le=2_000_000_000, description="The most requests to hold in memory."
     )

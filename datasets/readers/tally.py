@@ -1,0 +1,97 @@
+"""What became of one file's lines."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cellcache.arrays import Bools, Ints
+from cellcache.datasets.settings import ReadingSettings
+from cellcache.errors import InputError
+from cellcache.progress import log
+from cellcache.text import printable
+from cellcache.units import parse_share
+
+_LINES_KEPT = 20
+_LINES_SAID = 3
+_SHORT_FILE_LINES = 100
+_HOPELESS_LINES = 200_000
+
+
+class UnknownFormat(InputError):
+    """A file that holds no requests in any known form. One found in a folder is passed over."""
+
+
+def quoted(value: object) -> str:
+    """A user's text, fit for a message."""
+    text = str(value)
+    return f"'{printable(text[:60])}{'...' if len(text) > 60 else ''}'"
+
+
+@dataclass
+class Tally:
+    file: str
+    reading: ReadingSettings
+    format: str = ""
+    columns: dict[str, str] = field(default_factory=dict)
+    lines: int = 0
+    """Without headers, comments and empty lines."""
+    dropped: Counter[str] = field(default_factory=Counter)
+    tunnels: int = 0
+    """How many of the lines dropped by method are CONNECT."""
+    malformed: list[tuple[int, str]] = field(default_factory=list)
+    """The first few: a line's number and its fault."""
+
+    def reject(self, lines: Ints, fault: str) -> None:
+        if len(lines):
+            self.dropped["malformed"] += len(lines)
+            self.malformed += [(int(line), fault) for line in lines[:_LINES_KEPT]]
+            self.malformed = sorted(self.malformed)[:_LINES_KEPT]
+
+    def sift(self, lines: Ints, faults: dict[str, Bools]) -> Bools:
+        """Rejects each line for its first fault, and returns which have none."""
+        keep = np.ones(len(lines), bool)
+        for fault, has_it in faults.items():
+            self.reject(lines[keep & has_it], fault)
+            keep &= ~has_it
+        return keep
+
+    def drop(self, keep: Bools, unwanted: Bools, reason: str) -> Bools:
+        if count := int(np.count_nonzero(keep & unwanted)):
+            self.dropped[reason] += count
+        return keep & ~unwanted
+
+    def check_so_far(self) -> None:
+        """Gives up early on a file that cannot come right."""
+        check_size(self.lines - self.dropped.total(), self.reading)
+        if self.dropped["malformed"] > max(_HOPELESS_LINES, self.lines / 2):
+            self._check_share()
+
+    def close(self) -> None:
+        self._check_share()
+        if self.malformed:
+            log.warning("%s; they are left out.", self.summary())
+
+    def summary(self) -> str:
+        shown = "; ".join(f"line {line}: {fault}" for line, fault in self.malformed[:_LINES_SAID])
+        count = self.dropped["malformed"]
+        return f"{self.file}: {count:,} of {self.lines:,} lines are malformed ({shown})"
+
+    def _check_share(self) -> None:
+        count, share = self.dropped["malformed"], parse_share(self.reading.max_malformed)
+        # A cut-off last line should not condemn a short file.
+        few = count <= share * _SHORT_FILE_LINES and count < self.lines / 2
+        if count > share * self.lines and not few:
+            raise InputError(
+                f"{self.summary()}, more than reading.max_malformed "
+                f"({self.reading.max_malformed}). Mend them, check reading.format and "
+                "reading.columns, or raise the limit."
+            )
+
+
+def check_size(requests: int, reading: ReadingSettings) -> None:
+    if requests > reading.max_requests:
+        raise InputError(
+            f"The source has more than {reading.max_requests:,} requests. Read a part of it, or "
+            "raise reading.max_requests if there is memory for about 150 bytes a request."
+        )

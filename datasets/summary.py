@@ -1,0 +1,66 @@
+"""The record of a trace: its counts, its set-up and its fingerprint."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from cellcache.arrays import Ints
+from cellcache.datasets.cells import UNPLACED
+from cellcache.datasets.labels import TEXT
+from cellcache.datasets.popularity import popularity_figures
+from cellcache.datasets.slots import iso
+from cellcache.datasets.trace import Phase, Trace
+from cellcache.records import Record
+
+
+def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
+    """`dropped` and `placed` describe the rows that were just read."""
+    counts = np.bincount(trace.item, minlength=len(trace.catalog))
+    starts = [trace.start_of(phase) for phase in Phase] + [len(trace)]
+    per_station = np.bincount(trace.station, minlength=len(trace.stations))
+    figures: dict[str, float] = {
+        "requests": len(trace),
+        "users": len(trace.user_ids),
+        "items": int(np.count_nonzero(counts)),
+        "catalog_bytes": int(trace.catalog.size.sum()),
+        "first": float(trace.time[0]),
+        "last": float(trace.time[-1]),
+        "slots": len(trace.slot_bounds) - 1,
+        "cells": len(trace.stations) - 1,
+        "idle_cells": int(np.count_nonzero(per_station[1:] == 0)),
+        "unplaced_requests": int(np.count_nonzero(placed == UNPLACED)),
+        "dropped": sum(dropped.values()),
+    }
+    figures |= {f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count}
+    figures |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
+    choices = {
+        "fingerprint": trace_fingerprint(trace),
+        "synthetic": trace.setup.synthetic,
+        "assign": trace.setup.assign,
+        "hashed_clients": trace.setup.key_check is not None,
+        "validation_from": iso(trace.time[starts[Phase.VALIDATION]]),
+        "test_from": iso(trace.time[starts[Phase.TEST]]),
+    }
+    return Record(figures | popularity_figures(counts, trace.catalog.size), choices=choices)
+
+
+def trace_fingerprint(trace: Trace) -> str:
+    """A SHA-256 of the requests and their items, whatever files and formats they came in.
+
+    Users enter by their codes, so that no address can be guessed from it.
+    """
+    digest = hashlib.sha256()
+    ratings = (
+        trace.rating[:0]
+        if np.isnan(trace.rating).all()
+        else np.nan_to_num(trace.rating, nan=np.inf)
+    )
+    for array in (trace.time, trace.user, trace.item, ratings, trace.catalog.size):
+        digest.update(np.ascontiguousarray(array).data)
+    ids: pa.Array = trace.catalog.ids.cast(TEXT)
+    ends = np.frombuffer(ids.buffers()[1], np.int64)[ids.offset : ids.offset + len(ids) + 1]
+    digest.update((ends - ends[0]).data)
+    digest.update(ids.buffers()[2][ends[0] : ends[-1]])
+    return digest.hexdigest()
