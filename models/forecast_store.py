@@ -38,10 +38,15 @@ def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> 
     folder = folder / "demand"
     folder.mkdir(parents=True, exist_ok=True)
     item_type = "<u2" if len(trace.catalog) <= 2**16 else "<u4"
-    slots = []
+    slots: list[tuple[Any, ...]] = []
     first_item = 0
+    last = None
     with (folder / "items.bin").open("wb") as items, (folder / "rates.bin").open("wb") as rates:
         for outlook in outlooks:
+            if outlook is last:
+                slots.append(slots[-1])
+                continue
+            last = outlook
             layers = [outlook.requests]
             if outlook.steady is not outlook.requests:
                 layers.append(outlook.steady)

@@ -13,6 +13,7 @@ from cellcache.models.model_store import SavedModel
 from cellcache.models.outlook import Outlook
 from cellcache.models.quality import Scorecard
 from cellcache.models.settings import ModelSettings
+from cellcache.models.threads import one_thread
 from cellcache.plugins import load_plugin, plugin_module
 from cellcache.progress import progress
 from cellcache.records import Record
@@ -85,7 +86,8 @@ def forecast(
     """Write every forecast to `folder/demand`, and the final model to `folder/model`."""
     forecaster = start(name, trace, trained, settings)
     record = Record()
-    write_forecasts(walk(forecaster, trace, record, f"forecast {name}"), trace, folder)
+    with one_thread():
+        write_forecasts(walk(forecaster, trace, record, f"forecast {name}"), trace, folder)
     model = SavedModel(name, forecaster.settings, forecaster.weights(), trace, len(trace))
     model.save(folder / "model")
     return record

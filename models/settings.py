@@ -46,6 +46,9 @@ class ForecastSettings(Settings):
     active_users: int = Field(
         32, ge=1, le=10_000, description="learned: most users forecast one by one in a slot"
     )
+    stride: int = Field(
+        40, ge=1, le=10**9, description="learned: a forecast stands until this many requests came"
+    )
     without: tuple[Signal, ...] = Field(
         (), description="learned: signals to leave out, of ratings, genres and active-users"
     )

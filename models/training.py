@@ -13,9 +13,11 @@ from cellcache.models.rating.fitting import fit, recent_ratings
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.rating.table import Ratings
 from cellcache.models.settings import ModelSettings
+from cellcache.models.threads import one_thread
 from cellcache.records import Record
 
 
+@one_thread()
 def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     """Fit and save the rating model, and write the features to `folder/features.npz`."""
     past = trace.head(trace.start_of(Phase.VALIDATION))
@@ -30,7 +32,7 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     figures = {"ratings": float(len(ratings)), "train_rmse": model.rmse(ratings)}
     if curves:
         figures["epochs"] = float(len(curves["loss"]))
-        figures["held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
+        figures["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
     figures |= _validation_errors(model, trace)
     kind = "implicit" if np.isnan(past.rating).all() else "explicit"
     return Record(figures, curves, {"ratings": kind})

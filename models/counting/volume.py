@@ -46,6 +46,10 @@ class Volume:
         slots = (1 - fading ** max(self.slots, 1)) / (1 - fading)
         return np.array([counts[:] for counts in self._counts]) / slots[:, None]
 
+    def usual_rates(self) -> Floats:
+        """Per station, in the long run."""
+        return self.rates()[-2:].mean(axis=0)
+
     @property
     def typical(self) -> float:
         """Requests in a slot, over the whole network."""

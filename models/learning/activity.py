@@ -40,7 +40,7 @@ class Activity:
         return union(self._now.top(count - count // 2), self._regulars.top(count // 2))
 
     def _rows(self, users: Ints, back: Ints) -> Ints:
-        """`[back, user]`: the row of each user's request so many from their latest, or the first."""
+        """`[back, user]`: the row of each user's request so far from the end, or their first."""
         start, length, entries = self._histories.arrays
         return entries[start[users] + np.maximum(length[users] - back[:, None], 0), 1]
 

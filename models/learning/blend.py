@@ -6,25 +6,32 @@ import numpy as np
 
 from cellcache.arrays import Floats, Ints
 from cellcache.datasets.trace import Trace
+from cellcache.models.learning.networks import Mixture
 from cellcache.models.outlook import locate
 
 _TRUST = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 1])
 
 
-def mixed(trust: float | Floats, learned: Floats, counted: Floats) -> Floats:
+def _mixed(trust: float | Floats, learned: Floats, counted: Floats) -> Floats:
     return trust * learned + (1 - trust) * counted
 
 
 @dataclass(frozen=True)
 class Rivals:
-    """Both forecasts of one slot: the networks' first, then that of the counts."""
+    """Two forecasts for one pool of items."""
 
-    row: int
     pool: Ints
-    shares: tuple[Floats, Floats]
-    """`[station, item]`, summing to 1 over the pool."""
-    loads: tuple[Floats, Floats]
-    """`[station, in the pool or not]`."""
+    learned: Mixture
+    counted: Mixture
+
+    def blended(self, in_shares: float, in_loads: float) -> Mixture:
+        """With this much trust in the networks."""
+        learned, counted = self.learned, self.counted
+        return Mixture(
+            _mixed(in_shares, learned.shares, counted.shares),
+            _mixed(in_shares, learned.steady_shares, counted.steady_shares),
+            _mixed(in_loads, learned.loads, counted.loads),
+        )
 
 
 class Trial:
@@ -33,15 +40,17 @@ class Trial:
     def __init__(self) -> None:
         self._likelihood = np.zeros((2, len(_TRUST)))
 
-    def add(self, rivals: Rivals, later: Trace) -> None:
-        item, station = later.item[rivals.row :], later.station[rivals.row :]
+    def add(self, rivals: Rivals, later: Trace, first: int) -> None:
+        """Judge by the slot that starts at row `first` and ends `later`."""
+        both = (rivals.learned, rivals.counted)
+        item, station = later.item[first:], later.station[first:]
         place = locate(rivals.pool, item)
         listed = place >= 0
-        asked = (shares[station[listed], place[listed]] for shares in rivals.shares)
-        self._likelihood[0] += np.log(mixed(_TRUST[:, None], *asked) + 1e-12).sum(axis=1)
-        known = item < later.catalog.known_before(rivals.row)
-        observed = np.bincount((2 * station + ~listed)[known], minlength=rivals.loads[0].size)
-        loads = mixed(_TRUST[:, None], *(load.ravel() for load in rivals.loads))
+        asked = (rival.shares[station[listed], place[listed]] for rival in both)
+        self._likelihood[0] += np.log(_mixed(_TRUST[:, None], *asked) + 1e-12).sum(axis=1)
+        known = item < later.catalog.known_before(first)
+        observed = np.bincount((2 * station + ~listed)[known], minlength=rivals.learned.loads.size)
+        loads = _mixed(_TRUST[:, None], *(rival.loads.ravel() for rival in both))
         self._likelihood[1] += np.log(loads + 1e-12) @ observed - loads.sum(axis=1)
 
     def verdict(self) -> Floats | None:

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cellcache.arrays import Floats, Ints
-from cellcache.models.learning.network import Loss, Network
+from cellcache.arrays import Floats
+from cellcache.models.learning.perceptron import Loss, Perceptron
 
 ASKED, RIVALS = 8, 24
 """A choice example sets this many requested items against this many drawn at random."""
@@ -26,7 +26,8 @@ _MOST_PASSES = 8
 class Lessons:
     """The latest examples. Each has arrays, of which the first is features, and a weight."""
 
-    def __init__(self, loss: Loss, batch: int) -> None:
+    def __init__(self, loss: Loss, batch: int, seed: int) -> None:
+        self.seed = seed
         self._loss = loss
         self._batch = batch
         self._examples: deque[tuple[NDArray[Any], ...]] = deque(maxlen=_KEPT)
@@ -36,12 +37,12 @@ class Lessons:
         self._examples.append(arrays)
         self._weights.append((weight, row))
 
-    def teach(
-        self, network: Network, half_life: float, random: np.random.Generator
-    ) -> float | None:
+    def __len__(self) -> int:
+        return len(self._examples)
+
+    def teach(self, network: Perceptron, half_life: float) -> float:
         """Train on examples drawn by weight, which halves with each `half_life` rows of age."""
-        if not self._examples:
-            return None
+        random = np.random.default_rng([self.seed, self._weights[-1][1]])
         weights, rows = np.array(self._weights).T
         chance = np.cumsum(weights * np.exp2((rows - rows.max()) / half_life))
         batches = self._batches(chance / chance[-1], random)
@@ -59,15 +60,6 @@ class Lessons:
         while True:
             drawn = np.searchsorted(chance, random.random(self._batch)).tolist()
             yield [np.array(column) for column in zip(*(examples[k] for k in drawn), strict=True)]
-
-
-def draw_choices(asked: Ints, proposal: Floats, examples: int, random: np.random.Generator) -> Ints:
-    """`[example, item]`: a sample of the `asked` positions, then rivals drawn by `proposal`."""
-    chosen = np.resize(random.permutation(asked), (examples, ASKED))
-    ladder = np.cumsum(proposal, dtype=float)
-    # One rival from each equal slice of the proposal: less noise than independent draws.
-    points = (np.arange(RIVALS) + random.random((examples, RIVALS))) * (ladder[-1] / RIVALS)
-    return np.hstack([chosen, np.minimum(np.searchsorted(ladder, points), len(ladder) - 1)])
 
 
 def choice_loss(outputs: Tensor, offset: Tensor, head: Tensor) -> Tensor:

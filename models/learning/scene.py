@@ -15,6 +15,7 @@ _FEWEST_PEOPLE = 8
 _RECENT = 30
 _RATED = 200
 _EVIDENCE_GAIN = np.array([3, 30, 300, 100, 10, 50], np.float32)[:, None]
+_IN_POOL_OR_NOT = (0.85, 0.15)
 _FOLD_IN_PENALTY = 5.0
 _CELL_PRIOR = np.float32(0.5)
 
@@ -179,7 +180,7 @@ class Scene:
         features[len(self.activity) : -len(rates), people:] = crowd
         features[-len(rates), people:] = 1
         features[-len(pulse) :] = pulse[:, None]
-        return features, np.concatenate([own, usual / 2])
+        return features, np.outer(np.concatenate([own, usual / 2]), _IN_POOL_OR_NOT)
 
 
 def _normalised(weights: Floats) -> Floats:

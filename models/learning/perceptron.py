@@ -20,7 +20,7 @@ _WEIGHT_DECAY = 0.05
 _WARM_UP_STEPS = 10
 
 
-class Network:
+class Perceptron:
     """Two hidden layers beside a linear path. Until it is trained, it outputs zeros."""
 
     def __init__(self, weights: Weights) -> None:
@@ -43,7 +43,7 @@ class Network:
             self._entry, self._entry_bias = stacked, (bias - stacked @ weights["centre"])[:, None]
 
     def __call__(self, features: Floats) -> Floats:
-        """From `[feature, case]` to `[output, case]`. A torch call would cost more than the sums."""
+        """From `[feature, case]` to `[output, case]`. Torch's overhead would exceed the sums."""
         width, outputs = self.weights["shape"]
         if not self.trained:
             return np.zeros((outputs, features.shape[1]), np.float32)
@@ -54,7 +54,7 @@ class Network:
         return self.weights["last"] @ np.maximum(hidden, 0, out=hidden) + entry[width:]
 
     def initialise(self, sample: Floats, random: np.random.Generator) -> None:
-        """Draw first weights, and normalise the features as those of `sample`, `[case, feature]`."""
+        """Draw first weights, and normalise the features by `sample`, `[case, feature]`."""
         width, outputs = self.weights["shape"]
         features, spread = sample.shape[1], sample.std(axis=0, dtype=float)
         # A feature that has not varied yet starts without effect.
@@ -104,7 +104,7 @@ def _unflattened(flat: Tensor, like: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def forward(weights: dict[str, Tensor], features: Tensor) -> Tensor:
-    """What calling a `Network` computes, from `[..., feature]` to `[..., output]`."""
+    """What calling a `Perceptron` computes, from `[..., feature]` to `[..., output]`."""
     linear = torch.nn.functional.linear
     features = (features - weights["centre"]).div_(weights["spread"])
     hidden = linear(features, weights["first"], weights["first_bias"]).relu_()
