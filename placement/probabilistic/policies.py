@@ -1,0 +1,56 @@
+"""Every policy by its name, and the full search for the optimum."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cellcache.arrays import Floats
+from cellcache.placement.probabilistic import paper
+from cellcache.placement.probabilistic.ascent import FINE, QUICK, climb_from_both_ends
+from cellcache.placement.probabilistic.bound import search
+from cellcache.placement.probabilistic.closed_form import ClosedForm
+from cellcache.placement.probabilistic.last_files import settle
+from cellcache.placement.probabilistic.problem import Problem
+from cellcache.placement.probabilistic.settings import Policy
+
+_RANKED: dict[str, Callable[[Problem], Floats]] = {
+    "optimal": partial(climb_from_both_ends, effort=QUICK),
+    "lower-bound": paper.lower_bound,
+    "high-density": paper.high_density,
+    "low-density": paper.low_density,
+    "popular": paper.popular,
+}
+
+
+class Optimum(NamedTuple):
+    chance: Floats
+    """In the problem's order."""
+    bound: float
+    """No policy offloads more."""
+
+
+def chances(
+    policy: Policy, form: ClosedForm, popularity: Floats, size: Floats, capacity: float
+) -> Floats:
+    """In the order of `popularity`. `optimal` is the quick climb, made for a plan per slot."""
+    if policy == "uniform":
+        return np.full(len(size), min(capacity / size.sum(), 1) if len(size) else 0.0)
+    problem = Problem.of(form, popularity, size, capacity)
+    return problem.in_given_order(_RANKED[policy](problem), len(popularity))
+
+
+def optimise(problem: Problem, exact: bool = False, time_limit: float = 60) -> Optimum:
+    """The best chances found for Problem 1. `exact` searches longer, for a tighter bound."""
+    deadline = time.monotonic() + time_limit
+    chance = climb_from_both_ends(problem, FINE)
+    if problem.is_trivial:
+        return Optimum(chance, 0.0)
+    chance = settle(problem, chance)
+    gap, splits = (5e-6, 100) if exact else (2e-4, 12)
+    rival, bound = search(problem, chance, gap, splits, deadline)
+    if rival is not chance:
+        chance = settle(problem, rival)
+    return Optimum(chance, max(bound, problem.offloading(chance)))
