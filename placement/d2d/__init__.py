@@ -1,0 +1,1 @@
+"""Lin et al.: caching on devices, which serve each other within virtual clusters."""
