@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -172,11 +173,12 @@ def _integer(value: Any, where: str, low: int, high: int) -> int:
 def _numbers(
     row: Sequence[Any], where: str, low: float, high: float, positive: bool, null: float | None
 ) -> Floats:
-    if set(map(type, row)) == {float}:  # long rows of plain numbers are checked at once
-        values = np.array(row)
-        within = (values >= max(low, -LARGEST)) & (values <= min(high, LARGEST))
-        if within.all() and not (positive and values.min() <= 0):
-            return values
+    if set(map(type, row)) <= {int, float}:  # long rows of plain numbers are checked at once
+        with suppress(OverflowError):
+            values = np.array(row, dtype=float)
+            within = (values >= max(low, -LARGEST)) & (values <= min(high, LARGEST))
+            if within.all() and not (positive and (values <= 0).any()):
+                return values
     return np.array(
         [
             null

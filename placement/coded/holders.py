@@ -9,7 +9,7 @@ from cellcache.arrays import Bools, Floats, Ints
 from cellcache.placement.coded.clusters import Cluster
 from cellcache.placement.coded.knapsack import KEEPING_BONUS
 from cellcache.placement.coded.problem import CodedProblem, Refill, request_rate
-from cellcache.placement.coded.simplex import Basis, Pieces, improve, lower_bound, slack_basis
+from cellcache.placement.coded.simplex import Basis, Pieces, Scratch, improve, slack_basis
 
 _MOST_ROUNDS = 300
 _TOLERANCE = KEEPING_BONUS / 100
@@ -29,15 +29,15 @@ def choose_holders(
     together = [clusters] if problem.storage.is_shared else [[cluster] for cluster in clusters]
     for part in together if len(problem.sizes) else []:
         cut = _Cut(problem, part, multicast, refill)
-        basis = cut.first_basis()
+        basis, scratch = cut.first_basis()
         for _ in range(_MOST_ROUNDS):
-            pivots = improve(cut.pieces, basis, _TOLERANCE * cut.scale)
+            pivots = improve(cut.pieces, basis, scratch, _TOLERANCE * cut.scale)[0]
             if not pivots or time.monotonic() > deadline:
                 break
         fractions += cut.fractions(basis)
         np.maximum(basis.price, 0, out=basis.price)
-        bound += lower_bound(cut.pieces, basis, cut.room)
-    return fractions, bound
+        bound += improve(cut.pieces, basis, scratch, np.inf)[1] - basis.price @ cut.room
+    return fractions, float(bound)
 
 
 class _Cut:
@@ -83,7 +83,7 @@ class _Cut:
             multicast=multicast,
         )
 
-    def first_basis(self) -> Basis:
+    def first_basis(self) -> tuple[Basis, Scratch]:
         # Uneven crumbs of extra room keep steps from being of length zero, which could cycle.
         crumbs = 1 + np.arange(1, len(self.room) + 1) ** 2 * _GOLDEN_RATIO % 1
         crumbs *= 1e-12 * (min(self.room.max(), self.pieces.size.sum()) or self.pieces.size.max())

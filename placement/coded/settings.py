@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from cellcache.settings import Settings
-from cellcache.units import Duration
+from cellcache.units import Duration, parse_seconds
 
 MOST_PACKETS = 65_535
 
@@ -24,4 +24,11 @@ class CodedSettings(Settings):
         le=MOST_PACKETS,
         description="Packets that rebuild an item; plans hold whole ones.",
     )
-    cluster_size: int = Field(3, ge=1, le=10, description="The most cells in one cluster.")
+    cluster_size: int = Field(3, ge=1, le=1000, description="The most cells in one cluster.")
+
+    @field_validator("window")
+    @classmethod
+    def _lasts(cls, window: str) -> str:
+        if parse_seconds(window) < 0.001:
+            raise ValueError("the window must last at least 0.001s")
+        return window

@@ -9,9 +9,9 @@ Amounts are in units of size, so the basis is a matrix of small integers.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.planner.compiled import helper, kernel
 
 _SLACK = -1
 _SMALLEST_PIVOT = 1e-7
@@ -47,55 +47,69 @@ class Basis(NamedTuple):
     """Per pool: what a unit of room is worth."""
 
 
-def slack_basis(key: Bools, free_room: Floats) -> Basis:
-    rows = len(free_room)
-    holders = np.zeros((rows, key.shape[1]), bool)
-    return Basis(
-        key, np.full(rows, _SLACK), holders, free_room, np.zeros(rows), np.eye(rows), np.zeros(rows)
+class Scratch(NamedTuple):
+    """Working arrays, since compiled code allocates nothing."""
+
+    best: Bools
+    """`[seat]`, as are the next two."""
+    order: Ints
+    prices: Floats
+    direction: Floats
+    """`[row]`."""
+    moved: Bools
+    """`[piece]`."""
+
+
+def slack_basis(key: Bools, free_room: Floats) -> tuple[Basis, Scratch]:
+    rows, (count, seats) = len(free_room), key.shape
+    basis = Basis(
+        key=key,
+        piece=np.full(rows, _SLACK),
+        holders=np.zeros((rows, seats), bool),
+        amount=free_room,
+        extra_cost=np.zeros(rows),
+        inverse=np.eye(rows),
+        price=np.zeros(rows),
     )
+    per_seat = np.empty(seats, bool), np.empty(seats, np.int64), np.empty(seats)
+    return basis, Scratch(*per_seat, np.empty(rows), np.zeros(count, bool))
 
 
-@njit(cache=True)
-def improve(pieces: Pieces, basis: Basis, tolerance: float) -> int:
-    """Try every piece once, then those that moved until they rest. Returns the pivots made."""
-    count, seats = basis.key.shape
-    best, order, prices = np.empty(seats, np.bool_), np.empty(seats, np.int64), np.empty(seats)
-    direction = np.empty(len(basis.price))
-    moved = np.zeros(count, np.bool_)
-    queue, pivots = np.arange(count), 0
-    for _ in range(_PASSES_OVER_MOVED):
+@kernel
+def improve(pieces: Pieces, basis: Basis, scratch: Scratch, tolerance: float) -> tuple[int, float]:
+    """Try every piece once, then those that have moved until they rest.
+
+    Returns the pivots made and the sum of each piece's least cost at the prices of room. If there
+    were no pivots, that sum less the price of all room is the Lagrangian bound.
+    """
+    best, order, prices, direction, moved = scratch
+    count, pivots, least_costs = len(moved), 0, 0.0
+    for turn in range(_PASSES_OVER_MOVED):
         before = pivots
-        for piece in queue:
-            if _saving(pieces, basis, piece, best, order, prices) > tolerance:
-                _column(pieces, basis, piece, best, direction)
-                _pivot(pieces, basis, piece, best, direction)
-                moved[piece] = True
-                pivots += 1
-        for pool in range(len(direction)):
-            if basis.price[pool] < -tolerance:
+        for index in range(count + len(direction)):
+            if index >= count:
+                entering = _SLACK
+                if basis.price[index - count] >= -tolerance:
+                    continue
                 for row in range(len(direction)):
-                    direction[row] = basis.inverse[row, pool]
-                _pivot(pieces, basis, _SLACK, best, direction)
-                pivots += 1
+                    direction[row] = basis.inverse[row, index - count]
+            elif turn == 0 or moved[index]:
+                entering, least = index, _cheapest(pieces, basis, index, best, order, prices)
+                least_costs += least * pieces.size[index]
+                if _cost(pieces, index, basis.key[index], prices) - least <= tolerance:
+                    continue
+                _column(pieces, basis, index, best, direction)
+                moved[index] = True
+            else:
+                continue
+            _pivot(pieces, basis, entering, best, direction)
+            pivots += 1
         if pivots == before:
             break
-        queue = np.nonzero(moved)[0]
-    return pivots
+    return pivots, least_costs
 
 
-@njit(cache=True)
-def lower_bound(pieces: Pieces, basis: Basis, room: Floats) -> float:
-    """The Lagrangian bound at the basis' prices, which must not be negative."""
-    seats = basis.key.shape[1]
-    best, order, prices = np.empty(seats, np.bool_), np.empty(seats, np.int64), np.empty(seats)
-    bound = -(basis.price * room).sum()
-    for piece in range(len(pieces.size)):
-        saving = _saving(pieces, basis, piece, best, order, prices)
-        bound += pieces.size[piece] * (_cost(pieces, piece, basis.key[piece], prices) - saving)
-    return bound
-
-
-@njit(cache=True, inline="always")
+@helper
 def _cost(pieces: Pieces, piece: int, holders: Bools, prices: Floats) -> float:
     """Of delivery to the seats that are not `holders`, and of `prices` at those that are."""
     askers, rate, paid, held = 0.0, 0.0, 0.0, False
@@ -110,11 +124,11 @@ def _cost(pieces: Pieces, piece: int, holders: Bools, prices: Floats) -> float:
     return delivery + paid
 
 
-@njit(cache=True, inline="always")
-def _saving(
+@helper
+def _cheapest(
     pieces: Pieces, basis: Basis, piece: int, best: Bools, order: Ints, prices: Floats
 ) -> float:
-    """Put the cheapest set at today's prices into `best`; return what it saves over the key."""
+    """Put the cheapest set at today's prices into `best`; return its cost."""
     for seat in range(len(best)):
         prices[seat] = pieces.surcharge[piece, seat] + basis.price[pieces.pool[piece, seat]]
     lowest = _best_by_backhaul(pieces, piece, best, order, prices)
@@ -131,10 +145,10 @@ def _saving(
             lowest = cost + max(least, 0.0)
             for seat in range(len(best)):
                 best[seat] = seat == keenest or prices[seat] < unit * pieces.asked[piece, seat]
-    return _cost(pieces, piece, basis.key[piece], prices) - lowest
+    return lowest
 
 
-@njit(cache=True, inline="always")
+@helper
 def _best_by_backhaul(
     pieces: Pieces, piece: int, best: Bools, order: Ints, prices: Floats
 ) -> float:
@@ -168,7 +182,7 @@ def _best_by_backhaul(
     return lowest
 
 
-@njit(cache=True)
+@helper
 def _column(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction: Floats) -> None:
     """How much of each row a unit moved from the piece's key to `holders` uses up."""
     for row in range(len(direction)):
@@ -180,7 +194,7 @@ def _column(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction:
                 direction[row] += sign * basis.inverse[row, pieces.pool[piece, seat]]
 
 
-@njit(cache=True)
+@helper
 def _pivot(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction: Floats) -> None:
     """Move as much of `piece` to `holders` as can go, and drop the set that runs out."""
     step, leaving, key_amount = _longest_step(pieces, basis, piece, direction)
@@ -207,13 +221,13 @@ def _pivot(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction: 
             basis.price[pool] -= basis.extra_cost[row] * basis.inverse[row, pool]
 
 
-@njit(cache=True)
+@helper
 def _extra_cost(pieces: Pieces, piece: int, holders: Bools, key: Bools) -> float:
     surcharge = pieces.surcharge[piece]
     return _cost(pieces, piece, holders, surcharge) - _cost(pieces, piece, key, surcharge)
 
 
-@njit(cache=True)
+@helper
 def _longest_step(
     pieces: Pieces, basis: Basis, piece: int, direction: Floats
 ) -> tuple[float, int, float]:
@@ -239,7 +253,7 @@ def _longest_step(
     return step, leaving, key_amount
 
 
-@njit(cache=True)
+@helper
 def _exchange_key(
     basis: Basis, row: int, key_amount: float, entering: int, direction: Floats
 ) -> None:

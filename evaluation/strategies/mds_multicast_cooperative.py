@@ -1,0 +1,14 @@
+"""Liao et al.'s (29): cells share packets, and the macro station multicasts the rest."""
+
+from cellcache.arrays import Floats
+from cellcache.evaluation.coded.replay import strategy_of
+from cellcache.evaluation.coded.scheme import Arrangement, CodedScheme
+from cellcache.placement.coded.holders import choose_holders
+from cellcache.placement.coded.problem import CodedProblem, Refill
+
+
+def _place(problem: CodedProblem, refill: Refill, arrangement: Arrangement) -> Floats:
+    return choose_holders(problem, arrangement.clusters, multicast=True, refill=refill)[0]
+
+
+STRATEGY = strategy_of(CodedScheme(_place))
