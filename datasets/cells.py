@@ -55,15 +55,20 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
         return _station_codes(cells.names, stations)[cells.codes]
     if setup.mapping is not None:
         return _mapped(rows.user.names, setup.mapping, stations, key)[rows.user.codes]
-    drawn = uniform_by_name(rows.user.names, "cell")
-    station = _shared_out(drawn, len(stations) - 1, setup.macro_share)[rows.user.codes]
-    nameless = rows.user.codes == positions(texts([ANONYMOUS]), rows.user.names)[0]
+    station = hashed_stations(rows.user.names, len(stations) - 1, setup.macro_share)[
+        rows.user.codes
+    ]
+    nameless = rows.user.equals(ANONYMOUS)
     if nameless.any():
         # One cell would get them all, so each request is placed by its own time and item.
         by_item = uniform_by_name(rows.item.names, "cell")[rows.item.codes[nameless]]
         drawn = _stirred(rows.time[nameless].view(np.uint64) ^ by_item.view(np.uint64))
         station[nameless] = _shared_out(drawn, len(stations) - 1, setup.macro_share)
     return station
+
+
+def hashed_stations(users: pa.Array, cells: int, to_macro: float = 0.0) -> Ints:
+    return _shared_out(uniform_by_name(users, "cell"), cells, to_macro)
 
 
 def or_macro(placed: Ints) -> Ints:

@@ -27,6 +27,13 @@ def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
+def text_bytes(array: pa.Array) -> pa.Buffer:
+    """The texts end to end, without copying."""
+    _, ends, data = array.cast(TEXT).buffers()
+    start, end = np.frombuffer(ends, np.int64)[[array.offset, array.offset + len(array)]]
+    return data[start:end]
+
+
 def positions(wanted: pa.Array, among: pa.Array) -> Ints:
     """Where each of `wanted` first stands in `among`; -1 if nowhere."""
     if not len(among):

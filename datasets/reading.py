@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +13,22 @@ from cellcache.datasets.catalog import merge_listings
 from cellcache.datasets.labels import positions, whole
 from cellcache.datasets.overlap import repeated
 from cellcache.datasets.readers.detection import Part, read_file
+from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.listing import read_listing
 from cellcache.datasets.readers.request_table import table_requests
 from cellcache.datasets.readers.sample import read_sample
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, check_size, quoted
 from cellcache.datasets.rows import ANONYMOUS, SYNTHETIC_DOMAIN, SYNTHETIC_TITLE, Rows
 from cellcache.datasets.settings import ReadingSettings, TraceSettings
-from cellcache.datasets.sources import SAMPLE, Sources, find_sources, side_file
+from cellcache.datasets.sources import SAMPLE, Sources, find_sources, side_file, without_copies
 from cellcache.errors import InputError
+from cellcache.parallel import parallel_map
 from cellcache.progress import log
 from cellcache.text import printable
 
 OVERLAP_SHARE, ANONYMOUS_OVERLAP_SHARE = 0.5, 0.95
 """Without user ids, different requests often look alike, so an overlap needs more evidence."""
+_LIGHT_BYTES = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -99,23 +103,42 @@ def read_usable(settings: TraceSettings) -> Log:
 
 
 def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[Part], list[str]]:
-    parts, faults = [], {}
+    files = without_copies(list(sources.logs))
+    tasks = [(file, sources.logs[file]) for file in files]
+    light = len(files) < 2 or sum(file.path.stat().st_size for file in files) < _LIGHT_BYTES
+    results = parallel_map(partial(_read_if_visible, reading), tasks, light=light)
+    results = [result or _read(reading, *task) for result, task in zip(results, tasks, strict=True)]
+    parts = [result for result in results if isinstance(result, Part)]
+    faults = {
+        str(f): r for f, r in zip(files, results, strict=True) if isinstance(r, UnknownFormat)
+    }
     if sources.has_sample:
         tally = Tally(SAMPLE, ReadingSettings())
         parts.append(Part(*table_requests(read_sample(tally)), tally))
-    for file, named in sources.logs.items():
-        try:
-            parts.append(read_file(file, reading))
-        except UnknownFormat as fault:
-            if named:
-                raise
-            faults[str(file)] = fault
-        check_size(sum(len(part.rows) for part in parts), reading)
     if faults and not any(part.tally.lines for part in parts):
         raise next(iter(faults.values()))
-    for reason in faults.values():
-        log.warning("Skipped: %s", reason)
+    check_size(sum(len(part.rows) for part in parts), reading)
+    for part in parts:
+        part.tally.warn()
+    for fault in faults.values():
+        log.warning("Skipped: %s", fault)
     return parts, list(faults)
+
+
+def _read_if_visible(
+    reading: ReadingSettings, task: tuple[File, bool]
+) -> Part | UnknownFormat | None:
+    """None from a worker on another machine that does not share the file's disk."""
+    return _read(reading, *task) if task[0].location.exists() else None
+
+
+def _read(reading: ReadingSettings, file: File, named: bool) -> Part | UnknownFormat:
+    try:
+        return read_file(file, reading)
+    except UnknownFormat as fault:
+        if named:
+            raise
+        return fault
 
 
 def _merge(parts: list[Rows]) -> tuple[Rows, int]:

@@ -52,7 +52,7 @@ def find_sources(names: list[str], settings: TraceSettings) -> Sources:
         if file not in listings
         and not (file.folder in folders and _MOVIELENS_EXTRAS.fullmatch(file.name))
     }
-    return Sources(_distinct(logs), listings, SAMPLE in names and _is_name(SAMPLE))
+    return Sources(logs, listings, SAMPLE in names and _is_name(SAMPLE))
 
 
 def source_files(settings: TraceSettings) -> list[Path]:
@@ -77,9 +77,25 @@ def side_file(name: str, key: str) -> File:
 
 
 def fingerprint(path: Path) -> str:
-    """The SHA-256 of a file's bytes."""
+    """The SHA-256 of a file's bytes, or of the fingerprints of a folder's files."""
+    if path.is_dir():
+        digests = sorted(fingerprint(file) for file in _walk(path) if not _is_clutter(File(file)))
+        return hashlib.sha256("".join(digests).encode()).hexdigest()
     with File(path).explained(), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def without_copies(files: list[File]) -> list[File]:
+    """In order of name, without links to a file or copies of it. Only equal lengths are hashed."""
+    by_length: dict[tuple[int, str | None], list[File]] = {}
+    for file in sorted(files, key=str):
+        by_length.setdefault((file.path.stat().st_size, file.member), []).append(file)
+    digest = cache(fingerprint)
+    distinct: dict[object, File] = {}
+    for group, alike in by_length.items():
+        for file in alike:
+            distinct.setdefault((group, len(alike) > 1 and digest(file.path)), file)
+    return sorted(distinct.values(), key=str)
 
 
 def _side_names(settings: TraceSettings) -> dict[str, str]:
@@ -142,19 +158,6 @@ def _film_lists(found: dict[File, bool]) -> list[File]:
             beside = map(File, sorted(file.folder.glob("[mMuU]*")))
             lists += [x for x in beside if x.name == _FILMS_OF[file.name] and x.path.is_file()]
     return list(dict.fromkeys(lists))
-
-
-def _distinct(logs: dict[File, bool]) -> dict[File, bool]:
-    """Without second names and copies of a file. Only files of equal length are compared."""
-    by_length: dict[tuple[int, str | None], list[File]] = {}
-    for file in sorted(logs, key=str):
-        by_length.setdefault((file.path.stat().st_size, file.member), []).append(file)
-    digest = cache(fingerprint)
-    distinct: dict[object, File] = {}
-    for group, files in by_length.items():
-        for file in files:
-            distinct.setdefault((group, len(files) > 1 and digest(file.path)), file)
-    return {file: logs[file] for file in distinct.values()}
 
 
 def _not_found(name: str) -> InputError:

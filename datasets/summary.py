@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Mapping
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
 from cellcache.arrays import Ints
 from cellcache.datasets.cells import UNPLACED
-from cellcache.datasets.labels import TEXT
+from cellcache.datasets.labels import text_bytes
 from cellcache.datasets.popularity import popularity_figures
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
@@ -59,8 +59,6 @@ def trace_fingerprint(trace: Trace) -> str:
     )
     for array in (trace.time, trace.user, trace.item, ratings, trace.catalog.size):
         digest.update(np.ascontiguousarray(array).data)
-    ids: pa.Array = trace.catalog.ids.cast(TEXT)
-    ends = np.frombuffer(ids.buffers()[1], np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    digest.update((ends - ends[0]).data)
-    digest.update(ids.buffers()[2][ends[0] : ends[-1]])
+    digest.update(pc.binary_length(trace.catalog.ids).to_numpy().data)
+    digest.update(text_bytes(trace.catalog.ids))
     return digest.hexdigest()

@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
@@ -40,6 +40,8 @@ _DAMAGE = (
 class File:
     path: Path
     member: str | None = None
+    base: Path = field(default_factory=Path.cwd, compare=False)
+    """What `path` is relative to, for workers that were started elsewhere."""
 
     def __str__(self) -> str:
         name = str(self.path) if self.member is None else f"{self.path}/{self.member}"
@@ -50,6 +52,10 @@ class File:
         """In lower case, without its folder or a compression's suffix."""
         name = self.path.name if self.member is None else PurePosixPath(self.member).name
         return re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", name.lower())
+
+    @property
+    def location(self) -> Path:
+        return self.base / self.path
 
     @property
     def folder(self) -> Path:
@@ -72,10 +78,10 @@ class File:
     def members(self) -> list["File"] | None:
         """What a zip holds; None for any other file."""
         with self.explained():
-            with self.path.open("rb") as stream:
+            with self.location.open("rb") as stream:
                 if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
                     return None
-            with zipfile.ZipFile(self.path) as archive:
+            with zipfile.ZipFile(self.location) as archive:
                 names = sorted({name for name in archive.namelist() if not name.endswith("/")})
         is_workbook = "[Content_Types].xml" in names or "mimetype" in names
         return None if is_workbook else [File(self.path, name) for name in names]
@@ -96,8 +102,8 @@ class File:
             ) from fault
 
     def _open(self, stack: ExitStack) -> tuple[BinaryIO, int]:
-        stream: Any = stack.enter_context(self.path.open("rb"))
-        packed = self.path.stat().st_size
+        stream: Any = stack.enter_context(self.location.open("rb"))
+        packed = self.location.stat().st_size
         if self.member is not None:
             archive = stack.enter_context(zipfile.ZipFile(stream))
             packed = min(packed, archive.getinfo(self.member).compress_size)

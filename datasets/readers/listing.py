@@ -42,6 +42,7 @@ def read_listing(file: File, reading: ReadingSettings) -> tuple[pa.Table, Tally]
     faults["the release time cannot be read"] = np.isinf(release)
     keep = sheet.tally.sift(sheet.context.lines, faults)
     opened.close()
+    sheet.tally.warn()
     _check_repeats(sheet, keep, size)
     return listing_of(sheet, keep, size, release), sheet.tally
 

@@ -27,6 +27,7 @@ def read_mapping(file: File, reading: ReadingSettings) -> pa.Table:
     if sheet.tally.malformed:
         raise InputError(f"{sheet.tally.summary()}. Mend them.")
     opened.close()
+    sheet.tally.warn()
     columns = (sheet.labels(role).tolist() for role in ("user", "subnet", "cell"))
     entries: dict[str, tuple[str, int]] = {}
     for user, subnet, cell, line in zip(*columns, sheet.context.lines.tolist(), strict=True):

@@ -20,7 +20,7 @@ _BATCH_ROWS = 1 << 18
 
 
 def split_parquet(file: File, vocabulary: Vocabulary, tally: Tally) -> Iterator[Batch]:
-    with file.explained(), file.path.open("rb") as stream:
+    with file.explained(), file.location.open("rb") as stream:
         is_bare = stream.read(len(MAGIC)) == MAGIC
         source = (
             stream

@@ -15,7 +15,7 @@ from cellcache.datasets.readers.parquet import MAGIC, split_parquet
 from cellcache.datasets.readers.sheet import Sheet, gather
 from cellcache.datasets.readers.tally import Tally, UnknownFormat
 from cellcache.datasets.settings import ReadingSettings
-from cellcache.progress import log, progress
+from cellcache.progress import progress
 
 _HEAD_LINES = 50
 _HEAD_LINE_BYTES = 20_000
@@ -44,13 +44,9 @@ class Opened:
         return self.text is not None and not any(line.strip() for line in self.head)
 
     def close(self) -> None:
-        self.tally.close()
-        if self.text and self.text.guessed_encoding and self.file.name not in _LATIN_1_FILES:
-            log.warning(
-                "%s is not all UTF-8, and was read as Windows-1252 where it is not. If names "
-                "look wrong, set reading.encoding.",
-                self.file,
-            )
+        self.tally.check_share()
+        if self.text and self.file.name not in _LATIN_1_FILES:
+            self.tally.guessed_encoding = self.text.guessed_encoding
 
 
 def open_file(file: File, reading: ReadingSettings) -> Opened:

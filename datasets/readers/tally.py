@@ -41,6 +41,7 @@ class Tally:
     """How many of the lines dropped by method are CONNECT."""
     malformed: list[tuple[int, str]] = field(default_factory=list)
     """The first few: a line's number and its fault."""
+    guessed_encoding: bool = False
 
     def reject(self, lines: Ints, fault: str) -> None:
         if len(lines):
@@ -65,19 +66,24 @@ class Tally:
         """Gives up early on a file that cannot come right."""
         check_size(self.lines - self.dropped.total(), self.reading)
         if self.dropped["malformed"] > max(_HOPELESS_LINES, self.lines / 2):
-            self._check_share()
+            self.check_share()
 
-    def close(self) -> None:
-        self._check_share()
+    def warn(self) -> None:
         if self.malformed:
             log.warning("%s; they are left out.", self.summary())
+        if self.guessed_encoding:
+            log.warning(
+                "%s is not all UTF-8, and was read as Windows-1252 where it is not. If names "
+                "look wrong, set reading.encoding.",
+                self.file,
+            )
 
     def summary(self) -> str:
         shown = "; ".join(f"line {line}: {fault}" for line, fault in self.malformed[:_LINES_SAID])
         count = self.dropped["malformed"]
         return f"{self.file}: {count:,} of {self.lines:,} lines are malformed ({shown})"
 
-    def _check_share(self) -> None:
+    def check_share(self) -> None:
         count, share = self.dropped["malformed"], parse_share(self.reading.max_malformed)
         # A cut-off last line should not condemn a short file.
         few = count <= share * _SHORT_FILE_LINES and count < self.lines / 2
