@@ -6,9 +6,10 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 export DVC_NO_ANALYTICS = 1
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: repro test lint types
+.PHONY: repro test lint types project bench
 
 repro: $(VENV)/installed
+	git rev-parse 2>/dev/null || dvc config --local core.no_scm true
 	dvc repro
 
 $(VENV)/installed: pyproject.toml constraints.txt
@@ -29,3 +30,7 @@ types: $(VENV)/installed
 	find .typing/cellcache -type l -delete
 	ln -s $(addprefix ../../,$(PACKAGES) $(wildcard core/*.py)) .typing/cellcache/
 	$(VENV)/bin/mypy
+
+# After adding a parameter or a forecaster. It resets params.yaml to the defaults.
+project: $(VENV)/installed
+	$(VENV)/bin/python -c "import cellcache.pipeline.dvc_project.init as i; i.rewrite_checkout()"

@@ -25,6 +25,7 @@ _LISTING = ".cellcache-files"
 _LOCK = ".cellcache-lock"
 _DRAFT = ".cellcache-draft"
 _READY = ".cellcache-ready"
+_SCRATCH = ".cellcache-scratch"
 
 
 class OutputFolder:
@@ -33,6 +34,7 @@ class OutputFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.draft = path / _DRAFT
+        self.scratch = path / _SCRATCH  # On the output's disk: /tmp may be small, or be memory.
         self._ready = path / _READY
         self._beside = path.with_name(f".{path.name}.cellcache-swap")
 
@@ -66,6 +68,7 @@ class OutputFolder:
 
     def publish(self) -> None:
         """Make the draft the content of the folder."""
+        shutil.rmtree(self.scratch, ignore_errors=True)
         names = _files_under(self.draft)
         self.refuse_to_overwrite(names)
         (self.draft / _LISTING).write_text(json.dumps(sorted(names), indent=0), encoding="utf-8")
@@ -80,7 +83,10 @@ class OutputFolder:
         """Finish, or clear away, what a killed command left."""
         if self._ready.is_dir():
             self._move_in()
-        for leftover in (self.draft, self._beside):
+        self.clear_drafts()
+
+    def clear_drafts(self) -> None:
+        for leftover in (self.draft, self.scratch, self._beside):
             shutil.rmtree(leftover, ignore_errors=True)
 
     def _swap(self) -> bool:
@@ -148,7 +154,7 @@ def locked(path: Path) -> Iterator[OutputFolder]:
         folder.draft.mkdir()
         yield folder
     finally:
-        shutil.rmtree(folder.draft, ignore_errors=True)
+        folder.clear_drafts()
         if created and [entry.name for entry in folder.path.iterdir()] == [_LOCK]:
             shutil.rmtree(folder.path, ignore_errors=True)
         lock.release()

@@ -1,0 +1,97 @@
+# Every output persists, so a stage that fails leaves the last results whole.
+vars:
+  # The last part of PATH finds cellcache even if its environment is not active.
+  - stage: 'PATH="$PATH":.venv/bin cellcache stage'
+
+stages:
+  check:
+    desc: >-
+      Refuse bad parameters. List in work/code the modules that each stage imports, with their
+      hashes, and link in work/sources the files that are read, so that DVC watches just those.
+    cmd: ${stage} check
+    deps: [params.yaml, data, core, datasets, models, placement, evaluation, pipeline]
+    outs:
+      - work/code: &kept {cache: false, persist: true}
+      - work/sources: *kept
+
+  ingest:
+    cmd: ${stage} ingest
+    deps: [work/code/ingest, work/sources]
+    params: [source, seed, reading, catalog, split, update, network.cells, network.assign, network.mapping, network.tiers]
+    outs:
+      - work/trace: *kept
+    metrics:
+      - work/metrics/ingest.json: *kept
+
+  train:
+    cmd: ${stage} train
+    deps: [work/code/train, work/trace]
+    params: [seed, rating]
+    outs:
+      - work/trained: *kept
+    metrics:
+      - work/metrics/train.json: *kept
+    plots:
+      - work/plots/train.csv: {<<: *kept, x: step, title: Training of the rating model}
+
+  forecast:
+    # A forecaster that no strategy uses does no work.
+    foreach:
+      decayed: work/trace/trace.json
+      global-counts: work/trace/trace.json
+      learned: work/trained
+      preference: work/trained
+    do:
+      cmd: ${stage} forecast ${key}
+      deps: ["work/code/forecast@${key}", work/trace, "${item}"]
+      params: [seed, forecast]
+      outs:
+        - work/forecasts/${key}: *kept
+      metrics:
+        - work/metrics/forecast@${key}.json: *kept
+
+  assign:
+    desc: Note the hash of each strategy's own forecast, so that no other one reruns it.
+    cmd: ${stage} assign
+    deps: [work/code/forecasters.json, work/forecasts]
+    outs:
+      - work/assigned: *kept
+
+  simulate:
+    foreach: ${strategies}
+    do:
+      cmd: ${stage} simulate '${item}'
+      deps: ["work/code/simulate@${item}", work/trace, "work/assigned/${item}"]
+      params: &simulation [seed, objective, fill, audit, coded, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
+      outs:
+        - work/outcomes/${item}: *kept
+      metrics:
+        - work/metrics/simulate@${item}.json: *kept
+      plots:
+        - work/plots/simulate@${item}.csv:
+            {<<: *kept, x: step, y: slot_hit_ratio, x_label: slot, y_label: hit ratio}
+
+  bounds:
+    cmd: ${stage} bounds
+    deps: [work/code/bounds, work/trace]
+    params: *simulation
+    outs:
+      - work/bounds: *kept
+
+  report:
+    cmd: ${stage} report
+    deps: [work/code/report, work/trace, work/trained, work/forecasts, work/outcomes, work/bounds]
+    params:
+      - params.yaml:
+    outs:
+      - results: *kept
+
+  update:
+    desc: Fold the files of incoming/ into live/, a copy of results/, in time order.
+    cmd: ${stage} update
+    deps: [work/code/update, results/run.json, incoming]
+    outs:
+      - live: *kept
+
+plots:
+  - results/plots

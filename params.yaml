@@ -1,0 +1,204 @@
+# A MovieLens edition's name, or files, folders, archives, globs.
+source: sample
+
+# Seeds every random choice.
+seed: 0
+
+# What to compare: schemes, scheme:forecaster pairs and reactive policies.
+strategies: [proactive, preference, collaborative, mds-multicast, popular, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
+
+# The strategy that writes next/plan.csv; the first listed if it is not run.
+deploy: proactive
+
+# Cells, caches, links and delays.
+network:
+  # Small cells, unless a column, sites or mapping name them.
+  cells: 3
+  # Users to cells: hash, column, site (IRCache), mapping, tiers; auto: the mapping, else a cell
+  # column, else hash.
+  assign: auto
+  # A table of user or subnet, and cell.
+  mapping: null
+  # For assign: tiers, which gives the macro station users too.
+  tiers:
+    # The path loss exponent.
+    path_loss: 3.7
+    # The macro station's power.
+    macro_power_dbm: 40.0
+    # A small cell's power.
+    cell_power_dbm: 30.0
+    # The SINR that the macro station's users need.
+    macro_threshold_db: 0.0
+    # The SINR that a small cell's users need.
+    cell_threshold_db: 0.0
+  # A share of the catalogue's bytes, or 30GB; or a list or map, one per cell.
+  cell_cache: 1%
+  # The macro station's cache, likewise.
+  macro_cache: 2%
+  # Whether a cell may fetch from another cell.
+  cooperate: true
+  # Limits on traffic between caches.
+  links:
+    # Mbit/s from the macro cache to a cell; null: no limit.
+    macro_mbps: null
+    # Mbit/s from one cell to another; null: no limit.
+    cell_mbps: null
+  # How long each hop takes.
+  delay:
+    # What a request to the origin takes on top.
+    origin: 20s
+    # Measured Mbit/s from a station to a user; null: by the radio model.
+    access_mbps: null
+    # Measured Mbit/s between macro station and cell; null: by the radio model.
+    hop_mbps: null
+    # Channel bandwidth.
+    bandwidth_mhz: 10000.0
+    # The macro station's power.
+    macro_power_dbm: 43.0
+    # A small cell's power.
+    cell_power_dbm: 23.0
+    # Noise power.
+    noise_dbm: -114.0
+    # The macro station's coverage.
+    macro_radius_m: 1000.0
+    # A small cell's coverage.
+    cell_radius_m: 150.0
+    # Gain falls with this power.
+    path_loss_exponent: 3.7
+    # Standard deviation of slow fading.
+    shadowing_db: 8.0
+
+# What `proactive` minimises: delay, or bytes from the origin.
+objective: delay
+
+# What storing ahead of demand costs.
+fill:
+  # Filling an item from the origin, against missing it once: 0 is free.
+  price: 1.0
+  # The most that `proactive` fills from the origin per slot; null: no limit.
+  budget: null
+
+# How often caches are planned.
+update:
+  # 1d, 10min, '50 requests'; auto: the longest of 1d, 1h, 10min, 1min that gives 24 test slots.
+  every: auto
+  # New rows this much older than a run's end join there; older are dropped.
+  late: 1d
+
+# How files are read.
+reading:
+  # squid, common, combined, table, jsonl, parquet; auto: by content.
+  format: auto
+  # A custom Squid logformat string.
+  logformat: null
+  # A table's columns by name or number (from 1), or none; null: the usual names.
+  columns:
+    # When the request was made.
+    time: null
+    # Who asked.
+    user: null
+    # What was asked for.
+    item: null
+    # A number on any scale.
+    rating: null
+    # Bytes, or a size with its unit.
+    size: null
+    # Where the user was.
+    cell: null
+  # auto: what the file marks, else UTF-8, else Windows-1252.
+  encoding: auto
+  # How to read 03/04/2024: dmy, mdy, ymd; auto stops if it cannot tell.
+  date_order: auto
+  # Of times given as numbers: s, ms, us, ns, excel; auto: by magnitude.
+  time_unit: auto
+  # Of dates that name none, in files and in split.
+  timezone: UTC
+  # The decimal mark: point, comma; auto stops if it cannot tell.
+  decimal: auto
+  # HTTP methods that count as requests; empty: all.
+  methods: [GET]
+  # HTTP statuses that count; empty: all.
+  statuses: [200, 203, 206]
+  # URLs that hold one of these are dropped as queries.
+  skip_urls: ['?', cgi-bin]
+  # Whether a client id holds within its file only; auto: for IRCache.
+  clients_per_file: auto
+  # env:NAME or file:PATH of a secret; user ids become keyed hashes.
+  client_key: null
+  # The share of a file's lines that may be malformed.
+  max_malformed: 5%
+  # The most that a file may unpack to; auto: 300 times its size, or 256MB.
+  max_unpacked: auto
+  # The most requests to hold in memory.
+  max_requests: 500000000
+
+# What is known of the items.
+catalog:
+  # For items without a size; or a range, 0.5GB..4GB, drawn per item id.
+  size: 1GB
+  # A table of items with any of size, title, genres and release.
+  file: null
+
+# Training, validation and test.
+split:
+  # A share of the requests, or a date; moved up to a slot's start.
+  validation_from: 55%
+  # Likewise. Figures cover the test phase.
+  test_from: 70%
+
+# The rating model
+rating:
+  # Implicit influence: printed (Wu et al.), normalised (never saturates), none
+  influence: printed
+  # Weight of the influence term (alpha)
+  influence_weight: 0.8
+  # Length of the latent vectors (D)
+  factors: 20
+  # Penalty on the squares of the vectors (lambda)
+  penalty: 14.0
+  # The same for the biases
+  bias_penalty: 3.0
+  # Step size of Adam
+  learning_rate: 0.05
+  # Most passes over the ratings
+  epochs: 100
+  # Train on at most this many of the latest requests
+  window: 1000000
+
+# The forecasters
+forecast:
+  # Items forecast one by one (up to 20 times more in busy slots)
+  candidates: 1000
+  # Retrain each time the log has grown by this fraction
+  retrain_growth: 0.1
+  # preference: most users searched for similar ones
+  similar_search: 1000
+  # learned: most users forecast one by one in a slot
+  active_users: 32
+  # learned: a forecast stands until this many requests came
+  stride: 40
+  # learned: signals to leave out, of ratings, genres and active-users
+  without: []
+
+# Write plans/ for reactive strategies too.
+audit: false
+
+# The `mds-*` strategies.
+coded:
+  # Requests for one item inside this window share one multicast.
+  window: 1min
+  # fixed: each cell keeps its capacity. shared: the scheme divides their sum.
+  storage: fixed
+  # Packets that rebuild an item; plans hold whole ones.
+  packets: 32
+  # The most cells in one cluster.
+  cluster_size: 3
+
+# MLflow.
+tracking:
+  # Mirror each run and update in MLflow.
+  enabled: true
+  # MLflow's experiment.
+  experiment: cellcache
+  # The name in the registry; null: cellcache under DVC, else cellcache-FOLDER.
+  model: null

@@ -1,0 +1,79 @@
+"""`cellcache`: the commands, and what all of them do with progress and errors."""
+
+import errno
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from cellcache.errors import InputError
+from cellcache.pipeline.cli import experiments, runs
+from cellcache.progress import log
+from cellcache.text import printable
+
+app = typer.Typer(
+    name="cellcache",
+    help="Forecast what each cell will ask for, plan its cache, and replay the log to check.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for commands in (runs.commands, experiments.commands):
+    app.add_typer(commands)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("cellcache"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        return level + "\n".join(map(printable, record.getMessage().split("\n")))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit status: 0 done, 1 failed, 2 bad input or parameters, 130 interrupted."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Lines())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        app(arguments, prog_name="cellcache")
+    except InputError as error:
+        log.error("%s", error)
+        sys.exit(2)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        log.error("%s%s.", f"{error.filename}: " if error.filename else "", cause)
+        sys.exit(2 if error.errno in _WRONG_PATH else 1)
+    except MemoryError:
+        log.error("Out of memory. Use a shorter log, fewer cells or a smaller forecast.candidates.")
+        sys.exit(1)
+    finally:
+        log.removeHandler(handler)
+
+
+_WRONG_PATH = {
+    *(errno.ENOENT, errno.EACCES, errno.ENOTDIR, errno.EISDIR),
+    *(errno.EEXIST, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP),
+}

@@ -1,0 +1,93 @@
+"""Commands that make a run and keep it current."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+import cellcache
+from cellcache.pipeline.cli.options import (
+    AsJson,
+    Assignments,
+    OptionalSources,
+    ParamsFile,
+    RunOut,
+    Scheduler,
+    Sources,
+    WorkerCount,
+    overrides,
+    print_figures,
+    print_json,
+)
+
+commands = Typer()
+
+
+@commands.command()
+def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
+    """Write a project that `dvc repro` runs."""
+    cellcache.init(folder)
+
+
+@commands.command()
+def inspect(
+    sources: Sources, as_json: AsJson = False, params: ParamsFile = None, sets: Assignments = None
+) -> None:
+    """Say what a log holds, and what was dropped."""
+    from cellcache.pipeline.inspecting import describe
+
+    facts = cellcache.inspect(sources, params=params, overrides=overrides(sets))
+    if as_json:
+        print_json(facts)
+    else:
+        print(describe(facts))
+
+
+@commands.command()
+def run(
+    out: RunOut,
+    sources: OptionalSources = None,
+    params: ParamsFile = None,
+    sets: Assignments = None,
+    scheduler: Scheduler = None,
+    workers: WorkerCount = None,
+) -> None:
+    """Run all stages in one process, and compare the strategies."""
+    from cellcache.pipeline.summary import comparison_table
+
+    folder = out.resolve()
+    cellcache.run(
+        sources or None,
+        out=out,
+        params=params,
+        overrides=overrides(sets),
+        scheduler=scheduler,
+        workers=workers,
+    )
+    print(comparison_table(folder))
+
+
+@commands.command()
+def update(
+    sources: Sources, out: RunOut, as_json: AsJson = False, sets: Assignments = None
+) -> None:
+    """Add new requests to a run, retrain, and write the next plan."""
+    figures = cellcache.update(sources, out=out, overrides=overrides(sets))
+    (print_json if as_json else print_figures)(figures)
+
+
+@commands.command()
+def rollback(
+    out: RunOut,
+    to: Annotated[int | None, Option(metavar="VERSION", help="Default: the one before.")] = None,
+) -> None:
+    """Make an earlier model the champion again, and plan with it."""
+    print_figures(cellcache.rollback(out=out, to=to))
+
+
+@commands.command(hidden=True)
+def stage(stage: str, name: Annotated[str, Argument()] = "") -> None:
+    """Run one stage of dvc.yaml."""
+    from cellcache.pipeline.dvc_project.stage import run_stage
+
+    run_stage(stage, name)

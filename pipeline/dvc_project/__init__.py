@@ -1,0 +1,1 @@
+"""The DVC project: the files that `cellcache init` writes, and the commands that they run."""

@@ -1,0 +1,1 @@
+"""The stages that `dvc repro` and `cellcache run` share, one per module."""

@@ -1,0 +1,134 @@
+"""Where parallel work runs: on local processes, or on the workers of a Dask scheduler."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from contextlib import contextmanager
+from typing import Any
+
+import loky
+
+from cellcache.errors import InputError
+from cellcache.parallel import Workers, using
+from cellcache.progress import log
+
+_Task = Callable[[], Any]
+_CONNECT_SECONDS = 15
+_WORKERLESS_SECONDS = 120
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@contextmanager
+def workers_for(scheduler: str | None, processes: int | None) -> Iterator[Workers]:
+    """Workers that `parallel_map` uses within the block. By default, a process per core."""
+    if scheduler and processes is not None:
+        raise InputError("Give a scheduler or a number of local workers, not both.")
+    if processes is not None and processes < 1:
+        raise InputError(f"The number of workers must be 1 or more, not {processes}.")
+    workers = _Cluster(scheduler) if scheduler else _Processes(processes or loky.cpu_count())
+    try:
+        with using(workers):
+            yield workers
+    finally:
+        workers.close()
+
+
+def _attempt(task: _Task) -> Any:
+    try:
+        return task()
+    except Exception as error:
+        return error
+
+
+class _Processes:
+    remote = False
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pool: Any = None
+
+    def run(self, tasks: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
+        waiting = enumerate(tasks)
+        first = list(itertools.islice(waiting, 2))
+        waiting_again = itertools.chain(first, waiting)
+        if self._count == 1 or (len(first) < 2 and self._pool is None):
+            yield from ((number, _attempt(task)) for number, task in waiting_again)
+            return
+        running: dict[Any, tuple[int, _Task]] = {}
+        while True:
+            for number, task in itertools.islice(waiting_again, self._count - len(running)):
+                running[self._submit(task)] = (number, task)
+            if not running:
+                return
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            if any(isinstance(future.exception(), BrokenExecutor) for future in done):
+                done = wait(running).done
+            for future in done:
+                number, task = running.pop(future)
+                lost = isinstance(future.exception(), BrokenExecutor)
+                yield number, self._alone(task) if lost else future.exception() or future.result()
+
+    def _submit(self, task: _Task) -> Any:
+        try:
+            self._pool = self._pool or loky.ProcessPoolExecutor(self._count, env=_ONE_THREAD)
+            return self._pool.submit(task)
+        except BrokenExecutor:
+            self.close()
+            return self._submit(task)
+
+    def _alone(self, task: _Task) -> Any:
+        """A dead process takes the whole pool down; run alone, only the guilty task fails."""
+        log.warning("A worker process died; its work is being redone.")
+        future = self._submit(task)
+        if isinstance(future.exception(), BrokenExecutor):
+            return ChildProcessError("A worker process died twice, perhaps for lack of memory")
+        return future.exception() or future.result()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(kill_workers=True)
+        self._pool = None
+
+
+class _Cluster:
+    remote = True
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("A scheduler needs Dask: pip install 'cellcache[dask]'.") from None
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+
+    def run(self, tasks: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
+        """Only as many tasks are under way as there are threads, since each carries its input."""
+        waiting = enumerate(tasks)
+        running: dict[Any, int] = {}
+        while True:
+            room = max(self._threads() - len(running), 0)
+            for number, task in itertools.islice(waiting, room):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    running[self._client.submit(_attempt, task, pure=False)] = number
+            if not running:
+                return
+            for future in [future for future in running if future.done()]:
+                yield running.pop(future), _attempt(future.result)
+            time.sleep(0.05)
+
+    def _threads(self) -> int:
+        for second in range(_WORKERLESS_SECONDS):
+            if threads := sum(self._client.nthreads().values()):
+                return threads
+            if second == 1:
+                log.warning("The scheduler has no workers; waiting for one.")
+            time.sleep(1)
+        raise ConnectionError(f"The scheduler had no workers for {_WORKERLESS_SECONDS} seconds")
+
+    def close(self) -> None:
+        self._client.close()
