@@ -1,0 +1,121 @@
+"""HTTP with one cache. `http.client` follows no redirect and no proxy of the environment."""
+
+import socket
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
+from urllib.parse import urlsplit
+
+from cellcache.pipeline.warming.caches import Cache
+from cellcache.pipeline.warming.limits import Pace
+from cellcache.pipeline.warming.urls import Url
+
+USER_AGENT = "cellcache-warm"
+_CHUNK_BYTES = 1 << 16
+_SLOWEST_BYTES_PER_SECOND = 1000
+
+
+class Setback(Exception):
+    """A failure that may pass."""
+
+    def __init__(self, reason: str, retry_after: float = 0) -> None:
+        super().__init__(reason)
+        self.retry_after = retry_after
+
+
+class Silence(Setback):
+    """The cache took the connection but sent no answer."""
+
+
+class Unreachable(Setback):
+    """The cache took no connection."""
+
+
+class Connection:
+    """For one thread, though any may call `abort`."""
+
+    def __init__(self, cache: Cache, pace: Pace, timeout: float) -> None:
+        address = urlsplit(cache.address)
+        kind = HTTPSConnection if address.scheme == "https" else HTTPConnection
+        self.cache = cache
+        self.pace = pace
+        self._http = kind(address.netloc, timeout=timeout)
+        self._socket: socket.socket | None = None
+        self._timeout = timeout
+
+    @contextmanager
+    def ask(self, method: str, url: Url, headers: Mapping[str, str]) -> Iterator[HTTPResponse]:
+        """The reply, with its body still to be read by `body`."""
+        self.pace.sleep(0)
+        target = str(url) if self.cache.is_forward else url.target
+        sent = {"User-Agent": USER_AGENT, **self.cache.headers, "Host": url.authority, **headers}
+        reply = self._send(method, target, sent)
+        try:
+            yield reply
+            if reply.length is not None and reply.length <= _CHUNK_BYTES:
+                with suppress(Setback):
+                    list(self.body(reply))  # Cheaper than a new connection.
+        finally:
+            if not reply.isclosed() and reply.length != 0:
+                self.close()
+            reply.close()
+
+    def body(self, reply: HTTPResponse) -> Iterator[int]:
+        """Read and discard the body at the allowed pace. Yields the size of each piece."""
+        patience = self._timeout
+        while True:
+            started = time.monotonic()
+            try:
+                count = len(reply.read1(_CHUNK_BYTES))
+            except TimeoutError:
+                raise Setback(f"the body stalled for {self._timeout:g} s") from None
+            except (OSError, HTTPException):
+                raise Setback("the body was cut short") from None
+            if not count:
+                self.pace.sleep(0)  # An abort looks like the end of a body without a length.
+                if reply.length:
+                    raise Setback("the body was cut short")
+                return
+            yield count
+            earned = count / _SLOWEST_BYTES_PER_SECOND - (time.monotonic() - started)
+            if (patience := min(patience + earned, self._timeout)) < 0:
+                raise Setback("the body came at under 1 kB/s")
+            self.pace.spend(count)
+
+    def abort(self) -> None:
+        if self._socket:
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _send(self, method: str, target: str, headers: Mapping[str, str]) -> HTTPResponse:
+        is_reused = self._http.sock is not None
+        if not is_reused:
+            self._connect()
+        try:
+            self._http.putrequest(method, target, skip_host=True, skip_accept_encoding=True)
+            for name, value in headers.items():
+                self._http.putheader(name, value)
+            self._http.endheaders()
+            return self._http.getresponse()
+        except (OSError, HTTPException) as error:
+            self.close()
+            if isinstance(error, TimeoutError):
+                raise Silence(f"no answer within {self._timeout:g} s") from None
+            if is_reused:  # The cache closed an idle connection.
+                return self._send(method, target, headers)
+            raise Silence("the cache closed the connection without an HTTP answer") from None
+
+    def _connect(self) -> None:
+        self.pace.sleep(0)
+        try:
+            self._http.connect()
+        except (OSError, UnicodeError) as error:
+            self.close()
+            cause = getattr(error, "strerror", None) or error
+            raise Unreachable(f"cannot connect to {self.cache.address} ({cause})") from None
+        self._socket = self._http.sock
+        self.pace.sleep(0)

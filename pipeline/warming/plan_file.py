@@ -1,0 +1,77 @@
+"""Reads a `plan.csv`, also after a spreadsheet has saved it in its own way."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cellcache.arrays import Bools
+from cellcache.datasets.readers.columns import Vocabulary
+from cellcache.datasets.readers.files import File
+from cellcache.datasets.readers.numbers import parse_numbers
+from cellcache.datasets.readers.sheet import Sheet
+from cellcache.datasets.readers.tables import open_file, read_sheet
+from cellcache.datasets.settings import ReadingSettings
+from cellcache.errors import InputError
+from cellcache.text import from_spreadsheet
+
+_COLUMNS = ("cache", "item", "fraction", "size", "action")
+_PLAN = Vocabulary("plan", {name: name for name in _COLUMNS}, required=_COLUMNS)
+
+
+def plan_path(plan: Path) -> Path:
+    """`plan` is a run's folder, its `next/`, or the file itself."""
+    for path in (plan, plan / "next" / "plan.csv", plan / "plan.csv"):
+        if path.is_file():
+            return path
+    raise InputError(f"There is no plan at {plan}. Give a run's folder, or its next/plan.csv.")
+
+
+def read_plan(path: Path) -> pd.DataFrame:
+    """The five columns. Any fault stops the reading, since a lost row would be a cold item."""
+    opened = open_file(File(path), ReadingSettings())
+    sheet = read_sheet(opened, _PLAN)
+    if sheet is None:
+        raise InputError(f"{path} is not a plan: it needs the columns {', '.join(_COLUMNS)}.")
+    if sheet.tally.malformed:
+        raise InputError(f"{sheet.tally.summary()}. Mend them.")
+    opened.close()
+    sheet.tally.warn()
+    plan = pd.DataFrame(_columns(sheet))
+    faults = {
+        "has no cache or no item": (plan["cache"] == "") | (plan["item"] == ""),
+        "needs keep, fill or evict as its action": ~plan["action"].isin(["keep", "fill", "evict"]),
+        "needs a fraction from 0 to 1": ~plan["fraction"].between(0, 1),
+        "needs a size in bytes": ~np.isfinite(plan["size"]),
+        "must have the fraction 0 if, and only if, it evicts": (plan["action"] == "evict")
+        != (plan["fraction"] == 0),
+        "repeats the cache and item of an earlier line": plan.duplicated(["cache", "item"]),
+    }
+    for fault, is_faulty in faults.items():
+        _refuse(path, sheet, np.asarray(is_faulty), fault)
+    return plan.astype({"size": np.int64})
+
+
+def _columns(sheet: Sheet) -> dict[str, object]:
+    cache, item, action = (
+        [from_spreadsheet(cell) for cell in sheet.labels(name).tolist()]
+        for name in ("cache", "item", "action")
+    )
+    # A fraction has no thousands, so either mark sets off its decimals.
+    fractions = sheet.labels("fraction")
+    mark = "comma" if any("," in text for text in fractions.names.to_pylist()) else "point"
+    context = replace(sheet.context, reading=ReadingSettings.model_validate({"decimal": mark}))
+    return {
+        "cache": cache,
+        "item": item,
+        "fraction": parse_numbers(fractions, context),
+        "size": sheet.sizes(),
+        "action": [text.lower() for text in action],
+    }
+
+
+def _refuse(path: Path, sheet: Sheet, is_faulty: Bools, fault: str) -> None:
+    if is_faulty.any():
+        line = sheet.context.lines[is_faulty.argmax()]
+        raise InputError(f"{path}: line {line} {fault}. Mend or remove it.")

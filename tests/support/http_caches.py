@@ -1,0 +1,262 @@
+"""Real caches and an origin, on loopback ports, as children of the test."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+
+SITE = "www.example.org"
+NGINX_PURGE_MODULE = Path("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so")
+
+
+class Origin(ThreadingHTTPServer):
+    """Serves any path. Its first part picks a behaviour, and `SIZE.bin` at its end a size."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Answer)
+        self.port = self.server_address[1]
+        self.requests = []
+        self.recovered = threading.Event()
+        """Until it is set, /slow/ sends nothing and /stalling/ half of its body."""
+        self.is_stuck = threading.Event()
+        self.active = self.most_active = 0
+        self.lock = threading.Lock()
+
+    def fetches(self):
+        return Counter(path for method, _, path in self.requests if method == "GET")
+
+    def handle_error(self, request, client_address):
+        """A cache that hangs up is part of the tests."""
+
+
+class _Answer(BaseHTTPRequestHandler):
+    def do_GET(self):
+        origin, kind = self.server, self.path.split("/")[1]
+        origin.requests.append((self.command, self.headers["Host"], self.path))
+        if kind == "slow":
+            self._wait()
+        if kind == "counted":
+            self._count()
+        last = self.path.rsplit("/", 1)[1].removesuffix(".bin")
+        body = b"x" * (int(last) if last.isdigit() else 2000)
+        is_down = kind == "down" or (kind == "flaky" and origin.fetches()[self.path] <= 2)
+        self.send_response(503 if is_down else {"missing": 404, "moved": 302}.get(kind, 200))
+        stored = not is_down and kind != "secret"
+        self.send_header("Cache-Control", "max-age=3600" if stored else "no-store")
+        if kind == "moved":
+            self.send_header("Location", f"http://{SITE}/elsewhere")
+        self.send_header("Content-Length", str(10**10 if kind == "huge" else len(body)))
+        self.end_headers()
+        self.wfile.write(body[: len(body) // 2])
+        if kind == "stalling":
+            self._wait()
+        if kind != "cut":
+            self.wfile.write(body[len(body) // 2 :])
+
+    def do_PURGE(self):
+        self.server.requests.append((self.command, self.headers["Host"], self.path))
+        self.send_error(405)
+
+    def _wait(self):
+        self.server.is_stuck.set()
+        self.server.recovered.wait(60)
+
+    def _count(self):
+        with self.server.lock:
+            self.server.active += 1
+            self.server.most_active = max(self.server.most_active, self.server.active)
+        time.sleep(0.05)
+        with self.server.lock:
+            self.server.active -= 1
+
+    def log_message(self, *arguments):
+        pass
+
+
+@contextmanager
+def serving(server):
+    threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    try:
+        yield server
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+@contextmanager
+def reserved_port():
+    """A loopback port of ours that refuses connections."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+class Server:
+    def __init__(self, software, port):
+        self.software = software
+        if port is None:
+            with reserved_port() as port:
+                pass
+        self.port = port
+        self.address = f"http://127.0.0.1:{port}"
+        # Not pytest's folder: started by root, the servers go on as users who cannot enter that.
+        self.folder = Path(tempfile.mkdtemp(prefix="cellcache-test-"))
+        self.folder.chmod(0o777)
+        self.access_log = self.folder / "access.log"
+
+    def entry(self, **more):
+        return {"address": self.address, "software": self.software, **more}
+
+    def get(self, path, client="127.0.0.1"):
+        """Ask as a user would."""
+        connection = HTTPConnection("127.0.0.1", self.port, 20, (client, 0))
+        target = f"http://{SITE}{path}" if self.software == "squid" else path
+        try:
+            connection.request("GET", target, headers={"Host": SITE})
+            return connection.getresponse().read()
+        finally:
+            connection.close()
+
+    def logged(self, count, client="127.0.0.1"):
+        """The fields of that client's GETs in Squid's log, once there are that many."""
+
+        def lines():
+            rows = [line.split() for line in self.access_log.read_text().splitlines()]
+            return [row for row in rows if len(row) == 10 and (row[2], row[5]) == (client, "GET")]
+
+        wait_for(lambda: len(lines()) >= count)
+        return lines()
+
+    @contextmanager
+    def running(self, program, config, *arguments):
+        path = shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/sbin")
+        output, process = self.folder / "output", None
+        try:
+            if path is None:
+                pytest.skip(f"{program} is not installed (Debian's package: {self.software})")
+            (self.folder / "config").write_text(config)
+            (self.folder / "config").chmod(0o644)
+            with output.open("w") as stream:
+                command = [path, *map(str, arguments)]
+                process = subprocess.Popen(
+                    command, stdout=stream, stderr=stream, cwd=self.folder, start_new_session=True
+                )
+            wait_for(lambda: process.poll() is not None or self._listens())
+            assert process.poll() is None, output.read_text()
+            yield self
+        finally:
+            if process:
+                _end(process)
+            # Squid leaves its shared memory behind when it is killed.
+            for segment in Path("/dev/shm").glob(f"cellcache{self.port}-*"):
+                segment.unlink()
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _listens(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+def _end(process):
+    process.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(0.1)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def squid(upstream, purge=True, memory="16 MB", port=None):
+    """Everything goes to `upstream`, an origin or a parent Squid, and no name is looked up."""
+    server = Server("squid", port)
+    role = "originserver" if isinstance(upstream, Origin) else ""
+    options = "no-query no-digest no-netdb-exchange connect-fail-limit=1000"
+    config = f"""
+        http_port 127.0.0.1:{server.port}
+        visible_hostname squid{server.port}.test
+        cache_peer 127.0.0.1 parent {upstream.port} 0 {role} {options}
+        never_direct allow all
+        {"acl purge method PURGE" if purge else ""}
+        http_access allow all
+        cache_mem {memory}
+        access_log stdio:{server.access_log} squid
+        cache_log /dev/null
+        pid_filename none
+        netdb_filename none
+        pinger_enable off
+        icp_port 0
+        htcp_port 0
+        # By default these two ask for the client's name, and so for a look-up.
+        url_rewrite_extras "%>a"
+        store_id_extras "%>a"
+        hosts_file {server.folder}/hosts
+        dns_nameservers 127.0.0.1
+        udp_incoming_address 127.0.0.1
+        max_filedescriptors 1024
+        shutdown_lifetime 0 seconds
+    """
+    (server.folder / "hosts").write_text(f"127.0.0.1 {SITE}\n")
+    name = f"cellcache{server.port}"
+    return server.running("squid", config, "-N", "-d1", "-n", name, "-f", server.folder / "config")
+
+
+def nginx(upstream, purge=False, status_header=True, port=None):
+    server = Server("nginx", port)
+    temporary = "".join(
+        f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    # A location of its own: Debian 12's module crashes on `proxy_cache_purge PURGE from`.
+    purging = """
+        if ($request_method = PURGE) { rewrite ^ /.purge last; }
+        location = /.purge { internal; proxy_cache_purge items $host$request_uri; }
+    """
+    config = f"""
+        {f"load_module {NGINX_PURGE_MODULE};" if purge else ""}
+        daemon off; pid nginx.pid; error_log stderr; events {{}}
+        http {{
+            {temporary}
+            access_log {server.access_log};
+            proxy_cache_path cache keys_zone=items:1m;
+            server {{
+                listen 127.0.0.1:{server.port};
+                {purging if purge else ""}
+                location / {{
+                    proxy_pass http://127.0.0.1:{upstream.port};
+                    proxy_set_header Host $host;
+                    proxy_cache items;
+                    proxy_cache_key $host$request_uri;
+                    {"add_header X-Cache-Status $upstream_cache_status always;" * status_header}
+                }}
+            }}
+        }}
+    """
+    return server.running("nginx", config, "-e", "stderr", "-p", server.folder, "-c", "config")
+
+
+def varnish(upstream):
+    server = Server("varnish", None)
+    config = f"""vcl 4.1;
+        backend origin {{ .host = "127.0.0.1"; .port = "{upstream.port}"; }}
+        sub vcl_recv {{ if (req.method == "PURGE") {{ return (purge); }} }}
+    """
+    options = f"-F -j none -T none -a 127.0.0.1:{server.port} -s malloc,16m -p vsl_space=1m"
+    places = ("-n", server.folder / "work", "-f", server.folder / "config")
+    return server.running("varnishd", config, *options.split(), "-p", "thread_pool_min=10", *places)
