@@ -10,9 +10,8 @@ import numpy as np
 from cellcache.demand import Demand
 from cellcache.errors import InputError
 from cellcache.evaluation.changes import Changes
-from cellcache.evaluation.fills import fills_of
 from cellcache.evaluation.outcome import Outcome
-from cellcache.evaluation.routing import new_router, score_contents, serve_all
+from cellcache.evaluation.playback import play, score_contents
 from cellcache.evaluation.served import is_unforecast
 from cellcache.evaluation.strategy import Demands, Deployment, Setup, Strategy
 from cellcache.evaluation.tables import summarise
@@ -29,21 +28,18 @@ def strategy_of(scheme: Scheme) -> Strategy:
 
 def _replay(scheme: Scheme, setup: Setup, demands: Demands) -> Outcome:
     trace, rows = setup.trace, setup.trace.plan_rows.tolist()
-    router = new_router(trace, setup.network, cells_first=scheme.cells_first)
     unforecast = np.zeros(len(trace), bool)
     held, moments = Contents.empty(), []
     for index in progress(range(len(rows) - 1), "Replaying slots", len(rows) - 1):
         start, stop, demand = rows[index], rows[index + 1], demands(index)
         planned = _plan(scheme, setup, demand, held, start)
-        moment = Changes.between(held, planned, start)
-        router.holds[moment.item, moment.station] = moment.fraction > 0
-        serve_all(router, start, stop)
+        moments.append(Changes.between(held, planned, start))
         unforecast[start:stop] = is_unforecast(trace.item[start:stop], demand)
         held = planned
-        moments.append(moment)
     changes = Changes.joined(moments)
-    served = router.served(rows[0], unforecast)
-    outcome = summarise(trace, setup.network, served, fills_of(changes, router))
+    served, fills = play(trace, setup.network, changes, rows[0], cells_first=scheme.cells_first)
+    served = replace(served, unforecast=unforecast[rows[0] :])
+    outcome = summarise(trace, setup.network, served, fills)
     upcoming = _plan(scheme, setup, demands(len(rows) - 1), held, len(trace))
     return replace(outcome, changes=changes, held=held, next=upcoming)
 

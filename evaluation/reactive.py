@@ -9,10 +9,11 @@ from cellcache.arrays import Ints
 from cellcache.demand import Demand
 from cellcache.evaluation.changes import Changes
 from cellcache.evaluation.outcome import Outcome
+from cellcache.evaluation.playback import score_contents
 from cellcache.evaluation.policies._policy import Policy
 from cellcache.evaluation.policy_engine import run_policy
 from cellcache.evaluation.pooled import pooled_network, pooled_outcome
-from cellcache.evaluation.routing import Router, contents_of, new_router, score_contents
+from cellcache.evaluation.routing import Router, new_router
 from cellcache.evaluation.served import ORIGIN, Fills
 from cellcache.evaluation.strategy import Demands, Deployment, Setup, Strategy
 from cellcache.evaluation.tables import summarise
@@ -35,7 +36,7 @@ def _run(policy: Policy, copy_down: bool, setup: Setup, *, audit: bool) -> tuple
 def _replay(policy: Policy, copy_down: bool, setup: Setup, _: Demands) -> Outcome:
     router, journal = _run(policy, copy_down, setup, audit=setup.settings.audit)
     outcome = summarise(setup.trace, setup.network, router.served(0), Fills.none())
-    held = contents_of(router.holds)
+    held = Contents.of_table(router.holds)
     changes = Changes.net_of(journal) if setup.settings.audit else None
     return replace(outcome, changes=changes, held=held, next=held)
 
@@ -56,4 +57,4 @@ def _plan_next(
 ) -> Contents:
     """What the policy holds after the longer log, whatever stood before."""
     router, _ = _run(policy, copy_down, setup, audit=False)
-    return contents_of(router.holds)
+    return Contents.of_table(router.holds)

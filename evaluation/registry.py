@@ -12,7 +12,7 @@ BOUNDS = ("infinite", "belady", "oracle")
 DEFAULT_STRATEGIES = (
     *("proactive", "preference", "collaborative", "mds-multicast", "popular"),
     *("lru", "lfu", "random"),
-    *("s3fifo-lcd", "gdsf-lcd", "s3fifo-pooled", "gdsf-pooled"),
+    *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled"),
 )
 
 _STRATEGIES = "cellcache.evaluation.strategies"

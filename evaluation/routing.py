@@ -6,12 +6,9 @@ import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Phase, Trace
-from cellcache.evaluation.served import ORIGIN, Fills, Served
-from cellcache.evaluation.strategy import Setup
-from cellcache.evaluation.tables import figures_of
-from cellcache.placement.contents import Contents
+from cellcache.evaluation.served import ORIGIN, Served
 from cellcache.placement.network import Network
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.placement.planner.compiled import helper
 
 
 class Router(NamedTuple):
@@ -33,13 +30,8 @@ class Router(NamedTuple):
     source: Ints
     link_full: Bools
 
-    def served(self, first_row: int, unforecast: Bools | None = None) -> Served:
-        return Served(
-            first_row,
-            self.source[first_row:],
-            link_full=self.link_full[first_row:],
-            unforecast=None if unforecast is None else unforecast[first_row:],
-        )
+    def served(self, first_row: int) -> Served:
+        return Served(first_row, self.source[first_row:], link_full=self.link_full[first_row:])
 
 
 def new_router(trace: Trace, network: Network, *, cells_first: bool = False) -> Router:
@@ -60,21 +52,6 @@ def new_router(trace: Trace, network: Network, *, cells_first: bool = False) -> 
         source=np.full(len(trace), ORIGIN, np.int32),
         link_full=np.zeros(len(trace), bool),
     )
-
-
-def score_contents(
-    setup: Setup, first_row: int, contents: Contents, *, cells_first: bool = False
-) -> dict[str, float]:
-    """The figures of unchanging contents on the requests from `first_row` on."""
-    router = new_router(setup.trace, setup.network, cells_first=cells_first)
-    router.holds[contents.item, contents.station] = True
-    serve_all(router, int(first_row), len(setup.trace))
-    return figures_of(setup.trace, setup.network, router.served(first_row), Fills.none(), first_row)
-
-
-def contents_of(holds: Bools) -> Contents:
-    station, item = np.nonzero(holds.T)
-    return Contents(station.astype(np.int32), item.astype(np.int32), np.ones(len(item)))
 
 
 def _plain(values: Ints, dtype: type) -> Ints:
@@ -115,9 +92,3 @@ def serve(router: Router, row: int) -> int:
         return source
     router.link_full[row] = blocked
     return ORIGIN
-
-
-@kernel
-def serve_all(router: Router, start: int, stop: int) -> None:
-    for row in range(start, stop):
-        serve(router, row)

@@ -6,6 +6,9 @@ from pydantic import Field
 
 from cellcache.datasets.settings import CellSettings
 from cellcache.placement.coded.settings import CodedSettings
+from cellcache.placement.comp.settings import CompSettings
+from cellcache.placement.d2d.settings import D2DSettings
+from cellcache.placement.probabilistic.settings import ProbabilisticSettings
 from cellcache.settings import Settings
 from cellcache.units import Duration, SizeOrShare
 
@@ -47,7 +50,7 @@ class DelaySettings(Settings):
 class NetworkSettings(CellSettings):
     cell_cache: SizeOrShare | list[SizeOrShare] | dict[str, SizeOrShare] = Field(
         "1%",
-        description="A share of the catalogue's bytes, or 30GB; or one per cell, in a list or by name.",
+        description="A share of the catalogue's bytes, or 30GB; or a list or map, one per cell.",
     )
     macro_cache: SizeOrShare = Field("2%", description="The macro station's cache, likewise.")
     cooperate: bool = Field(True, description="Whether a cell may fetch from another cell.")
@@ -77,3 +80,10 @@ class SimulationSettings(Settings):
     fill: FillSettings = Field(FillSettings(), description="What storing ahead of demand costs.")
     audit: bool = Field(False, description="Write plans/ for reactive strategies too.")
     coded: CodedSettings = Field(CodedSettings(), description="The `mds-*` strategies.")
+    probabilistic: ProbabilisticSettings = Field(
+        ProbabilisticSettings(), description="The Poisson network of the `probabilistic` strategy."
+    )
+    comp: CompSettings = Field(
+        CompSettings(), description="Lin et al.'s stations: `comp`, `d2d` and `cross-tier`."
+    )
+    d2d: D2DSettings = Field(D2DSettings(), description="Their devices: `d2d` and `cross-tier`.")

@@ -32,8 +32,8 @@ def simulate(
         return strategy.replay(setup, _no_demand)
     if forecast_folder is None:
         raise _lacks_forecast(strategy)
-    forecast = Forecast.open(forecast_folder, trace, cover_bytes=sum(capacity.tolist()))
-    return strategy.replay(setup, forecast.demand)
+    cover_bytes = sum(capacity.tolist()) if strategy.needs_tail else 0
+    return strategy.replay(setup, Forecast.open(forecast_folder, trace, cover_bytes).demand)
 
 
 def plan_next(

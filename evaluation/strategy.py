@@ -52,6 +52,8 @@ class Strategy:
     kind: Literal["planned", "reactive", "pooled", "bound"] = "planned"
     obstacle: Callable[[Trace], str | None] = lambda trace: None
     """Why the strategy does not apply to a log, if it does not."""
+    needs_tail: bool = True
+    """Whether its demand must list enough items to fill the caches."""
     name: str = ""
     """Set by the registry, like `modules`."""
     modules: tuple[str, ...] = ()

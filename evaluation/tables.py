@@ -51,7 +51,7 @@ def figures_of(
 
 
 def ratios(sums: Mapping[str, Any]) -> dict[str, Any]:
-    """Hit ratios and the mean delay of a table's rows, or of their sum. 0 where nothing was asked."""
+    """Hit ratios and mean delay of a table's rows, or of their sum; 0 where nothing was asked."""
     return {name: sums[part] / np.maximum(sums[whole], 1) for name, (part, whole) in RATIOS.items()}
 
 

@@ -19,7 +19,8 @@ NODE = np.dtype(
         ("queue", "i4"),
         ("count", "i4"),
         ("last_use", "i4"),
-    ]
+    ],
+    align=True,
 )
 """One item at one cache. The replay sets `size` and `item`; the rest start at 0, for the policy."""
 

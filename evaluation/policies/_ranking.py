@@ -3,17 +3,23 @@
 A hit only writes to its node. The heap catches up when the node comes to its top.
 """
 
-from cellcache.evaluation.policies._policy import Cache, Nodes
+from cellcache.evaluation.policies._policy import Nodes
 from cellcache.placement.planner.compiled import helper
-from cellcache.placement.planner.heap import Heap, replace_least
+from cellcache.placement.planner.heap import Heap, push, replace_least
 
 
 @helper
-def lowest(cache: Cache, nodes: Nodes, heap: Heap) -> int:
+def rank(nodes: Nodes, heap: Heap, count: int, entry: int) -> None:
+    """Add a node to a heap of `count` entries."""
+    push(heap, count, nodes[entry]["priority"], nodes[entry]["last_use"], entry)
+
+
+@helper
+def lowest(nodes: Nodes, heap: Heap, count: int) -> int:
     """The entry to evict, which is then at the top of the heap."""
     while True:
         entry = heap[0]["entry"]
         node = nodes[entry]
         if heap[0]["tie"] == node["last_use"]:
             return entry
-        replace_least(heap, cache["items"], node["priority"], node["last_use"], entry)
+        replace_least(heap, count, node["priority"], node["last_use"], entry)

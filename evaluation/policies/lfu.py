@@ -1,18 +1,18 @@
 """Least frequently used since it was stored; among equals, least recently used."""
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
-from cellcache.evaluation.policies._ranking import lowest
-from cellcache.placement.planner.heap import Heap, pop, push
+from cellcache.evaluation.policies._ranking import lowest, rank
+from cellcache.placement.planner.heap import Heap, pop
 
 
 def insert(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
     node = nodes[entry]
     node["priority"], node["last_use"] = 1, cache["clock"]
-    push(heap, cache["items"], node["priority"], node["last_use"], entry)
+    rank(nodes, heap, cache["items"], entry)
 
 
 def evict(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:
-    lowest(cache, nodes, heap)
+    lowest(nodes, heap, cache["items"])
     return pop(heap, cache["items"])
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import is_jitted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -41,7 +42,7 @@ def _stamped(function: _Function) -> _Function:
     for name, value in sorted(function.__globals__.items()):
         if is_jitted(value):
             digest.update(value.py_func.__qualname__.encode())
-        elif isinstance(value, int | float):
+        elif isinstance(value, int | float | np.generic):
             digest.update(f"{name}={value}".encode())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:12]}"
     return function

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cellcache.arrays import Ints
 from cellcache.placement.planner.compiled import helper
 
-PLACE = np.dtype([("key", "f8"), ("tie", "i4"), ("entry", "i4")])
+PLACE = np.dtype([("key", "f8"), ("tie", "i8"), ("entry", "i8")])
 Heap = NDArray[Any]
 
 

@@ -1,0 +1,118 @@
+"""What a request and a fill cost, and so what one more copy of an item saves."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.network import Network
+from cellcache.placement.planner.compiled import helper
+
+Objective = Literal["delay", "bytes"]
+
+# Under `bytes` the longest way inside the network costs this much of a miss: enough to break ties.
+_HOP_SHARE = 1e-4
+
+
+class Costs(NamedTuple):
+    size: Ints
+    per_byte: Floats
+    """`[station, source]`, over that of a hit in the own cache. The last source is the origin."""
+    per_miss: float
+    dearest_hop: float
+    """The most that a byte from a cache costs."""
+    step: Ints
+    """`[station, source]`: the source's place on the station's route, or -1."""
+    passable: Floats
+    """`[station, source]`: the chance that the link has capacity left."""
+    largest: Floats
+    """`[station, source]`: the bytes that the link carries in a slot."""
+
+
+def new_costs(network: Network, objective: Objective) -> Costs:
+    stations = np.arange(network.stations)
+    per_byte = (network.byte_delay - network.byte_delay[stations, stations]).T.copy()
+    per_miss = float(network.origin_delay)
+    if objective == "bytes":
+        per_byte *= _HOP_SHARE / (per_byte.max() or 1)
+        per_byte[:, -1], per_miss = 1, 0.0
+    # The padding of the routes lands in a last column, which is cut off.
+    step = np.full((network.stations, network.stations + 1), -1)
+    step[stations[:, None], network.routes()] = stations
+    links = np.ones((network.stations, network.stations))
+    size = np.require(network.size, np.int64, ["C", "W"])
+    dearest = float(per_byte[:, :-1].max())
+    return Costs(size, per_byte, per_miss, dearest, step[:, :-1].copy(), links, links * np.inf)
+
+
+def total_cost(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> float:
+    """The cost of some requests, or of as many fills at price 1. A source of -1 is the origin."""
+    by_size = size * costs.per_byte[station, source]
+    return float(by_size.sum() + costs.per_miss * np.count_nonzero(source < 0))
+
+
+def expect_load(
+    costs: Costs, holds: Bools, sample: Ints, requests: float, link_bytes: Floats
+) -> None:
+    """Set how passable each link is in a slot of `requests` like those of `sample`.
+
+    `sample` is `[2, request]`, stations and items; `link_bytes` is `[source, station]`.
+    """
+    station, item = sample
+    stations = len(costs.step)
+    steps = np.where(holds[item] & (costs.step[station] >= 0), costs.step[station], stations)
+    held = steps.min(axis=1) < stations
+    link = (station * stations + steps.argmin(axis=1))[held]
+    load = np.bincount(link, costs.size[item[held]], stations**2).reshape(stations, stations)
+    costs.largest[:] = link_bytes.T
+    carried = costs.largest / np.maximum(load * requests / max(len(item), 1), 1)
+    # Squared, because a request that gets through a full link takes the place of another.
+    costs.passable[:] = np.minimum(carried, 1) ** 2
+
+
+@helper
+def saving(costs: Costs, expected: Floats, holders: Ints, size: int, cache: int) -> float:
+    """What a copy in `cache` saves, given the item's `holders` apart from it.
+
+    It is negative where routing prefers the copy to a cheaper source.
+    """
+    total = 0.0
+    for station in range(len(expected)):
+        step = costs.step[station, cache]
+        if step < 0 or expected[station] == 0:
+            continue
+        served = expected[station] * _passable(costs, station, cache, size)
+        unserved_later, next_step, next_cost = 1.0, len(expected), 0.0
+        for holder in holders:
+            holder_step = costs.step[station, holder]
+            if holder == cache or holder_step < 0:
+                continue
+            blocked = 1 - _passable(costs, station, holder, size)
+            if holder_step < step:
+                served *= blocked
+            elif blocked < 1:
+                unserved_later *= blocked
+                if holder_step < next_step:
+                    next_step, next_cost = holder_step, costs.per_byte[station, holder] * size
+        miss = costs.per_miss + costs.per_byte[station, -1] * size
+        otherwise = next_cost + unserved_later * (miss - next_cost)
+        total += served * (otherwise - costs.per_byte[station, cache] * size)
+    return total
+
+
+@helper
+def most_saving(costs: Costs, expected: Floats, holders: Ints, size: int) -> float:
+    """A quick bound on `saving`, whichever the cache."""
+    total = 0.0
+    for station in range(len(expected)):
+        cost = max(costs.per_miss + costs.per_byte[station, -1] * size, costs.dearest_hop * size)
+        for holder in holders:
+            if costs.step[station, holder] >= 0 and _passable(costs, station, holder, size) == 1:
+                cost = min(cost, 0.0 if holder == station else costs.dearest_hop * size)
+        total += expected[station] * cost
+    return total
+
+
+@helper
+def _passable(costs: Costs, station: int, source: int, size: int) -> float:
+    return costs.passable[station, source] if size <= costs.largest[station, source] else 0.0

@@ -1,0 +1,144 @@
+"""How many requests an item can expect while it stays in a cache.
+
+The forecast speaks once a slot and of the leading items only. Two decayed counts, a slow and a
+fast one, carry the estimate on between plans and to every other item.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellcache.arrays import Floats, Ints
+from cellcache.placement.planner.compiled import helper, kernel
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What is chosen on the validation phase. Spans of time are counted in requests."""
+
+    memory: float
+    """The half-life of the slow count."""
+    burst_memory: float
+    """The half-life of the fast count."""
+    stay: float
+    """How long a stored item is expected to stay. A short stay makes few fills pay."""
+    burst: float = 0.0
+    """The weight of the fast count."""
+    locality: float = 0.0
+    """How far a burst is expected to go on where it began, and not in all cells."""
+    trust: float = 1.0
+    """The weight of the forecast, against the slow count."""
+    caution: float | None = 0.0
+    """The gain, in misses, for which a fetched item is kept between plans. None: never."""
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """A forecast as the planner takes it."""
+
+    items: Ints
+    coming: Floats
+    """`[candidate, station]`: requests in the coming slot."""
+    steady: Floats
+    """`[candidate, station]`: the share of all requests in the slots after it."""
+    requests: float
+    """How many requests the coming slot is expected to have."""
+    seconds: float
+
+
+_COUNTS = np.dtype(
+    [("slow", "f8"), ("fast", "f8"), ("counted_at", "i4"), ("listed_at", "i4")], align=True
+)
+_CLOCK = np.dtype(
+    [("now", "i8")]
+    + [(name, "f8") for name in ("slow_fading", "fast_fading", "slow_total", "fast_total")]
+    + [(name, "f8") for name in ("slow_worth", "fast_worth", "local_worth")]
+)
+
+
+class Interest(NamedTuple):
+    clock: NDArray[Any]
+    """One record. `now` counts requests; a `worth` is expected requests per share of a count."""
+    counts: NDArray[Any]
+    local: Floats
+    """`[item, station]`: the fast count by station."""
+    volume: Floats
+    """`[station]`: the slow count of all its requests, as a share."""
+    correction: Floats
+    """`[listed_at, station]`: what the forecast adds to the counts. Row 0 is for the unlisted."""
+
+
+def new_interest(items: int, stations: int, tuning: Tuning) -> Interest:
+    clock = np.zeros(1, _CLOCK)
+    clock["slow_fading"] = math.log(2) / tuning.memory
+    clock["fast_fading"] = math.log(2) / tuning.burst_memory
+    clock["slow_total"] = clock["fast_total"] = 1e-9
+    clock["slow_worth"] = tuning.stay * (1 - tuning.burst)
+    clock["fast_worth"] = tuning.stay * tuning.burst * (1 - tuning.locality)
+    clock["local_worth"] = tuning.stay * tuning.burst * tuning.locality
+    local = np.zeros((items, stations), np.float32)
+    return Interest(
+        clock, np.zeros(items, _COUNTS), local, np.zeros(stations), np.zeros((1, stations))
+    )
+
+
+@helper
+def count(interest: Interest, item: int, station: int) -> None:
+    """Take note of one request."""
+    clock, counts = interest.clock[0], interest.counts[item]
+    clock["now"] += 1
+    age = clock["now"] - counts["counted_at"]
+    fast_left = math.exp(-age * clock["fast_fading"])
+    counts["slow"] = counts["slow"] * math.exp(-age * clock["slow_fading"]) + 1
+    counts["fast"] = counts["fast"] * fast_left + 1
+    counts["counted_at"] = clock["now"]
+    clock["slow_total"] = clock["slow_total"] * math.exp(-clock["slow_fading"]) + 1
+    clock["fast_total"] = clock["fast_total"] * math.exp(-clock["fast_fading"]) + 1
+    step = 1 / clock["slow_total"]
+    for other in range(len(interest.volume)):
+        interest.local[item, other] *= fast_left
+        interest.volume[other] *= 1 - step
+    interest.local[item, station] += 1
+    interest.volume[station] += step
+
+
+@kernel
+def count_all(interest: Interest, items: Ints, stations: Ints) -> None:
+    for request in range(len(items)):
+        count(interest, items[request], stations[request])
+
+
+@kernel
+def heed(interest: Interest, items: Ints, coming: Floats, steady: Floats, trust: float) -> None:
+    """Write the forecast for `items` into `interest.correction`, which has a row for each."""
+    clock = interest.clock[0]
+    for place in range(len(items)):
+        counts = interest.counts[items[place]]
+        counts["listed_at"] = place + 1
+        slow_left = math.exp((counts["counted_at"] - clock["now"]) * clock["slow_fading"])
+        share = counts["slow"] * slow_left / clock["slow_total"]
+        for station in range(len(interest.volume)):
+            news = steady[place, station] - share * interest.volume[station]
+            later = clock["slow_worth"] * news
+            interest.correction[place + 1, station] = trust * (coming[place, station] + later)
+
+
+@helper
+def expect(interest: Interest, item: int, expected: Floats) -> float:
+    """Write each station's expected requests for `item` into `expected`; return their sum."""
+    clock, counts = interest.clock[0], interest.counts[item]
+    age = clock["now"] - counts["counted_at"]
+    slow_share = math.exp(-age * clock["slow_fading"]) / clock["slow_total"]
+    fast_share = math.exp(-age * clock["fast_fading"]) / clock["fast_total"]
+    spread = counts["slow"] * slow_share * clock["slow_worth"]
+    spread += counts["fast"] * fast_share * clock["fast_worth"]
+    total = 0.0
+    for station in range(len(expected)):
+        requests = spread * interest.volume[station]
+        requests += interest.local[item, station] * fast_share * clock["local_worth"]
+        expected[station] = max(requests + interest.correction[counts["listed_at"], station], 0.0)
+        total += expected[station]
+    return total

@@ -1,0 +1,85 @@
+"""What the caches hold, each in a heap by saving per byte, and a journal of every change."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.placement.network import Network
+from cellcache.placement.planner.compiled import helper
+from cellcache.placement.planner.heap import PLACE, Heap, most_items
+
+_SHELF = np.dtype([(name, "i8") for name in ("room", "capacity", "count", "start", "last_offer")])
+_BOOKS = np.dtype(
+    [(name, "i8") for name in ("lines", "filed", "most_lines", "offers")]
+    + [(name, "f8") for name in ("price", "caution", "budget")]
+)
+_SPARE_LINES = 2**14
+
+
+class Shelves(NamedTuple):
+    books: NDArray[Any]
+    """One record: the terms that hold now, the origin bytes that this plan may still fill, and
+    counts of the offers and of the journal's lines."""
+    shelf: NDArray[Any]
+    heaps: Heap
+    holds: Bools
+    """`[item, station]`."""
+    journal: Ints
+    """Lines of `(requests so far, station, item, +1 or -1)`."""
+    left: Ints
+    """`[item, 2]`: when, in requests so far, and from where the item was last evicted."""
+    expected: Floats
+    """Room to work in, like `holders`."""
+    holders: Ints
+
+
+def new_shelves(network: Network) -> Shelves:
+    places = most_items(network.capacity, network.size)
+    shelf = np.zeros(network.stations, _SHELF)
+    shelf["room"] = shelf["capacity"] = network.capacity
+    shelf["start"] = np.cumsum(places) - places
+    books = np.zeros(1, _BOOKS)
+    books["most_lines"] = _SPARE_LINES
+    # One step may empty every cache twice, by ranking and by making room, and store in each.
+    longest_step = 2 * int(places.sum()) + 4 * network.stations
+    return Shelves(
+        books,
+        shelf,
+        heaps=np.zeros(places.sum() + 1, PLACE),
+        holds=np.zeros((len(network.size), network.stations), bool),
+        journal=np.empty((_SPARE_LINES + longest_step, 4), np.int32),
+        left=np.full((len(network.size), 2), -1, np.int32),
+        expected=np.zeros(network.stations),
+        holders=np.zeros(network.stations, np.int64),
+    )
+
+
+@helper
+def journal_is_full(shelves: Shelves) -> bool:
+    return bool(shelves.books[0]["lines"] >= shelves.books[0]["most_lines"])
+
+
+@helper
+def list_holders(shelves: Shelves, item: int) -> int:
+    """Write the stations that hold `item` into `shelves.holders`; return how many."""
+    found = 0
+    for station in range(len(shelves.shelf)):
+        if shelves.holds[item, station]:
+            shelves.holders[found] = station
+            found += 1
+    return found
+
+
+@helper
+def toggle(shelves: Shelves, now: int, station: int, item: int, size: int) -> None:
+    """Store an item, or evict it if it is held. The heap is the caller's to keep."""
+    step = -1 if shelves.holds[item, station] else 1
+    shelves.holds[item, station] = step > 0
+    shelves.shelf[station]["room"] -= step * size
+    if step < 0:
+        shelves.left[item, 0], shelves.left[item, 1] = now, station
+    line = shelves.journal[shelves.books[0]["lines"]]
+    line[0], line[1], line[2], line[3] = now, station, item, step
+    shelves.books[0]["lines"] += 1
