@@ -21,6 +21,8 @@ _FIRST_STEP = 1e-7  # of the range over which the success curve bends
 class Envelope:
     """The rising part of the envelope, in steps of falling slope."""
 
+    reached: Floats
+    """The chance after 0, 1, ..., all steps."""
     width: Floats
     slope: Floats
     error: float
@@ -32,9 +34,11 @@ class Envelope:
         error = max((chance[1] / chance[0] - 1) ** 2 / 16, _FIRST_STEP)
         gain = success(chance) - share_price * association(chance)
         tangent = np.argmax(gain / chance)
-        width = np.diff(chance[tangent:], prepend=0)
+        reached = np.concatenate([[0], chance[tangent:]])
+        width = np.diff(reached)
         slope = np.minimum.accumulate(np.diff(gain[tangent:], prepend=0) / width)
-        return cls(width[slope > 0], slope[slope > 0], error)
+        rising = np.count_nonzero(slope > 0)
+        return cls(reached[: rising + 1], width[:rising], slope[:rising], error)
 
     def best_chances(self, problem: Problem) -> Floats:
         """Files at the margin take their steps one by one, so at most one stops inside a step."""
@@ -57,8 +61,8 @@ class Envelope:
         return problem.cost.searchsorted(level * self.slope)
 
     def _chances(self, problem: Problem, level: float) -> Floats:
-        by_last_taker = np.bincount(self._takers(problem, level), self.width, len(problem) + 1)
-        return np.cumsum(by_last_taker[:0:-1])[::-1]
+        steps_by_takers = np.bincount(self._takers(problem, level), minlength=len(problem) + 1)
+        return self.reached[np.cumsum(steps_by_takers[:0:-1])[::-1]]
 
     def _bracket(self, problem: Problem) -> tuple[float, float]:
         """A level that fits, and one just above that does not, unless everything fits."""

@@ -41,7 +41,8 @@ def _rivals(problem: Problem, chance: Floats, stored: int) -> Iterator[Floats]:
 def _polished(problem: Problem, start: Floats) -> Floats:
     """A local optimum in the last few chances, by sequential quadratic programming."""
     fixed, size = start[:-_WINDOW], problem.size[-_WINDOW:]
-    room = max(problem.capacity - problem.size[:-_WINDOW] @ fixed, 0)
+    room = max(problem.capacity - float(problem.size[:-_WINDOW] @ fixed), 0)
+    # About what one file earns, so that the solver sees slopes near 1.
     unit = problem.offloading(start) * problem.popularity[-_WINDOW:].mean()
     unit /= problem.popularity_before[-1]
     if not unit or not room:
@@ -62,5 +63,5 @@ def _polished(problem: Problem, start: Floats) -> Floats:
         constraints=fits,
         options={"ftol": 1e-10, "maxiter": 60},
     )
-    last = np.clip(np.nan_to_num(found.x), 0, 1)
-    return np.concatenate([fixed, last * (room / max(size @ last, room))])
+    last = np.where(found.x > _NOT_STORED * start.max(), np.minimum(found.x, 1), 0)
+    return np.concatenate([fixed, last * (room / max(float(size @ last), room))])

@@ -45,12 +45,16 @@ def water_fill(problem: Problem, curve: Curve) -> Floats:
     if problem.is_trivial or problem.capacity >= problem.size_before[-1]:
         return popular(problem)
     root, knee = np.sqrt(problem.worth), min(curve.knee, _STRAIGHT)
+    entry, full = knee / root, (1 + knee) / root
 
     def chance_at(level: float) -> Floats:
-        return np.clip(level * root - knee, 0, 1)
+        return np.clip((level - entry) / (full - entry), 0, 1)
 
-    levels = np.sort(np.concatenate([[0], knee / root, (1 + knee) / root, [(2 + knee) / root[-1]]]))
-    fitting = bisect_right(levels, problem.capacity, key=lambda x: problem.size @ chance_at(x))
+    def stored_at(level: float) -> float:
+        return float(problem.size @ chance_at(level))
+
+    levels = np.sort(np.concatenate([entry, full]))
+    fitting = bisect_right(levels, problem.capacity, key=stored_at)
     below, above = chance_at(levels[fitting - 1]), chance_at(levels[min(fitting, len(levels) - 1)])
     spare, step = problem.capacity - problem.size @ below, problem.size @ (above - below)
     return below + (above - below) * (spare / step) if step > spare else above

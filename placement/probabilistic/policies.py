@@ -2,22 +2,20 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.placement.probabilistic import paper
-from cellcache.placement.probabilistic.ascent import FINE, QUICK, climb_from_both_ends
+from cellcache.placement.probabilistic.ascent import FINE, QUICK, Effort, climb_from_both_ends
 from cellcache.placement.probabilistic.bound import search
 from cellcache.placement.probabilistic.closed_form import ClosedForm
 from cellcache.placement.probabilistic.last_files import settle
 from cellcache.placement.probabilistic.problem import Problem
 from cellcache.placement.probabilistic.settings import Policy
 
-_RANKED: dict[str, Callable[[Problem], Floats]] = {
-    "optimal": partial(climb_from_both_ends, effort=QUICK),
+_IN_CLOSED_FORM: dict[str, Callable[[Problem], Floats]] = {
     "lower-bound": paper.lower_bound,
     "high-density": paper.high_density,
     "low-density": paper.low_density,
@@ -33,13 +31,20 @@ class Optimum(NamedTuple):
 
 
 def chances(
-    policy: Policy, form: ClosedForm, popularity: Floats, size: Floats, capacity: float
+    policy: Policy,
+    form: ClosedForm,
+    popularity: Floats,
+    size: Floats,
+    capacity: float,
+    effort: Effort = QUICK,
 ) -> Floats:
-    """In the order of `popularity`. `optimal` is the quick climb, made for a plan per slot."""
+    """In the order of `popularity`. `optimal` only climbs, which is quick enough for every slot."""
     if policy == "uniform":
         return np.full(len(size), min(capacity / size.sum(), 1) if len(size) else 0.0)
     problem = Problem.of(form, popularity, size, capacity)
-    return problem.in_given_order(_RANKED[policy](problem), len(popularity))
+    if policy == "optimal":
+        return problem.in_given_order(climb_from_both_ends(problem, effort), len(size))
+    return problem.in_given_order(_IN_CLOSED_FORM[policy](problem), len(size))
 
 
 def optimise(problem: Problem, exact: bool = False, time_limit: float = 60) -> Optimum:
