@@ -19,7 +19,8 @@ from cellcache.progress import progress
 from cellcache.records import Record
 
 PACKAGE = "cellcache.models.forecasters"
-_FIRST_TUNING_SHARE = 0.25
+TUNING_SHARE = 0.25
+"""Outside the validation phase, settings are tuned on this share of the latest requests."""
 
 
 def needs_training(name: str) -> bool:
@@ -47,10 +48,7 @@ def start(name: str, trace: Trace, trained: Path | None, settings: ModelSettings
         if trained is None:
             raise InputError(f"The forecaster {name!r} needs a rating model; run `train` first")
         model = SavedModel.load(trained, trace)
-        settings, weights = (
-            settings.model_copy(update={"rating": model.settings.rating}),
-            model.weights,
-        )
+        settings, weights = model.fitting(settings), model.weights
     return create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
 
 
@@ -67,7 +65,7 @@ def walk(forecaster: Forecaster, trace: Trace, record: Record, label: str) -> It
     for row, end in progress(zip(rows, [*rows[1:], None], strict=True), label, len(rows)):
         forecaster.observe(trace.head(row))
         if row in (validation, test):
-            since = validation if row > validation else int(row * (1 - _FIRST_TUNING_SHARE))
+            since = validation if row > validation else int(row * (1 - TUNING_SHARE))
             record.choices.update(forecaster.tune(since))
         if row in (test, len(trace)) or row >= learned * growth:
             for figure, value in forecaster.learn(learned).items():

@@ -75,7 +75,7 @@ def grown(array: Array, rows: int) -> Array:
     """`array` with at least this many rows, the new ones zero."""
     if len(array) >= rows:
         return array
-    larger = np.zeros_like(array, shape=(rows * 3 // 2, *array.shape[1:]))
+    larger: Any = np.zeros((rows * 3 // 2, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
 

@@ -33,6 +33,10 @@ class SavedModel:
     learned_rows: int
     """How many of them its weights have learned from."""
 
+    def fitting(self, settings: ModelSettings) -> ModelSettings:
+        """`settings`, but for those of the rating model, which the weights have fixed."""
+        return settings.model_copy(update={"rating": self.settings.rating})
+
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         save_arrays(folder / _WEIGHTS, self.weights)

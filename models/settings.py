@@ -20,9 +20,9 @@ class RatingSettings(Settings):
     )
     factors: int = Field(20, ge=1, le=512, description="Length of the latent vectors (D)")
     penalty: float = Field(
-        14.0, ge=0, le=1e6, description="Penalty on the squares of the vectors (lambda)"
+        14.0, ge=0, le=1e6, description="Penalty on the vectors (lambda); lowered if that helps"
     )
-    bias_penalty: float = Field(3.0, ge=0, le=1e6, description="The same for the biases")
+    bias_penalty: float = Field(3.0, ge=0, le=1e6, description="Penalty on the biases")
     learning_rate: float = Field(0.05, gt=0, le=1e6, description="Step size of Adam")
     epochs: int = Field(100, ge=1, le=100_000, description="Most passes over the ratings")
     window: int = Field(

@@ -29,13 +29,13 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     SavedModel("rating", used, model.weights(), past, len(past)).save(folder)
     save_arrays(folder / "features.npz", _features(past))
 
-    figures = {"ratings": float(len(ratings)), "train_rmse": model.rmse(ratings)}
+    figures = {"rated_pairs": float(len(ratings)), "train_rmse": model.rmse(ratings)}
     if curves:
         figures["epochs"] = float(len(curves["loss"]))
         figures["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
     figures |= _validation_errors(model, trace)
     kind = "implicit" if np.isnan(past.rating).all() else "explicit"
-    return Record(figures, curves, {"ratings": kind})
+    return Record(figures, curves, {"ratings": kind, "penalty": model.penalty})
 
 
 def _features(past: Trace) -> Weights:

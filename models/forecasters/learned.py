@@ -24,7 +24,7 @@ from cellcache.progress import progress
 NEEDS_TRAINING = True
 
 _FIRST_TRUST = 0.9
-_REVIEWED_SHARE = 0.1
+_REVIEWED_SHARE = 0.05
 """A warm start also goes over this share of the rows that it had learned from."""
 _REVIEWED_CANDIDATES = 1_500_000
 """Scenes times candidates: bounds the work of making examples from the past."""

@@ -9,7 +9,7 @@ import numpy as np
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Trace
 from cellcache.models.learning import cooccurrence
-from cellcache.models.learning.lessons import ASKED, RIVALS, Lessons, choice_loss, load_loss
+from cellcache.models.learning.lessons import ASKED, RIVALS, ChoiceLessons, Lessons, LoadLessons
 from cellcache.models.learning.scene import Scene
 from cellcache.models.outlook import locate
 
@@ -18,7 +18,6 @@ _ONLY_OUTPUT = np.ones(1, np.float32)
 _MOST_PER_CASE, _MOST_PER_SCENE = 12, 200
 _HORIZON, _LONG_RUN_STRIDE = 1 / 16, 1 / 256
 """As multiples of the scale: how far the long run reaches, and how often it makes examples."""
-_DAMP = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,10 +53,10 @@ class _Waiting(NamedTuple):
 
 class Examples:
     def __init__(self, seed: int) -> None:
-        self.lessons = {
-            "load": Lessons(load_loss, batch=256, seed=seed),
-            "cell": Lessons(choice_loss, batch=96, seed=seed),
-            "person": Lessons(choice_loss, batch=96, seed=seed),
+        self.lessons: dict[str, Lessons] = {
+            "load": LoadLessons(seed),
+            "cell": ChoiceLessons(seed),
+            "person": ChoiceLessons(seed),
         }
         self._waiting: deque[_Waiting] = deque()
         self._last_waiting = -np.inf
@@ -86,16 +85,17 @@ class Examples:
         people = len(scene.people)
         per_example = max(ASKED, len(case) / _MOST_PER_SCENE)
         for k in np.flatnonzero(np.bincount(case)).tolist():
+            asked = place[case == k]
+            count = min(int(np.ceil(len(asked) / per_example)), _MOST_PER_CASE)
             if k < people:
                 near = scene.evidence(k)[cooccurrence.NEAR]
                 proposal = broad + near * (0.5 / max(near.sum(), 1e-9))
                 choice = _Choice(scene.row, scene.person(k), scene.guess, proposal, _ONLY_OUTPUT)
+                # One person's requests are far from independent, so a long session counts less.
+                choice.record(self.lessons["person"], asked, count, len(asked) ** 0.5)
             else:
                 choice = _Choice(scene.row, scene.cell(k - people), scene.guess, broad, _NEXT_SLOT)
-            asked = place[case == k]
-            count = min(int(np.ceil(len(asked) / per_example)), _MOST_PER_CASE)
-            lessons = self.lessons["person" if k < people else "cell"]
-            choice.record(lessons, asked, count, len(asked) ** _DAMP)
+                choice.record(self.lessons["cell"], asked, count, len(asked))
 
     def _gather_long_run(self, scene: Scene, later: Trace, broad: Floats) -> None:
         """Some scenes wait, to be judged by what one cell asked for in the slots after the next."""

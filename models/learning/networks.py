@@ -6,7 +6,7 @@ import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.models.forecaster import Weights
-from cellcache.models.learning.lessons import LOAD_LIMIT, Lessons
+from cellcache.models.learning.lessons import Lessons, expected_loads
 from cellcache.models.learning.perceptron import Perceptron
 from cellcache.models.learning.scene import Scene
 
@@ -51,14 +51,12 @@ class Networks:
 
     def predict(self, scene: Scene) -> Mixture:
         """Each cell's demand is that of its crowd plus that of each of its active people."""
-        features, guess = scene.loads
-        correction = self._by_name["load"](features).T
-        cases = guess * np.exp(LOAD_LIMIT * np.tanh(correction / LOAD_LIMIT))
+        cases = expected_loads(self._by_name["load"], *scene.loads)
         people, loads = cases[: len(scene.people)], cases[len(scene.people) :].copy()
         np.add.at(loads, scene.stations, people)
 
         crowd, steady = both = np.tile(scene.guess, (2, len(loads), 1))
-        for station in np.flatnonzero(scene.signals.local[-1].local_totals):
+        for station in np.flatnonzero(scene.signals.local[-1].local_totals).tolist():
             both[:, station] = _softmax(self._by_name["cell"](scene.cell(station)), scene.guess)
         shares = crowd.copy()
         parts = (people[:, 0] / loads[scene.stations, 0]).astype(np.float32)

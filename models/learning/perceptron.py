@@ -12,11 +12,8 @@ from cellcache.errors import InputError
 from cellcache.models.forecaster import Weights
 from cellcache.models.optimiser import Adam, device
 
-Loss = Callable[..., Tensor]
-"""From the network's outputs and the rest of a batch."""
-
 _LAYERS = ("first", "first_bias", "second", "second_bias", "last", "last_bias", "direct")
-_WEIGHT_DECAY = 0.05
+_WEIGHT_DECAY = 1.0
 _WARM_UP_STEPS = 10
 
 
@@ -73,8 +70,18 @@ class Perceptron:
         self.weights = self.weights | {k: value.astype(np.float32) for k, value in drawn.items()}
         self._fold_normaliser()
 
+    def shift(self, outputs: Floats) -> None:
+        """Add a constant to each output."""
+        moved = self.weights["last_bias"] + outputs.astype(np.float32)
+        self.weights = self.weights | {"last_bias": moved}
+        self._fold_normaliser()
+
     def descend(
-        self, batches: Iterator[list[Floats]], loss: Loss, steps: int, learning_rate: float
+        self,
+        batches: Iterator[list[Floats]],
+        loss: Callable[..., Tensor],
+        steps: int,
+        learning_rate: float,
     ) -> float:
         """Train on batches whose first array is the features. Returns the closing mean loss."""
         tensors = {k: torch.tensor(value, device=device()) for k, value in self.weights.items()}

@@ -21,7 +21,8 @@ _HELD_OUT_SHARE = 0.05
 _MOMENTUM = 0.7
 """Lower than usual: with exact gradients, 0.9 overshoots and fools the early stopping."""
 _PATIENCE = 10
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN = 3e-4
+_PENALTY_STEP = 0.7
 _WARM_EPOCHS = 10
 _START_SPREAD = 0.03
 _DIVERGED = 100.0
@@ -43,6 +44,7 @@ class Descent:
             highest=float(ratings.value.max()),
         )
         self._settings = settings
+        self.penalty = start.penalty
         self._users, user = np.unique(ratings.user, return_inverse=True)
         self._items, item = np.unique(ratings.item, return_inverse=True)
         self._batches = _batches(
@@ -89,7 +91,7 @@ class Descent:
                 "The rating model diverged; lower rating.learning_rate "
                 f"(now {self._settings.learning_rate:g})"
             )
-        penalty = objective.penalty(self._parameters, self._settings)
+        penalty = objective.penalty(self._parameters, self.penalty, self._settings.bias_penalty)
         penalty.backward()
         self._adam.step(learning_rate)
         self._influence_mean = influence_sum / self._count
@@ -104,7 +106,7 @@ class Descent:
             old, codes = getattr(self._start, name), self._codes(name)
             merged[name] = old.take(np.arange(max(len(old), codes[-1] + 2)), axis=0, mode="clip")
             merged[name][codes] = value
-        return replace(self._start, **merged)
+        return replace(self._start, penalty=self.penalty, **merged)
 
 
 def _batches(user: Ints, item: Ints, value: Floats) -> list[objective.Batch]:
@@ -126,26 +128,29 @@ def fit(
 ) -> tuple[RatingModel, dict[str, list[tuple[int, float]]]]:
     """Descend while the error on a random twentieth falls, then take that part in too.
 
+    Each time the error stalls, a lower penalty is tried, until one brings no gain.
     Returns the model, and its loss and held-out error by epoch.
     """
-    best = RatingModel.blank(settings.factors)
+    best = replace(RatingModel.blank(settings.factors), penalty=settings.penalty)
     if not len(ratings):
         return best, {}
-    held = np.random.default_rng(seed).permutation(len(ratings)) < int(
-        len(ratings) * _HELD_OUT_SHARE
-    )
+    order = np.random.default_rng(seed).permutation(len(ratings))
+    held = order < int(len(ratings) * _HELD_OUT_SHARE)
     descent = Descent(best, ratings.select(~held), settings, seed)
     judged = ratings.select(held) if held.any() else ratings
     losses, errors = [], []
-    least, best_epoch = np.inf, 0
+    least, waited = np.inf, 0
     for epoch in progress(range(1, settings.epochs + 1), "rating model, epoch"):
         losses.append((epoch, descent.step(settings.learning_rate)))
         model = descent.model()
         errors.append((epoch, error := model.rmse(judged)))
+        waited += 1
         if error < least - _LEAST_GAIN * model.spread:
-            best, least, best_epoch = model, error, epoch
-        elif epoch - best_epoch >= _PATIENCE:
-            break
+            best, least, waited = model, error, 0
+        elif waited >= _PATIENCE:
+            if best.penalty > descent.penalty or not descent.penalty:
+                break
+            descent.penalty, waited = descent.penalty * _PENALTY_STEP, 0
     return _warm_start(best, ratings, settings, seed), {"loss": losses, "held_out_rmse": errors}
 
 

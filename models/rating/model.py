@@ -1,7 +1,7 @@
 """A fitted rating model as plain arrays."""
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,18 +35,21 @@ class RatingModel:
     spread: float
     lowest: float
     highest: float
+    penalty: float
+    """lambda, as the first fit chose it."""
     rows: int
     """It knows nothing of the log from this row on."""
 
     @classmethod
     def blank(cls, factors: int) -> Self:
         vector, bias = np.zeros((1, factors), np.float32), np.zeros(1, np.float32)
-        return cls(vector, bias, vector, vector, bias, bias, 1.0, 1.0, 1.0, 1.0, 0)
+        return cls(vector, bias, vector, vector, bias, bias, 1.0, 1.0, 1.0, 1.0, 0.0, 0)
 
     @classmethod
     def from_weights(cls, weights: Weights) -> Self:
         arrays = (weights[_PREFIX + field.name] for field in fields(cls))
-        return cls(*(array if array.ndim else array.item() for array in arrays))
+        values: list[Any] = [array if array.ndim else array.item() for array in arrays]
+        return cls(*values)
 
     def weights(self) -> Weights:
         return {_PREFIX + name: np.asarray(value) for name, value in vars(self).items()}

@@ -55,8 +55,8 @@ def errors(parameters: Parameters, batch: Batch, item_influence: Tensor) -> Tens
     return batch.value - taste - offset - parameters.user_bias.index_select(0, batch.user)
 
 
-def penalty(parameters: Parameters, settings: RatingSettings) -> Tensor:
+def penalty(parameters: Parameters, on_vectors: float, on_biases: float) -> Tensor:
     """The second half of (6)."""
-    weights = (settings.penalty if p.ndim == 2 else settings.bias_penalty for p in parameters)
+    weights = (on_vectors if p.ndim == 2 else on_biases for p in parameters)
     terms = [weight * p.square().sum() for weight, p in zip(weights, parameters, strict=True)]
     return torch.stack(terms).sum() / 2

@@ -1,0 +1,108 @@
+"""A rolling backtest: every forecaster on the test phase, and what each signal adds."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.datasets.trace import Phase, Trace
+from cellcache.errors import InputError
+from cellcache.models.counting.tail import Tail
+from cellcache.models.forecasting import PACKAGE, needs_training, start, walk
+from cellcache.models.outlook import Outlook, locate
+from cellcache.models.settings import ModelSettings, Signal
+from cellcache.models.threads import one_thread
+from cellcache.models.training import train
+from cellcache.plugins import plugin_names
+from cellcache.records import Record
+
+_QUALITY = ("deviance", "log_loss", "calibration", "calibration_error")
+
+
+def backtest(
+    trace: Trace,
+    settings: ModelSettings,
+    cache_share: float,
+    forecasters: Sequence[str] | None = None,
+    ablations: bool = True,
+) -> pd.DataFrame:
+    """One row per forecaster and, with `ablations`, per signal that `learned` goes `without`.
+
+    Each walks the log as in a run, retraining as it goes. `hit_ratio` is that of one cache with
+    `cache_share` of the catalogue's bytes, refilled for free before each slot, and `fills` counts
+    those items per request. `edge_hit_ratio` divides the same bytes equally among the cells.
+    """
+    if not 0 < cache_share <= 1:
+        raise InputError(
+            f"The cache share must be above 0% and at most 100%, not {cache_share:.0%}"
+        )
+    if trace.start_of(Phase.TEST) == len(trace):
+        raise InputError("The log has no test phase; move split.test_from earlier")
+    names = plugin_names(PACKAGE) if forecasters is None else list(dict.fromkeys(forecasters))
+    wants_training = [needs_training(name) for name in names]
+    capacity = int(cache_share * int(trace.catalog.size.sum()) * (1 + 1e-12))
+    rows = []
+    with TemporaryDirectory() as folder:
+        if any(wants_training):
+            train(trace, settings, Path(folder))
+        for name, variant in _variants(names, settings, ablations):
+            forecaster = start(name, trace, Path(folder), variant)
+            without = ", ".join(variant.forecast.without) if name == "learned" else ""
+            label = f"backtest {name} without {without}" if without else f"backtest {name}"
+            record = Record()
+            with one_thread():
+                hits = top_item_hits(walk(forecaster, trace, record, label), trace, capacity)
+            quality = {figure: record.figures.get(figure, np.nan) for figure in _QUALITY}
+            rows.append({"forecaster": name, "without": without, **quality, **hits})
+    return pd.DataFrame(rows)
+
+
+def _variants(
+    names: list[str], settings: ModelSettings, ablations: bool
+) -> Iterator[tuple[str, ModelSettings]]:
+    for name in names:
+        yield name, settings
+        if name != "learned" or not ablations:
+            continue
+        for signal in get_args(Signal):
+            if signal not in settings.forecast.without:
+                without = (*settings.forecast.without, signal)
+                forecast = settings.forecast.model_copy(update={"without": without})
+                yield name, settings.model_copy(update={"forecast": forecast})
+
+
+def top_item_hits(outlooks: Iterator[Outlook], trace: Trace, capacity: int) -> dict[str, float]:
+    """Test-phase figures of caches that hold the items with the most demand per byte."""
+    test, cells = trace.start_of(Phase.TEST), max(len(trace.stations) - 1, 1)
+    tail, rows = Tail(capacity), trace.plan_rows
+    hits = edge_hits = fills = 0
+    held: Ints | None = None
+    for outlook, first, end in zip(outlooks, rows, [*rows[1:], len(trace)], strict=True):
+        if first < test or first == end:
+            continue
+        outlook = tail.extend(outlook, trace.head(first))
+        size = trace.catalog.size[outlook.items]
+        place = locate(outlook.items, trace.item[first:end])
+        place, station = place[place >= 0], trace.station[first:end][place >= 0]
+        pooled = _best_per_byte(outlook.requests.sum(axis=0), size, capacity)
+        hits += int(pooled[place].sum())
+        for cell in np.unique(station[station > 0]):
+            own = _best_per_byte(outlook.requests[cell], size, capacity // cells)
+            edge_hits += int(own[place[station == cell]].sum())
+        if held is not None:
+            fills += int((locate(held, outlook.items[pooled]) < 0).sum())
+        held = outlook.items[pooled]
+    counts = {"hit_ratio": hits, "edge_hit_ratio": edge_hits, "fills": fills}
+    return {name: float(count / (len(trace) - test)) for name, count in counts.items()}
+
+
+def _best_per_byte(requests: Floats, size: Ints, capacity: int) -> Bools:
+    order = np.argsort(-requests / np.maximum(size, 1), kind="stable")
+    order = order[size[order] <= capacity]
+    chosen = np.zeros(len(size), dtype=bool)
+    chosen[order[np.cumsum(size[order]) <= capacity]] = True
+    return chosen
