@@ -1,13 +1,67 @@
-"""Writes `report.html` from the files of a run."""
+"""Writes `report.html` and `plots/` from the files of a run."""
 
-from html import escape
+from pathlib import Path, PurePath
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
 
 from cellcache.pipeline.manifest import Manifest
-from cellcache.pipeline.run_folder import RunFolder, read_json
-from cellcache.pipeline.summary import format_comparison
+from cellcache.pipeline.report import tables, wording
+from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.holdings import holdings, recent_count
+from cellcache.pipeline.report.plots import TIERS, write_plots
+from cellcache.pipeline.report.verdict import verdict
+from cellcache.pipeline.run_folder import RunFolder
+from cellcache.text import printable
+
+_FILTERS = ("counted", "moment", "number", "percent", "seconds", "size")
 
 
 def write_report(run: RunFolder, manifest: Manifest) -> None:
-    table = escape(format_comparison(read_json(run.metrics), manifest.kinds))
-    page = f'<!doctype html><meta charset="utf-8"><title>cellcache</title><pre>{table}</pre>\n'
-    (run.path / "report.html").write_text(page, encoding="utf-8")
+    facts = Facts.of(run, manifest)
+    page = (
+        _templates()
+        .get_template("page.html.jinja")
+        .render(
+            facts=facts,
+            manifest=manifest,
+            source=_source_name(manifest.params["source"]),
+            verdict=verdict(facts),
+            plots=write_plots(facts),
+            groups=tables.strategy_groups(facts),
+            cells=tables.cell_rows(facts).to_dict("records"),
+            tiers=TIERS,
+            dropped=tables.dropped_rows(facts),
+            forecasts=tables.forecast_rows(facts),
+            history=tables.history_rows(facts),
+            holdings=holdings(facts),
+            recent=recent_count(facts),
+            most_caches=tables.MOST_CACHES,
+        )
+    )
+    (run.path / "report.html").write_bytes(page.encode(errors="replace"))
+
+
+def _templates() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update({name: getattr(wording, name) for name in _FILTERS})
+    return environment
+
+
+def _shown(value: Any) -> Any:
+    """Escaping deals with markup; this deals with characters that reorder or hide text."""
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+def _source_name(source: str | list[str]) -> str:
+    """Without its folders, which are nobody else's business."""
+    first, *more = [source] if isinstance(source, str) else source
+    return (PurePath(first).name or "a request log") + (f" and {len(more):,} more" if more else "")

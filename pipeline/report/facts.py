@@ -1,0 +1,83 @@
+"""What the parts of the report read from a run."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from cellcache.evaluation.outcome import Outcome
+from cellcache.pipeline.manifest import Manifest
+from cellcache.pipeline.run_folder import RunFolder, read_json
+from cellcache.records import Record
+
+REACTIVE_KINDS = ("reactive", "pooled")
+_HIGHER_IS_BETTER = ("hit_ratio",)
+
+
+@dataclass(frozen=True)
+class Facts:
+    run: RunFolder
+    manifest: Manifest
+    metrics: dict[str, dict[str, float]]
+    outcomes: dict[str, Outcome]
+    stages: dict[str, Record]
+    updates: dict[int, Record]
+    """By version; rollbacks have one too."""
+    network: dict[str, Any]
+
+    @classmethod
+    def of(cls, run: RunFolder, manifest: Manifest) -> Self:
+        metrics = read_json(run.metrics)
+        paths = {version: run.update_record(version) for version in range(2, manifest.version + 1)}
+        return cls(
+            run,
+            manifest,
+            metrics,
+            {name: run.outcome(name) for name in metrics},
+            run.stage_records(),
+            {version: Record.load(path) for version, path in paths.items() if path.exists()},
+            read_json(run.network),
+        )
+
+    def ranked(self, *kinds: str, by: str = "hit_ratio") -> list[str]:
+        """The strategies of these kinds, best first."""
+        sign = -1 if by in _HIGHER_IS_BETTER else 1
+        names = [name for name in self.metrics if self.kind(name) in kinds]
+        return sorted(names, key=lambda name: (sign * self.metrics[name][by], name))
+
+    def best(self, *kinds: str, by: str = "hit_ratio") -> str | None:
+        return next(iter(self.ranked(*kinds, by=by)), None)
+
+    def kind(self, name: str) -> str:
+        return self.manifest.kinds[name]
+
+    def table(self, name: str, table: str) -> pd.DataFrame:
+        return self.outcomes[name].tables[table]
+
+    def other_network(self, name: str) -> str | None:
+        """How the network in which a strategy ran differs from the common one."""
+        return self.outcomes[name].record.choices.get("network")
+
+    @property
+    def subject(self) -> str | None:
+        """The planned strategy on trial: the deployed one, or else the best."""
+        deployed = self.manifest.deploy
+        return deployed if deployed and self.kind(deployed) == "planned" else self.best("planned")
+
+    @property
+    def rival(self) -> str | None:
+        return self.best(*REACTIVE_KINDS)
+
+    @property
+    def featured(self) -> list[str]:
+        """The few strategies that plots over time have room for. The first leads the report."""
+        others = [name for name in self.ranked("planned") if name != self.subject]
+        wanted = [self.manifest.deploy, self.subject, self.rival, self.best("reactive")]
+        wanted += [*others[:1], "lru", *self.ranked("planned", *REACTIVE_KINDS, "bound")]
+        return list(dict.fromkeys(name for name in wanted if name and name in self.metrics))[:4]
+
+    @property
+    def log(self) -> Record:
+        """The record of the trace as it now stands."""
+        grown = [record for record in self.updates.values() if "requests" in record.figures]
+        return [self.stages["ingest"], *grown][-1]

@@ -1,0 +1,149 @@
+"""Each cache's next plan in short: its totals, its leading items and the evidence for each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.tables import MOST_CACHES
+from cellcache.pipeline.report.wording import counted, number, percent
+
+_ROWS_IN_ALL = 600
+_LEAST_ITEMS, _MOST_ITEMS = 3, 6
+_LONGEST_TITLE = 120
+_RECENT_SHARE, _LEAST_RECENT, _MOST_RECENT = 0.1, 1000, 100_000
+
+
+@dataclass(frozen=True)
+class Item:
+    title: str
+    action: str
+    size: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class Holding:
+    name: str
+    capacity: int
+    used_bytes: float
+    fill_bytes: float
+    actions: dict[str, int]
+    leading: list[Item]
+
+
+def recent_count(facts: Facts) -> int:
+    """How many of the log's last requests count as recent."""
+    requests = facts.manifest.history[-1].requests
+    return min(requests, int(np.clip(requests * _RECENT_SHARE, _LEAST_RECENT, _MOST_RECENT)))
+
+
+def holdings(facts: Facts) -> list[Holding]:
+    caches = facts.network["caches"][:MOST_CACHES]
+    plan = pd.read_parquet(facts.run.path / "next" / "plan.parquet")
+    plan["bytes"] = plan["size"] * plan["fraction"]
+    totals = plan.groupby(["cache", "action"])["bytes"].agg(["size", "sum"])
+    counts, sums = totals["size"].to_dict(), totals["sum"].to_dict()
+    leading = _leading_items(facts, plan[plan["fraction"] > 0], [c["name"] for c in caches])
+    found = []
+    for cache in caches:
+        name = cache["name"]
+        filled, kept = (sums.get((name, action), 0) for action in ("fill", "keep"))
+        actions = {action: counts.get((name, action), 0) for action in ("keep", "fill", "evict")}
+        items = leading.get(name, [])
+        found.append(Holding(name, cache["capacity"], filled + kept, filled, actions, items))
+    return found
+
+
+def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[str, list[Item]]:
+    if held.empty:
+        return {}
+    held = _with_evidence(facts, held)
+    each = int(np.clip(_ROWS_IN_ALL // len(shown), _LEAST_ITEMS, _MOST_ITEMS))
+    held = held[held["cache"].isin(shown)]
+    held = held.sort_values(["expected_served", "recent_served"], ascending=False, kind="stable")
+    held = held.groupby("cache").head(each)
+    titles = _titles(facts, held["item"].unique().tolist())
+    leading: dict[str, list[Item]] = {}
+    for row in held.itertuples():
+        title = titles.get(row.item) or row.item
+        if len(title) > _LONGEST_TITLE:
+            title = f"{title[: _LONGEST_TITLE - 30]}\N{HORIZONTAL ELLIPSIS}{title[-29:]}"
+        leading.setdefault(row.cache, []).append(Item(title, row.action, row.bytes, _reason(row)))
+    return leading
+
+
+def _with_evidence(facts: Facts, held: pd.DataFrame) -> pd.DataFrame:
+    """Adds the demand, forecast and recent, at the cache's own cell and at cells with no copy."""
+    macros = [cache["name"] for cache in facts.network["caches"] if cache["tier"] == "macro"]
+    held = held.assign(is_macro=held["cache"].isin(macros))
+    held["copies"] = held.groupby("item")["cache"].transform("size")
+    held["serves_others"] = held["is_macro"] | (facts.network["cooperate"] & (held["copies"] == 1))
+    for name, demand in (("expected", _expected(facts)), ("recent", _recent(facts))):
+        here = held[["cache", "item"]].merge(demand, "left", on=["cache", "item"])["count"]
+        held[f"{name}_here"] = here.fillna(0).to_numpy(float)
+        in_all = held["item"].map(demand.groupby("item")["count"].sum()).fillna(0).astype(float)
+        uncovered = in_all - held.groupby("item")[f"{name}_here"].transform("sum")
+        is_real = held["serves_others"] & (uncovered > 1e-9 * in_all)
+        held[f"{name}_in_all"], held[f"{name}_elsewhere"] = in_all, uncovered.where(is_real, 0)
+        held[f"{name}_served"] = held[f"{name}_here"] + held[f"{name}_elsewhere"]
+    return held
+
+
+def _expected(facts: Facts) -> pd.DataFrame:
+    path, columns = facts.run.path / "next" / "forecast.parquet", ["cache", "item", "count"]
+    if not path.exists():
+        return pd.DataFrame(columns=columns).astype({"cache": str, "item": str, "count": float})
+    table = pd.read_parquet(path, columns=["cell", "item", "expected_requests"])
+    return table.set_axis(columns, axis="columns")
+
+
+def _recent(facts: Facts) -> pd.DataFrame:
+    """Reads the last row groups alone, so the cost does not grow with the log."""
+    wanted, parts = recent_count(facts), []
+    with pq.ParquetFile(facts.run.trace / "requests.parquet") as file:
+        for group in reversed(range(file.num_row_groups)):
+            if wanted > 0:
+                rows = file.read_row_group(group, ["cell", "item"])
+                parts.append(rows.slice(max(len(rows) - wanted, 0)))
+                wanted -= len(rows)
+    requests = pa.concat_tables(parts).rename_columns(["cache", "item"]).to_pandas()
+    return requests.groupby(["cache", "item"]).size().reset_index(name="count")
+
+
+def _titles(facts: Facts, items: list[str]) -> dict[str, str]:
+    titles: dict[str, str] = {}
+    with pq.ParquetFile(facts.run.trace / "catalog.parquet") as file:
+        for batch in file.iter_batches(columns=["item", "title"]):
+            wanted = batch.filter(pc.is_in(batch["item"], pa.array(items, batch["item"].type)))
+            titles.update(zip(wanted["item"].to_pylist(), wanted["title"].to_pylist(), strict=True))
+    return titles
+
+
+def _reason(row: Any) -> str:
+    places = [(row.expected_here, "here"), (row.expected_elsewhere, "from cells with no copy")]
+    expected = " and ".join(f"{_rate(rate)} {place}" for rate, place in places if rate > 0)
+    sentences = [f"Requests expected: {expected}."] if expected else []
+    if row.recent_in_all:
+        here = f", {row.recent_here:,.0f} of them here" * bool(row.recent_here or not row.is_macro)
+        sentences.append(f"{counted(row.recent_in_all, 'recent request')}{here}.")
+    else:
+        sentences.append("No recent request.")
+    if row.fraction < 1:
+        sentences.append(f"Holds {percent(row.fraction)} of it as coded packets.")
+    elif row.copies > 1:
+        sentences.append(f"One of {row.copies:,} copies.")
+    else:
+        sentences.append("The only copy.")
+    return " ".join(sentences)
+
+
+def _rate(requests: float) -> str:
+    if requests < 0.001:
+        return "under 0.001"
+    return number(requests) if requests >= 10 else f"{requests:.2g}"

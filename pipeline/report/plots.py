@@ -1,0 +1,142 @@
+"""Plots of the test phase as a whole and of the log, and the list of all plots."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from cellcache.arrays import Ints
+from cellcache.pipeline.report import drawing, time_plots
+from cellcache.pipeline.report.drawing import Picture, add_legend, byte_unit, new_axes
+from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
+from cellcache.pipeline.report.point_labels import label_points
+
+TIERS = {
+    "own": ("own cell", drawing.BLUE),
+    "macro": ("macro cache", drawing.SKY),
+    "neighbour": ("other cell", drawing.GREEN),
+    "origin": ("origin", drawing.GREY),
+}
+_CAUSES = {
+    "never seen": ("never seen", drawing.GREY),
+    "not forecast": ("not forecast", drawing.VERMILION),
+    "no room": ("no room", drawing.ORANGE),
+    "link full": ("link full", drawing.INK),
+}
+_KINDS = {
+    "planned": {"marker": "o", "color": drawing.BLUE},
+    "reactive": {"marker": "s", "color": drawing.VERMILION},
+    "pooled": {"marker": "D", "color": drawing.ORANGE},
+    "bound": {"marker": "^", "color": drawing.INK, "markerfacecolor": "white"},
+}
+_MOST_NAMED_POINTS = 20
+_MOST_BARS = 8
+_RANK_POINTS = 120
+_PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:,.10g}")
+
+
+def write_plots(facts: Facts) -> dict[str, Picture]:
+    """Write `plots/`. A plot that the run has no data for is left out."""
+    makers = {
+        "hit-ratio-over-time": time_plots.hit_ratio_over_time,
+        "delay-over-time": time_plots.delay_over_time,
+        "hits-gained": time_plots.hits_gained,
+        "origin-traffic-added": time_plots.origin_traffic_added,
+        "hits-against-origin-traffic": _hits_against_origin_traffic,
+        "where-served": _where_served,
+        "misses-by-cause": _misses_by_cause,
+        "popularity": _popularity,
+        "standing-plan-hits": time_plots.standing_plan_hits,
+    }
+    folder = facts.run.path / "plots"
+    folder.mkdir(exist_ok=True)
+    with drawing.plot_style():
+        drawn = ((name, make(facts)) for name, make in makers.items())
+        return {name: drawing.save(axes, folder, name) for name, axes in drawn if axes}
+
+
+def _hits_against_origin_traffic(facts: Facts) -> Axes:
+    traffic = [figures["origin_bytes"] for figures in facts.metrics.values()]
+    scale, unit = byte_unit(float(np.median(traffic)))
+    names = list(dict.fromkeys([*facts.featured, *facts.ranked("bound"), *facts.ranked(*_KINDS)]))
+    places = {
+        name: (facts.metrics[name]["origin_bytes"] / scale, facts.metrics[name]["hit_ratio"] * 100)
+        for name in names
+    }
+    axes = new_axes(height=3.1, left=0.6, legend_rows=1)
+    for kind, look in _KINDS.items():
+        if of_kind := [places[name] for name in facts.ranked(kind)]:
+            axes.plot(*zip(*of_kind, strict=True), linestyle="", ms=5, label=kind, **look)
+    is_wide = max(traffic) > 10 * min(traffic) > 0
+    if is_wide:
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter=_PLAIN_NUMBERS, minor_locator=NullLocator())
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.margins(0.12, 0.08)
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel="Hit ratio (% of requests)")
+    axes.set_xlabel(f"Origin traffic, misses plus fills ({unit}{', log scale' * is_wide})")
+    named = {name: places[name] for name in names[:_MOST_NAMED_POINTS]}
+    label_points(axes, named, bold=facts.manifest.deploy)
+    add_legend(axes, columns=4, handletextpad=0)
+    return axes
+
+
+def _where_served(facts: Facts) -> Axes:
+    return _stacked_bars(facts, "tiers", "tier", TIERS, "Requests (%)")
+
+
+def _misses_by_cause(facts: Facts) -> Axes:
+    return _stacked_bars(facts, "misses", "cause", _CAUSES, "Misses (% of all requests)")
+
+
+def _stacked_bars(
+    facts: Facts, table: str, key: str, parts: Mapping[str, tuple[str, str]], label: str
+) -> Axes:
+    wanted = [*facts.featured, *facts.ranked("planned"), *facts.ranked(*REACTIVE_KINDS)]
+    names = list(dict.fromkeys(wanted))[:_MOST_BARS]
+    counts = pd.DataFrame({n: facts.table(n, table).set_index(key)["requests"] for n in names}).T
+    shares = counts.fillna(0) * 100 / max(facts.metrics[names[0]]["requests"], 1)
+    left = min(0.2 + 0.072 * max(map(len, names)), 2.6)
+    axes = new_axes(height=0.2 + 0.25 * len(names), left=left, legend_rows=1)
+    start, widest = np.zeros(len(names)), shares.sum(axis=1).max()
+    for part, (text, colour) in parts.items():
+        widths = shares[part].to_numpy()
+        axes.barh(names, widths, 0.74, start, color=colour, edgecolor="white", lw=0.6, label=text)
+        ink = "white" if colour in (drawing.BLUE, drawing.VERMILION, drawing.INK) else "black"
+        for row in np.flatnonzero(widths > 0.075 * widest):
+            middle, value = start[row] + widths[row] / 2, f"{widths[row]:.{int(widest < 30)}f}"
+            axes.text(middle, row, value, color=ink, ha="center", va="center_baseline", size=8)
+        start = start + widths
+    axes.set(xlabel=label, xlim=(0, widest or 1), ylim=(len(names) - 0.4, -0.6))
+    axes.grid(False, axis="y")
+    axes.tick_params(axis="y", length=0)
+    add_legend(axes, columns=4, handlelength=0.9, handletextpad=0.4)
+    return axes
+
+
+def _popularity(facts: Facts) -> Axes:
+    counts = _request_counts(facts)
+    skew, plateau = (facts.log.figures[f"zipf_{name}"] for name in ("skew", "plateau"))
+    fitted = ((np.arange(1, len(counts) + 1) + plateau) / (1 + plateau)) ** -skew
+    ranks = np.unique(np.geomspace(1, len(counts), _RANK_POINTS).round().astype(int))
+    axes = new_axes(left=0.85, legend_rows=1)
+    axes.loglog(ranks, counts[ranks - 1], "o", ms=3, color=drawing.BLUE, label="items")
+    expected = fitted[ranks - 1] * counts.sum() / fitted.sum()
+    axes.plot(ranks, expected, color=drawing.VERMILION, label="Mandelbrot\N{EN DASH}Zipf fit")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set(major_formatter=_PLAIN_NUMBERS, minor_locator=NullLocator())
+    axes.set(xlabel="Item (rank by requests)", ylabel="Popularity (requests)", ylim=(0.7, None))
+    add_legend(axes, columns=2)
+    return axes
+
+
+def _request_counts(facts: Facts) -> Ints:
+    """Of each requested item, the largest first."""
+    counts = np.zeros(pq.read_metadata(facts.run.trace / "catalog.parquet").num_rows, np.int64)
+    with pq.ParquetFile(facts.run.trace / "codes.parquet") as file:
+        for batch in file.iter_batches(1 << 20, columns=["item"]):
+            counts += np.bincount(batch["item"].to_numpy(), minlength=len(counts))
+    return np.sort(counts[counts > 0])[::-1]

@@ -1,0 +1,105 @@
+"""The rows of the report's tables."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.verdict import difference, interval
+from cellcache.pipeline.report.wording import figure, points, signed
+
+MOST_CACHES = 500
+_MOST_VERSIONS = 30
+_GROUPS = {
+    "planned": "Planned ahead",
+    "reactive": "Reactive, in the same caches",
+    "pooled": "Reactive, as one pooled cache",
+    "bound": "Bounds, which know the future or have no limit",
+}
+_COMMON_FIGURES = {
+    *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),
+    *("origin_bytes", "origin_fill_bytes", "cache_fill_bytes", "between_cache_bytes"),
+    *("delay_p50_s", "delay_p95_s", "delay_p99_s"),
+}
+_DROPS = {
+    "method": "Not a counted method, such as POST or CONNECT",
+    "status": "Not a counted status, such as 304 or 404",
+    "query": "A query or a script's URL",
+    "malformed": "Could not be read",
+    "duplicate": "Already in another file",
+    "late": "Too old for the update that brought it",
+}
+
+
+@dataclass(frozen=True)
+class StrategyRow:
+    name: str
+    figures: dict[str, float]
+    lead: str
+    """Over the best reactive policy, for planned strategies."""
+    lead_interval: str
+    own_figures: dict[str, str]
+    other_network: str | None
+
+
+def strategy_groups(facts: Facts) -> dict[str, list[StrategyRow]]:
+    groups = {title: facts.ranked(kind) for kind, title in _GROUPS.items()}
+    return {title: [_row(facts, n) for n in names] for title, names in groups.items() if names}
+
+
+def _row(facts: Facts, name: str) -> StrategyRow:
+    figures, lead, span = facts.metrics[name], "", ""
+    if facts.rival and facts.kind(name) == "planned":
+        found = difference(facts, name, facts.rival, "hit_ratio")
+        lead, span = signed(points(found.estimate)), interval(found, points)
+    own = {key: figure(key, value) for key, value in figures.items() if key not in _COMMON_FIGURES}
+    return StrategyRow(name, figures, lead, span, own, facts.other_network(name))
+
+
+def cell_rows(facts: Facts) -> pd.DataFrame:
+    """Where each cell's requests were served under the leading strategy. Idle cells are left out."""
+    cells = facts.table(facts.featured[0], "cells")
+    cells = cells[cells["requests"] > 0]
+    counts = {"own": cells["edge_hits"], "macro": cells["macro_hits"]}
+    counts |= {"neighbour": cells["neighbour_hits"], "origin": cells["requests"] - cells["hits"]}
+    shares = {tier: count / cells["requests"] for tier, count in counts.items()}
+    return cells[["cell", "requests"]].assign(**shares)
+
+
+def dropped_rows(facts: Facts) -> list[tuple[str, float]]:
+    """Over the run and all its updates."""
+    dropped: Counter[str] = Counter()
+    for record in (facts.stages["ingest"], *facts.updates.values()):
+        for name, count in record.figures.items():
+            if name.startswith("dropped_"):
+                dropped[name.removeprefix("dropped_")] += int(count)
+    return [(_DROPS.get(reason, reason), count) for reason, count in dropped.most_common()]
+
+
+def forecast_rows(facts: Facts) -> dict[str, dict[str, float]]:
+    """The forecasters that could be scored, best first."""
+    scored = {
+        stage.removeprefix("forecast@"): record.figures
+        for stage, record in facts.stages.items()
+        if stage.startswith("forecast@") and "log_loss" in record.figures
+    }
+    return dict(sorted(scored.items(), key=lambda entry: entry[1]["log_loss"]))
+
+
+def history_rows(facts: Facts) -> list[dict[str, Any]]:
+    """The latest versions, newest first."""
+    rows = []
+    for version, event in list(enumerate(facts.manifest.history, start=1))[
+        : -_MOST_VERSIONS - 1 : -1
+    ]:
+        record = facts.updates.get(version)
+        figures = record.figures if record else {}
+        if event.kind == "run":
+            test = facts.stages.get(f"forecast@{facts.manifest.forecaster}")
+            figures = (
+                {f"drift_{name}": value for name, value in test.figures.items()} if test else {}
+            )
+        rows.append({"version": version, "event": event, "figures": figures})
+    return rows

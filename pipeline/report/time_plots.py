@@ -1,0 +1,143 @@
+"""Plots along the log's time."""
+
+from datetime import UTC
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.ticker import MaxNLocator
+
+from cellcache.arrays import Floats
+from cellcache.evaluation.tables import ratios
+from cellcache.pipeline.report import drawing
+from cellcache.pipeline.report.drawing import add_legend, byte_unit, new_axes
+from cellcache.pipeline.report.facts import Facts
+
+_POOLS = 36
+_LEAST_POOL_REQUESTS = 100
+_MOST_POINTS = 300
+_LINES = (
+    {"color": drawing.BLUE, "linestyle": "-", "linewidth": 1.8, "zorder": 5},
+    {"color": drawing.VERMILION, "linestyle": (0, (4, 1.3)), "linewidth": 1.3},
+    {"color": drawing.GREEN, "linestyle": (0, (1, 1)), "linewidth": 1.4},
+    {"color": drawing.PURPLE, "linestyle": (0, (5, 1.2, 1, 1.2)), "linewidth": 1.1},
+)
+
+
+def hit_ratio_over_time(facts: Facts) -> Axes:
+    return _ratio_over_time(facts, "hit_ratio", 100, "Hit ratio (% of requests)")
+
+
+def delay_over_time(facts: Facts) -> Axes:
+    is_short = max(facts.metrics[name]["mean_delay_s"] for name in facts.featured) < 0.1
+    scale, unit = (1000, "ms") if is_short else (1, "s")
+    return _ratio_over_time(facts, "mean_delay_s", scale, f"Mean delay ({unit})")
+
+
+def hits_gained(facts: Facts) -> Axes | None:
+    if not (leads := _leads(facts, "hits")):
+        return None
+    return _running_totals(facts, leads, 1, "Extra hits so far (requests)")
+
+
+def origin_traffic_added(facts: Facts) -> Axes | None:
+    if not (leads := _leads(facts, "origin_bytes")):
+        return None
+    scale, unit = byte_unit(max(np.abs(lead).max() for lead in leads.values()))
+    return _running_totals(facts, leads, scale, f"Extra origin traffic so far ({unit})")
+
+
+def standing_plan_hits(facts: Facts) -> Axes | None:
+    """How each plan fared on the requests that the next update brought."""
+    name = "standing_plan_hit_ratio"
+    hits = {
+        v: record.figures[name] for v, record in facts.updates.items() if name in record.figures
+    }
+    if len(hits) < 2:
+        return None
+    axes = new_axes(height=1.7)
+    marker = "o" if len(hits) <= _POOLS else ""
+    axes.plot(list(hits), [100 * x for x in hits.values()], marker=marker, ms=4, color=drawing.BLUE)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(xlabel="Update (version number)", ylabel="Hit ratio (% of requests)")
+    return axes
+
+
+def _ratio_over_time(facts: Facts, figure: str, scale: float, label: str) -> Axes:
+    axes = new_axes(legend_rows=3)
+    for name, line in zip(facts.featured, _LINES, strict=False):
+        pools = _pooled(facts.table(name, "slots"))
+        marker = "o" if len(pools) < 3 else ""
+        values = ratios(pools)[figure] * scale
+        axes.plot(_days(pools["time"]), values, label=name, marker=marker, ms=4, **line)
+    slots = facts.table(facts.featured[0], "slots")
+    first, test = slots["time"].iloc[0], _test_phase(slots)["time"].min()
+    if first < test:
+        axes.axvspan(*_days([first, test]), color="#EEF0F3", zorder=0, label="validation phase")
+    if len(moments := _retrainings(facts, slots)):
+        on_floor = {"transform": axes.get_xaxis_transform(), "clip_on": False, "zorder": 6}
+        heights = np.zeros(len(moments))
+        axes.plot(_days(moments), heights, "^", c=drawing.INK, ms=5, label="retraining", **on_floor)
+    return _labelled(axes, label)
+
+
+def _pooled(slots: pd.DataFrame) -> pd.DataFrame:
+    """Neighbouring slots in pools of about equal numbers of requests, within each phase."""
+    requests = slots["requests"]
+    pool = (requests.cumsum() - requests) // max(requests.sum() / _POOLS, _LEAST_POOL_REQUESTS)
+    weighted = slots.assign(time=slots["time"] * requests)
+    sums = weighted.groupby([pool, slots["phase"]], sort=False).sum(numeric_only=True)
+    return sums.assign(time=sums["time"] / sums["requests"])
+
+
+def _retrainings(facts: Facts, slots: pd.DataFrame) -> Floats:
+    """The forecaster notes a figure at each row at which it learned again."""
+    record = facts.stages.get(f"forecast@{facts.manifest.forecaster}")
+    rows = sorted({row for curve in record.curves.values() for row, _ in curve}) if record else []
+    ends = facts.stages["ingest"].figures["train_requests"] + slots["requests"].cumsum()
+    following = np.searchsorted(ends, rows, side="right")
+    return slots["time"].to_numpy()[following[following < len(slots)]]
+
+
+def _leads(facts: Facts, column: str) -> dict[str, Floats]:
+    """Each featured strategy's running total over the test phase, less the best reactive one's."""
+    if not (facts.rival and facts.subject):
+        return {}
+    base = _test_phase(facts.table(facts.rival, "slots"))[column].to_numpy(float)
+    shown = (
+        name for name in facts.featured if name == facts.rival or facts.kind(name) == "planned"
+    )
+    return {
+        name: np.cumsum([0, *(_test_phase(facts.table(name, "slots"))[column].to_numpy() - base)])
+        for name in shown
+    }
+
+
+def _running_totals(facts: Facts, leads: dict[str, Floats], scale: float, label: str) -> Axes:
+    starts = _test_phase(facts.table(facts.featured[0], "slots"))["time"]
+    times = np.array([*starts, facts.stages["ingest"].figures["last"]])
+    kept = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
+    axes = new_axes(height=1.9, left=0.8, legend_rows=(len(leads) + 1) // 2)
+    for name, lead in leads.items():
+        line = _LINES[facts.featured.index(name)]
+        axes.plot(_days(times[kept]), lead[kept] / scale, label=name, **line)
+    axes.ticklabel_format(axis="y", style="plain")
+    return _labelled(axes, label)
+
+
+def _test_phase(slots: pd.DataFrame) -> pd.DataFrame:
+    return slots[slots["phase"] == "test"]
+
+
+def _days(unix_seconds: Floats | list[float]) -> Floats:
+    return np.asarray(unix_seconds) / 86400 + date2num(np.datetime64(0, "s"))  # type: ignore[no-untyped-call]
+
+
+def _labelled(axes: Axes, label: str) -> Axes:
+    locator = AutoDateLocator(tz=UTC, minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=UTC))
+    axes.set(xlabel="Time (UTC)", ylabel=label)
+    add_legend(axes, columns=2, handlelength=2.4)
+    return axes
