@@ -10,7 +10,7 @@ from cellcache.units import Duration, SizeOrShare
 
 class D2DSettings(Settings):
     scheme: Literal["clustered", "unclustered", "lwcc"] = Field(
-        "clustered", description="The paper's virtual clusters, or one of its two baselines."
+        "clustered", description="For `d2d`: the paper's virtual clusters, or one of its baselines."
     )
     device_cache: SizeOrShare = Field(
         "1GB", description="Storage on each device, or a share of the catalogue's bytes."
