@@ -59,7 +59,7 @@ class Lessons(ABC):
         return network.descend(batches, self._loss, steps, rate)
 
     def _chances(self, half_life: float) -> Floats:
-        weights, rows = np.array(self._weights).T
+        weights, rows = np.array(self._weights, float).T
         weights *= np.exp2((rows - rows.max()) / half_life)
         return weights / weights.sum()
 

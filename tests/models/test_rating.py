@@ -90,9 +90,9 @@ def test_the_error_is_no_worse_than_surprises_default_svd(split):
     answers = (
         surprise.SVD(random_state=0).fit(data).test(list(zip(*vars(held).values(), strict=True)))
     )
-    model, curves = fit(known, RatingSettings(), 0)
+    model, curves = fit(known, RatingSettings(epochs=300), 0)
     assert model.rmse(held) <= surprise.accuracy.rmse(answers, verbose=False)
-    assert len(curves["loss"]) < RatingSettings().epochs
+    assert len(curves["loss"]) < 300
 
 
 def test_neither_the_scale_nor_the_batches_change_the_fit(split, monkeypatch):
