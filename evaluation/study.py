@@ -105,4 +105,4 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
 
 def _slug(text: str) -> str:
     """A name that MLflow accepts for a metric."""
-    return re.sub(r"[^a-z0-9.]+", "_", text.lower()).strip("_.")
+    return re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_")

@@ -15,13 +15,12 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vP<X>*h"
 _DASHES = ("-", "--", "-.", ":")
 _HATCHES = ("", "///", "...", "xxx", "\\\\\\")
-_STYLE = {"svg.hashsalt": "cellcache", "font.size": 10}
 
 
 def draw(figure: Figure, table: pd.DataFrame, out: Path) -> None:
     """Write the figure to `out` as PNG and SVG. The same table gives the same bytes."""
     series = list(table.groupby("series", sort=False))
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context({"svg.hashsalt": "cellcache", "font.size": 10}):
         canvas = Canvas(figsize=(7.2, 4.6 + 0.11 * len(series)), layout="constrained")
         axes = canvas.subplots()
         for index, (name, rows) in enumerate(series):

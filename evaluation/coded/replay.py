@@ -1,6 +1,5 @@
 """The closed loop of a coded scheme."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from cellcache.evaluation.coded.planning import Planner
 from cellcache.evaluation.coded.scheme import Arrangement, CodedScheme
 from cellcache.evaluation.coded.serving import new_server, serve_packets
 from cellcache.evaluation.coded.stock import Stock
-from cellcache.evaluation.coded.traffic import predict, realise
+from cellcache.evaluation.coded.traffic import Prediction, realise
 from cellcache.evaluation.outcome import Outcome
 from cellcache.evaluation.served import ORIGIN, Fills, is_unforecast
 from cellcache.evaluation.strategy import Demands, Deployment, Setup, Strategy
@@ -38,7 +37,7 @@ def _replay(scheme: CodedScheme, setup: Setup, demands: Demands) -> Outcome:
     stock = Stock(network, planner.arrangement.packets)
     server = new_server(setup, planner.arrangement, stock)
     unforecast, carried = np.zeros(len(trace), bool), np.zeros_like(server.carried)
-    moments, predicted = [], Counter[str]()
+    moments, prediction = [], Prediction(planner.arrangement, network.size)
     for index in progress(range(len(rows) - 1), "Replaying slots", len(rows) - 1):
         start, stop, demand = rows[index], rows[index + 1], demands(index)
         moments.append(stock.replace(*planner.plan(demand, stock, start), start))
@@ -47,13 +46,15 @@ def _replay(scheme: CodedScheme, setup: Setup, demands: Demands) -> Outcome:
         if test.start <= start < test.stop:
             carried += server.carried
             unforecast[start:stop] = is_unforecast(trace.item[start:stop], demand)
-            predicted.update(predict(planner.arrangement, demand, stock, network.size))
+            prediction.add(demand, stock)
     changes = Changes.joined([moment for moment, _ in moments])
     new_packets = np.concatenate([np.empty(0, np.int64), *(new for _, new in moments)])
     served = replace(server.served(rows[0]), unforecast=unforecast[rows[0] :])
     outcome = summarise(trace, network, served, _fills(changes, new_packets, setup))
     outcome.record.figures.update(realise(planner.arrangement, trace, server, test, unforecast))
-    outcome.record.figures.update(predicted, between_cache_bytes=_between_caches(carried))
+    outcome.record.figures.update(
+        prediction.figures(), between_cache_bytes=_between_caches(carried)
+    )
     outcome.record.choices["sharing_cost"] = planner.arrangement.sharing_cost
     outcome.tables["links"] = _links(outcome.tables["links"], carried, trace.stations)
     held = stock.contents()
@@ -96,7 +97,7 @@ def _between_caches(carried: Floats) -> float:
 
 def _links(table: pd.DataFrame, carried: Floats, stations: tuple[str, ...]) -> pd.DataFrame:
     """The common table books a whole request to its last source; here each link gets its part."""
-    source, cache = np.nonzero(carried * ~np.eye(*carried.shape, dtype=bool))
+    source, cache = np.nonzero(carried * (1 - np.eye(len(carried), len(stations))))
     names = np.array([*stations, "origin"])
     parts = {"source": names[source], "cache": names[cache], "served_bytes": carried[source, cache]}
     merged = table.drop(columns="served_bytes").merge(pd.DataFrame(parts), how="outer")

@@ -26,6 +26,10 @@ class Stock:
         stock.is_held[contents.item] = True
         return stock
 
+    def of_items(self, items: Ints) -> Ints:
+        """`[station, index]`."""
+        return np.ascontiguousarray(self.counts.take(items, axis=0).T)
+
     def contents(self) -> Contents:
         station, item = np.nonzero(self.counts.T)
         fraction = self.counts[item, station] / self.packets
@@ -33,8 +37,8 @@ class Stock:
 
     def replace(self, items: Ints, counts: Ints, before: int) -> tuple[Changes, Ints]:
         """Hold `counts[station, index]` of `items`. Returns the changes, and their growth."""
-        growth = counts - self.counts[items].T
-        station, index = np.nonzero(growth)
+        growth = counts - self.of_items(items)
+        station, index = np.divmod(np.flatnonzero(growth), max(len(items), 1))
         now = counts[station, index]
         self.counts[items[index], station] = now
         self.is_held[items] = counts.any(axis=0)

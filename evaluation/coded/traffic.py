@@ -10,30 +10,54 @@ from cellcache.evaluation.coded.serving import Server
 from cellcache.evaluation.coded.stock import Stock
 from cellcache.placement.coded.delivery import file_costs
 
+_BATCH_ITEMS, _BATCH_SLOTS = 10_000, 200
 
-def predict(arrangement: Arrangement, demand: Demand, stock: Stock, size: Ints) -> dict[str, float]:
-    """One slot's bytes by the paper's formulas. Items that are not forecast add nothing."""
-    windows, routes = arrangement.windows_in(demand.seconds), arrangement.delivery.as_load()
-    rates, sizes = demand.requests[1:] / windows, size[demand.items] * windows
-    held = np.flatnonzero(stock.is_held[demand.items])
-    fractions = stock.counts[demand.items[held], 1:].T / stock.packets
-    asked, reach = -np.expm1(-rates[:, held]), routes.most_reach(fractions)
-    shared = float((asked * (reach - fractions)).sum(axis=0) @ sizes[held])
-    # Only items that are stored in part need the general formula.
-    in_part = ((fractions > 0) & (fractions < 1)).any(axis=0)
-    rates[:, held] *= (reach == 0) & ~in_part
-    whole = sum(-np.expm1(-rates[cells].sum(axis=0)) @ sizes for cells in routes.groups)
-    parts = (asked[:, in_part], fractions[:, in_part], reach[:, in_part])
-    backhaul, uncoded = (
-        float(whole + file_costs(routes, *parts, coded) @ sizes[held[in_part]])
-        for coded in (True, False)
-    )
-    return {
-        "predicted_backhaul_bytes": backhaul,
-        "predicted_shared_bytes": shared,
-        "predicted_delivery_cost": backhaul + arrangement.sharing_cost * shared,
-        "predicted_uncoded_backhaul_bytes": uncoded,
-    }
+
+class Prediction:
+    """Sums the paper's formulas over slots. Items that are not forecast add nothing."""
+
+    def __init__(self, arrangement: Arrangement, size: Ints) -> None:
+        self._arrangement, self._size = arrangement, size
+        self._routes = arrangement.delivery.as_load()
+        self._backhaul = self._uncoded = self._shared = 0.0
+        self._in_part: list[tuple[Floats, Floats, Floats]] = []
+
+    def add(self, demand: Demand, stock: Stock) -> None:
+        windows = self._arrangement.windows_in(demand.seconds)
+        rates, sizes = demand.requests[1:] / windows, self._size[demand.items] * windows
+        held = np.flatnonzero(stock.is_held[demand.items])
+        fractions = stock.of_items(demand.items[held])[1:] / stock.packets
+        held_rates, reach = rates.take(held, axis=1), self._routes.most_reach(fractions)
+        asked = -np.expm1(-held_rates)
+        self._shared += float((asked * (reach - fractions)).sum(axis=0) @ sizes[held])
+        # Only items that are stored in part need the general formula, which is quicker in bulk.
+        in_part = ((fractions > 0) & (fractions < 1)).any(axis=0)
+        self._in_part.append((asked[:, in_part], fractions[:, in_part], sizes[held[in_part]]))
+        if len(self._in_part) * in_part.sum() > _BATCH_ITEMS or len(self._in_part) > _BATCH_SLOTS:
+            self._add_parts()
+        rates[:, held] = held_rates * ((reach == 0) & ~in_part)
+        whole = sum(-np.expm1(-rates[cells].sum(axis=0)) @ sizes for cells in self._routes.groups)
+        self._backhaul += float(whole)
+        self._uncoded += float(whole)
+
+    def figures(self) -> dict[str, float]:
+        self._add_parts()
+        cost = self._backhaul + self._arrangement.sharing_cost * self._shared
+        return {
+            "predicted_backhaul_bytes": self._backhaul,
+            "predicted_shared_bytes": self._shared,
+            "predicted_delivery_cost": cost,
+            "predicted_uncoded_backhaul_bytes": self._uncoded,
+        }
+
+    def _add_parts(self) -> None:
+        if not self._in_part:
+            return
+        asked, fractions, sizes = (np.hstack(part) for part in zip(*self._in_part, strict=True))
+        reach = self._routes.most_reach(fractions)
+        self._backhaul += float(file_costs(self._routes, asked, fractions, reach) @ sizes)
+        self._uncoded += float(file_costs(self._routes, asked, fractions, reach, False) @ sizes)
+        self._in_part.clear()
 
 
 def realise(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.placement.coded.clusters import Cluster
-from cellcache.placement.coded.knapsack import climb
+from cellcache.placement.coded.knapsack import Steps, climb
 from cellcache.placement.coded.problem import CodedProblem, Refill, Storage, request_rate
 
 
@@ -84,8 +84,9 @@ def _climb_pools(
     tops = np.broadcast_to(tops, gain.shape)
     for pool, room in enumerate(storage.room):
         caches = storage.pool == pool
-        ladders = (values[:, caches].reshape(len(gain), -1) for values in (tops, gain))
+        top, slope = (values[:, caches].reshape(len(gain), -1) for values in (tops, gain))
         held = Refill(refill.held[caches].ravel(), refill.cost) if refill else None
-        levels = climb(next(ladders), next(ladders), sizes[caches].ravel(), room, held)
+        steps = Steps.of(top, slope, np.arange(slope.shape[1]))
+        levels = climb(steps, sizes[caches].ravel(), room, held)
         fractions[caches] = levels.reshape(caches.sum(), sizes.shape[1])
     return fractions

@@ -65,7 +65,8 @@ class Delivery:
 
     def most_reach(self, fractions: Floats) -> Floats:
         """The reach if every cell takes all that its neighbours can give."""
-        return np.minimum(fractions + np.isfinite(self.sharing_cost) @ fractions, 1)
+        links = np.isfinite(self.sharing_cost).astype(float)
+        return np.minimum(fractions + links @ fractions, 1)
 
 
 def priced(
@@ -91,7 +92,7 @@ def file_costs(
     """
     costs = np.zeros(asked.shape[1])
     lacking = 1 - fractions
-    for cell in np.flatnonzero(np.isfinite(delivery.sharing_cost).any(axis=1)):
+    for cell in np.flatnonzero(np.isfinite(delivery.sharing_cost).any(axis=1)).tolist():
         sources = delivery.neighbours(cell)
         wanted = np.maximum(reach[cell] - fractions[cell], 0)
         so_far = np.minimum(np.cumsum(fractions[sources], axis=0), wanted)

@@ -36,8 +36,8 @@ def choose_holders(
                 break
         fractions += cut.fractions(basis)
         np.maximum(basis.price, 0, out=basis.price)
-        bound += improve(cut.pieces, basis, scratch, np.inf)[1] - basis.price @ cut.room
-    return fractions, float(bound)
+        bound += improve(cut.pieces, basis, scratch, np.inf)[1] - float(basis.price @ cut.room)
+    return fractions, bound
 
 
 class _Cut:
@@ -55,29 +55,29 @@ class _Cut:
         for row, cluster in zip(seats, clusters, strict=True):
             row[: len(cluster.cells)] = cluster.cells
         held = refill.held if refill else np.zeros(self._shape)
-        # Files in most demand come first, so that a cold start seldom has to evict.
-        files = np.argsort(-problem.asked.sum(axis=0), kind="stable")
-        self._file = np.repeat(files, len(clusters))
-        group = np.tile(np.arange(len(clusters)), len(files))
+        side_by_side = all(cluster.sharing_cost < cluster.macro_cost for cluster in clusters)
+        layer, self._share, self._held = _layers(_by_seat(held, seats), side_by_side)
+        asked = _by_seat(problem.asked, seats).take(layer, axis=0)
+        if not self._held.any():
+            # From a cold start, the pieces most in demand go first and are seldom evicted.
+            order = np.argsort(-asked.sum(axis=1), kind="stable")
+            layer, asked, self._share = layer[order], asked[order], self._share[order]
+        group, self._file = np.divmod(layer, len(problem.sizes))
+        self._cell = seats.take(group, axis=0)
         macro_cost = np.array([cluster.macro_cost for cluster in clusters], dtype=float)
         sharing_cost = np.array([cluster.sharing_cost for cluster in clusters], dtype=float)
-        layer, self._share, self._held = _layers(
-            held[seats[group], self._file[:, None]] * (seats[group] >= 0),
-            side_by_side=bool((sharing_cost < macro_cost).all()),
-        )
-        self._file, group = self._file[layer], group[layer]
-        self._cell = seats[group]
-        asked = problem.asked[self._cell, self._file[:, None]] * (self._cell >= 0)
         self.scale = float(asked.max() * macro_cost.max()) or 1.0
         surcharge = np.where(self._held, -KEEPING_BONUS * self.scale, refill.cost if refill else 0)
-        pools = np.unique(problem.storage.pool[seats[seats >= 0]])
+        surcharge[self._cell < 0] = np.inf
+        pools = np.flatnonzero(np.bincount(problem.storage.pool[seats[seats >= 0]]))
         self.room = problem.storage.room[pools]
+        pool = np.searchsorted(pools, problem.storage.pool[seats]) * (seats >= 0)
         self.pieces = Pieces(
             size=problem.sizes[self._file] * self._share,
             asked=asked,
             rate=request_rate(asked),
-            surcharge=np.where(self._cell >= 0, surcharge, np.inf),
-            pool=np.searchsorted(pools, problem.storage.pool[seats])[group],
+            surcharge=surcharge,
+            pool=pool.take(group, axis=0),
             macro_cost=macro_cost[group],
             sharing_cost=sharing_cost[group],
             multicast=multicast,
@@ -87,9 +87,10 @@ class _Cut:
         # Uneven crumbs of extra room keep steps from being of length zero, which could cycle.
         crumbs = 1 + np.arange(1, len(self.room) + 1) ** 2 * _GOLDEN_RATIO % 1
         crumbs *= 1e-12 * (min(self.room.max(), self.pieces.size.sum()) or self.pieces.size.max())
-        fits = (self._free_room(self._held) + crumbs >= 0).all()
-        key = self._held & fits
-        return slack_basis(key, self._free_room(key) + crumbs)
+        free = self._free_room(self._held) + crumbs
+        if (free >= 0).all():
+            return slack_basis(self._held, free)
+        return slack_basis(np.zeros_like(self._held), self.room + crumbs)
 
     def fractions(self, basis: Basis) -> Floats:
         holding = basis.key.astype(float)
@@ -100,7 +101,7 @@ class _Cut:
                     amount / self.pieces.size[piece] * (1.0 * holders - basis.key[piece])
                 )
         cells, files = self._shape
-        entry = self._cell % cells * files + self._file[:, None]
+        entry = np.maximum(self._cell, 0) * files + self._file[:, None]
         stored = np.bincount(entry.ravel(), (holding * self._share[:, None]).ravel(), cells * files)
         return np.clip(stored.reshape(self._shape), 0, 1)
 
@@ -109,13 +110,19 @@ class _Cut:
         return self.room - np.bincount(self.pieces.pool.ravel(), stored.ravel(), len(self.room))
 
 
+def _by_seat(values: Floats, seats: Ints) -> Floats:
+    """From `[cell, file]` to `[(cluster, file), seat]`, with 0 at empty seats."""
+    seated = values[seats] * (seats >= 0)[:, :, None]
+    return seated.transpose(0, 2, 1).reshape(-1, seats.shape[1])
+
+
 def _layers(held: Floats, side_by_side: bool) -> tuple[Ints, Floats, Bools]:
     """Cut each row of fractions into layers: their row, their share, and the seats that hold them.
 
     Cells that share gain from holding different parts of a file, and cells that only hear a
     multicast from holding as much as each other. The cut shows what is held at its best.
     """
-    in_part = ((held > 0) & (held < 1)).any(axis=1)
+    in_part = (held * (1 - held)) @ np.ones(held.shape[1]) > 0
     whole, partial = np.flatnonzero(~in_part), np.flatnonzero(in_part)
     parts = held[partial]
     starts = (np.cumsum(parts, axis=1) - parts) * side_by_side
@@ -127,5 +134,5 @@ def _layers(held: Floats, side_by_side: bool) -> tuple[Ints, Floats, Bools]:
     return (
         np.concatenate([whole, partial[row]]),
         np.concatenate([np.ones(len(whole)), shares[row, layer]]),
-        np.concatenate([held[whole] > 0, holders]),
+        np.concatenate([held.take(whole, axis=0) > 0, holders]),
     )

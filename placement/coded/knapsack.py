@@ -1,5 +1,7 @@
 """Fractional knapsacks: spend storage where a unit of it gains most."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
@@ -7,6 +9,28 @@ from cellcache.placement.coded.problem import Refill
 
 KEEPING_BONUS = 1e-9
 """Relative to the best gain. It settles ties for what is held, and keeps that while room lasts."""
+
+
+class Steps(NamedTuple):
+    """Files' gains, as pieces of concave functions of the fraction stored."""
+
+    file: Ints
+    top: Floats
+    """The fraction at which the step ends."""
+    length: Floats
+    slope: Floats
+    """The gain per unit stored."""
+
+    @classmethod
+    def of(cls, tops: Floats | float, slope: Floats, files: Ints) -> "Steps":
+        """From arrays `[step, file]`, in which each step starts where the one before ends."""
+        top = np.zeros((len(slope) + 1, len(files)))
+        top[1:] = tops
+        file = np.concatenate([files] * len(slope))
+        return cls(file, top[1:].ravel(), (top[1:] - top[:-1]).ravel(), slope.ravel())
+
+    def joined(self, other: "Steps") -> "Steps":
+        return Steps._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
 
 
 def fill_by_slope(slope: Floats, weight: Floats, owner: Ints, room: float) -> Floats:
@@ -26,21 +50,13 @@ def fill_by_slope(slope: Floats, weight: Floats, owner: Ints, room: float) -> Fl
     return share
 
 
-def climb(
-    tops: Floats, slope: Floats, sizes: Floats, room: float, refill: Refill | None = None
-) -> Floats:
-    """`[file]`: the best fractions for one cache, where each file's gain is concave in steps.
-
-    Step i of a file ends at the fraction `tops[i, file]` and gains `slope[i, file]` a unit.
-    """
-    tops = np.broadcast_to(tops, slope.shape)
-    length = np.diff(tops, axis=0, prepend=0)
+def climb(steps: Steps, sizes: Floats, room: float, refill: Refill | None = None) -> Floats:
+    """`[file]`: the best fractions for one cache."""
+    file, top, length, slope = steps
     if refill is not None:
-        new = np.clip(tops - refill.held, 0, length)
+        new = np.minimum(np.maximum(top - refill.held[file], 0), length)
         bonus = KEEPING_BONUS * (slope.max(initial=0) or 1)
-        length = np.concatenate([length - new, new])
+        file, length = np.concatenate([file, file]), np.concatenate([length - new, new])
         slope = np.concatenate([slope + bonus, slope - refill.cost])
-    steps = np.flatnonzero((length > 0) & (slope > 0))
-    file, length = steps % max(len(sizes), 1), length.ravel()[steps]
-    share = fill_by_slope(slope.ravel()[steps], length * sizes[file], file, room)
+    share = fill_by_slope(slope * (length > 0), length * sizes[file], file, room)
     return np.minimum(np.bincount(file, share * length, len(sizes)), 1.0)

@@ -41,8 +41,8 @@ class Storage:
         """Each cell's room if every pool is divided equally."""
         return (self.room / np.bincount(self.pool))[self.pool]
 
-    def used(self, fractions: Floats, sizes: Floats) -> Floats:
-        return np.bincount(self.pool, fractions @ sizes)
+    def used(self, fractions: Floats | Ints, sizes: Floats) -> Floats:
+        return np.bincount(self.pool, fractions @ sizes).astype(float)
 
     def shrink(self, fractions: Floats, sizes: Floats) -> Floats:
         """Take a solver's rounding errors out of `fractions`, and fit them into the room."""

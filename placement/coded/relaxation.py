@@ -84,7 +84,10 @@ class Relaxation:
                 excess = (weights * self._values[lacking]).sum(axis=0) - self._values[backhaul]
                 files = files[excess > 2 * _ROW_TOLERANCE]
             rows = np.arange(len(files))
-            terms = [(lacking[:, files], rows, weights[:, files]), (backhaul[files], rows, -1.0)]
+            terms: list[_Term] = [
+                (lacking[:, files], rows, weights[:, files]),
+                (backhaul[files], rows, -1.0),
+            ]
             self._rows(terms, -np.inf, np.zeros(len(files)))
             added += len(files)
         return added
@@ -96,7 +99,7 @@ class Relaxation:
         fetched = self._variables(unit_cost * self._problem.asked[fetcher])
         self._at_least(self._stored[source], fetched)
         rows = np.arange(self._stored.size).reshape(self._stored.shape)
-        terms = [
+        terms: list[_Term] = [
             (self._stored, rows, 1.0),
             (self._lacking, rows, 1.0),
             (fetched, rows[fetcher], 1.0),

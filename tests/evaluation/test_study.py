@@ -1,0 +1,62 @@
+"""The study frame, and the study of the coded schemes."""
+
+from types import SimpleNamespace
+
+import pandas as pd
+import pytest
+
+from cellcache.errors import InputError
+from cellcache.evaluation import study
+from cellcache.evaluation.studies import coded
+from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
+
+
+def doubling(trial):
+    points = sweep([1, 2], lambda x: {"Twice (x)": 2 * x + trial.seed})
+    for kind in ("line", "bar", "map"):
+        yield Figure(kind, "Title", "x (m)", "y (s)", points, kind)
+    yield Headline("The seed", trial.seed)
+
+
+@pytest.fixture
+def one_file_study(monkeypatch):
+    monkeypatch.setattr(study, "load_plugin", lambda *_: SimpleNamespace(STUDY=Study(doubling, 3)))
+
+
+def test_figures_come_with_their_data_and_intervals(tmp_path, one_file_study):
+    record = study.run_study("doubling", tmp_path / "a", seed=1)
+    assert record.figures == {"the_seed": 2}
+    assert record.curves["line/twice_x"] == [(0, 4), (1, 6)]
+    first = pd.read_csv(tmp_path / "a/line.csv").iloc[0]
+    margin = 4.3027 / 3**0.5  # Student's t with two degrees of freedom; the deviation is 1
+    assert [first.low, first.high] == pytest.approx([4 - margin, 4 + margin], abs=1e-4)
+    study.run_study("doubling", tmp_path / "b", seed=1)
+    files = sorted((tmp_path / "a").iterdir())
+    assert len(files) == 10
+    assert all(file.read_bytes() == (tmp_path / "b" / file.name).read_bytes() for file in files)
+
+
+def test_one_seed_has_no_interval():
+    assert study.summarise([Point("a", 1, 2.0)])[["low", "high"]].isna().all(axis=None)
+
+
+def test_bad_requests_are_refused(tmp_path):
+    (tmp_path / "file").touch()
+    for name, out, options, message in (
+        ("codde", tmp_path, {}, "Did you mean 'coded'"),
+        ("coded", tmp_path, {"seeds": 0}, "at least one seed"),
+        ("coded", tmp_path, {"source": "sample"}, "leave out the source"),
+        ("coded", tmp_path / "file", {}, "Cannot write"),
+    ):
+        with pytest.raises(InputError, match=message):
+            study.run_study(name, out, **options)
+
+
+def test_the_coded_study_keeps_what_is_provable():
+    results = {result.name: result for result in coded.STUDY.run(Trial(0, quick=True))}
+    figures = [name[3:5] for name, result in results.items() if isinstance(result, Figure)]
+    assert " ".join(figures) == "2a 2b 2c 3a 3b 3c 3d 3e 3f 4a 4b 4c 4d"
+    assert len(results["fig4a-clusters"].points) == 1 + 28
+    loads = {point.series: point.y for point in results["fig2a-cache-share"].points}
+    assert loads["Multicast (19)"] == pytest.approx(min(loads.values()))
+    assert loads["Multicast (19)"] == pytest.approx(loads["Relaxed uncoded bound"])
