@@ -40,6 +40,11 @@ def per_byte(value: Floats, size: Floats) -> Floats:
     return value / np.maximum(size, 1)
 
 
+def forgiving(limit: Floats, amounts: Floats) -> Floats:
+    """Let 0.1 and 0.2 fit in 0.3. Whole numbers add up exactly and get no such allowance."""
+    return limit if np.array_equal(amounts, np.floor(amounts)) else limit * (1 + 1e-12)
+
+
 @kernel
 def _take_in_order(size: Floats, room: float, fits: Bools) -> float:
     for index in range(len(size)):

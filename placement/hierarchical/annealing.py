@@ -17,13 +17,12 @@ def anneal(problem: Problem, plan: Plan, rounds: int, heat: float, seed: int) ->
 
     At first a move that loses about `heat` of load may be kept; this fades to nothing.
     """
-    best = Plan(plan.holds.copy(), plan.source.copy())
-    current, trial = Packing.of(problem, plan), Packing.of(problem, plan)
+    best, current, trial = (Packing.of(problem, plan) for _ in range(3))
     ranking = Ranking.of(problem.load, np.eye(problem.stations))
     picked = np.zeros(min(_MOST_PICKED, len(problem.size)), np.int64)
     dice = np.random.default_rng(seed).integers(2**63, size=1)
     _anneal(current, trial, ranking, picked, best.holds, best.source, rounds, heat, dice)
-    return best
+    return best.plan()
 
 
 @kernel
@@ -38,8 +37,8 @@ def _anneal(
     heat: float,
     dice: Ints,
 ) -> None:
-    """A move is tried in the first columns of `trial`, which stand for the `picked` contents."""
-    stations, contents = current.load.shape
+    """A move is tried in the first rows of `trial`, which stand for the `picked` contents."""
+    contents, stations = current.load.shape
     above_best = 0.0
     for done in range(rounds):
         count = 1 + int(_roll(dice) * len(picked))
@@ -54,17 +53,17 @@ def _anneal(
         if gain < heat * (1 - done / rounds) * math.log(1 - _roll(dice)):
             continue
         _copy_what_is_free(trial, current)
-        for station in range(stations):
-            for at in range(count):
-                current.holds[station, picked[at]] = trial.holds[station, at]
-                current.source[station, picked[at]] = trial.source[station, at]
+        for at in range(count):
+            for station in range(stations):
+                current.holds[picked[at], station] = trial.holds[at, station]
+                current.source[picked[at], station] = trial.source[at, station]
         above_best += gain
         if above_best > 0:
             above_best = 0.0
-            for station in range(stations):
-                for content in range(contents):
-                    best_holds[station, content] = current.holds[station, content]
-                    best_source[station, content] = current.source[station, content]
+            for content in range(contents):
+                for station in range(stations):
+                    best_holds[content, station] = current.holds[content, station]
+                    best_source[content, station] = current.source[content, station]
 
 
 @helper
@@ -77,12 +76,12 @@ def _roll(dice: Ints) -> float:
 @helper
 def _pick(picked: Ints, count: int, holds: Bools, emptied: int, dice: Ints) -> None:
     """Draw `count` different contents, with a liking for those at the station to be `emptied`."""
-    stations, contents = holds.shape
+    contents, stations = holds.shape
     drawn, choosy_tries = 0, 3 * count if emptied < stations else 0
     while drawn < count:
         picked[drawn] = int(contents * _roll(dice) * _roll(dice))
         choosy_tries -= 1
-        wanted = choosy_tries < 0 or drawn == 0 or holds[emptied, picked[drawn]]
+        wanted = choosy_tries < 0 or drawn == 0 or holds[picked[drawn], emptied]
         for earlier in range(drawn):
             wanted &= picked[earlier] != picked[drawn]
         drawn += wanted
@@ -99,16 +98,16 @@ def _take_out(
         content = picked[at]
         trial.size[at] = current.size[content]
         for station in range(len(trial.room)):
-            amount = trial.load[station, at] = current.load[station, content]
-            if current.source[station, content] != ORIGIN:
-                trial.spare[current.source[station, content], station] += amount
+            amount = trial.load[at, station] = current.load[content, station]
+            if current.source[content, station] != ORIGIN:
+                trial.spare[current.source[content, station], station] += amount
                 offloaded += amount
-            kept = current.holds[station, content]
+            kept = current.holds[content, station]
             if kept and (station == emptied or _roll(dice) < dropped_share):
                 trial.room[station] += trial.size[at]
                 kept = False
-            trial.holds[station, at] = kept
-            trial.source[station, at] = station if kept else ORIGIN
+            trial.holds[at, station] = kept
+            trial.source[at, station] = station if kept else ORIGIN
     return offloaded
 
 
@@ -127,7 +126,7 @@ def _shake(ranking: Ranking, trial: Packing, count: int, dice: Ints) -> None:
     for content in range(count):
         luck = 0.1 + _roll(dice)
         for station in range(stations):
-            ranking.value[station, content] = luck * trial.load[station, content]
+            ranking.value[content, station] = luck * trial.load[content, station]
     least_worth = _roll(dice)
     for cache in range(stations):
         worth = least_worth + (1 - least_worth) * _roll(dice)
@@ -142,15 +141,15 @@ def _route_at_random(trial: Packing, count: int, dice: Ints) -> float:
     offloaded = 0.0
     for content in range(count):
         for station in range(len(spare)):
-            amount, able = load[station, content], 0
-            if source[station, content] == ORIGIN and amount > 0:
+            amount, able = load[content, station], 0
+            if source[content, station] == ORIGIN and amount > 0:
                 for cache in range(len(spare)):
-                    if holds[cache, content] and amount <= spare[cache, station]:
+                    if holds[content, cache] and amount <= spare[cache, station]:
                         able += 1
                         if _roll(dice) * able < 1:
-                            source[station, content] = cache
+                            source[content, station] = cache
             if able:
-                spare[source[station, content], station] -= amount
-            if source[station, content] != ORIGIN:
+                spare[source[content, station], station] -= amount
+            if source[content, station] != ORIGIN:
                 offloaded += amount
     return offloaded

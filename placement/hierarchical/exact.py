@@ -1,11 +1,6 @@
 """Problem (5) as a mixed-integer programme for HiGHS."""
 
-import os
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -14,21 +9,22 @@ from scipy.sparse import coo_array, csr_array
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.placement.hierarchical.problem import Plan, Problem
 from cellcache.placement.hierarchical.routing import route
+from cellcache.placement.highs import scale_to, silenced_stdout
 
 _CAPACITY_BITS = 12
 _OBJECTIVE_BITS = 16
 
 
 def solve_exactly(problem: Problem, time_limit: float) -> tuple[Plan | None, float]:
-    """The best plan that HiGHS finds in `time_limit` seconds, if any, and the bound that it proves."""
+    """The best plan that HiGHS finds in `time_limit` seconds, if any, and its bound."""
     deadline = time.monotonic() + time_limit
     model = _Model(problem)
     if not model.gain.any():
         return None, 0.0
-    scale = _scale_to(_OBJECTIVE_BITS, model.gain.max())
+    scale = scale_to(_OBJECTIVE_BITS, model.gain.max())
     constraints, bound = model.constraints(), np.inf
     while (seconds := deadline - time.monotonic()) > 0:
-        with _silenced_stdout():
+        with silenced_stdout():
             result = milp(
                 -scale * model.gain,
                 integrality=model.whole,
@@ -76,7 +72,7 @@ class _Model:
 
     def constraints(self) -> list[LinearConstraint]:
         """(5b) to (5g). Each capacity is scaled on its own, as HiGHS's tolerances are absolute."""
-        scale = _scale_to(_CAPACITY_BITS, self.limits)
+        scale = scale_to(_CAPACITY_BITS, self.limits)
         served_once = self._matrix(self.demand, np.arange(len(self.gain)), 1.0)
         return [
             LinearConstraint(self.knapsacks * scale[:, None], ub=self.limits * scale),
@@ -127,22 +123,3 @@ class _Model:
     ) -> csr_array:
         shape = (height or rows.max(initial=0) + 1, len(self.gain))
         return coo_array((values * np.ones(len(rows)), (rows, columns)), shape).tocsr()
-
-
-def _scale_to(bits: int, value: Floats) -> Floats:
-    """The factor that brings `value` just under 2 ** `bits`: a power of two, so nothing rounds."""
-    return np.ldexp(1.0, np.minimum(bits - np.frexp(value)[1], 1000))
-
-
-@contextmanager
-def _silenced_stdout() -> Iterator[None]:
-    """HiGHS prints some debugging lines from C++, whatever its options say."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    try:
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
-        yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)

@@ -14,7 +14,10 @@ _TINY = 1e-300
 
 
 class Packing(NamedTuple):
-    """A plan in the making and what it leaves free, for compiled code to change in place."""
+    """A plan in the making and what it leaves free, for compiled code to change in place.
+
+    Matrices are `[content, station]` here and in `Ranking`, so that a content lies in one place.
+    """
 
     size: Floats
     load: Floats
@@ -26,8 +29,11 @@ class Packing(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> Self:
         room = np.where(problem.capacity > 0, problem.room(plan), -1.0)
-        size, load = problem.size.copy(), problem.load.copy()
-        return cls(size, load, plan.holds.copy(), plan.source.copy(), room, problem.spare(plan))
+        load, holds, source = problem.load.T.copy(), plan.holds.T.copy(), plan.source.T.copy()
+        return cls(problem.size.copy(), load, holds, source, room, problem.spare(plan))
+
+    def plan(self) -> Plan:
+        return Plan(self.holds.T.copy(), self.source.T.copy())
 
 
 class Ranking(NamedTuple):
@@ -44,7 +50,12 @@ class Ranking(NamedTuple):
     def of(cls, value: Floats, worth: Floats, held: Bools | None = None) -> Self:
         held = np.zeros(value.shape, np.bool_) if held is None else held
         heap = np.zeros(value.shape[1], PLACE)
-        return cls(value.copy(), worth.copy(), held, heap, np.zeros(len(worth)))
+        return cls(value.T.copy(), worth.copy(), held.T.copy(), heap, np.zeros(len(worth)))
+
+
+def even_worth(stations: int) -> Floats:
+    """Remote hits count all but fully: a copy then goes to the cell that asks for it most."""
+    return np.where(np.eye(stations), 1, 0.999)
 
 
 def greedy_plan(
@@ -59,7 +70,7 @@ def greedy_plan(
     packing = Packing.of(problem, Plan.local(np.zeros(problem.load.shape, np.bool_)))
     value = problem.load if value is None else value
     add_copies(packing, Ranking.of(value, worth * (problem.reach > 0), held), len(problem.size))
-    return Plan(packing.holds, packing.source)
+    return packing.plan()
 
 
 @kernel
@@ -69,7 +80,7 @@ def add_copies(packing: Packing, ranking: Ranking, contents: int) -> None:
     for content in range(contents):
         push(heap, content, -np.inf, content, content)
     while contents:
-        content = np.int64(heap[0]["entry"])
+        content = heap[0]["entry"]
         cache, gain = _best_copy(packing, ranking, content)
         if cache < 0:
             pop(heap, contents)
@@ -86,18 +97,18 @@ def _best_copy(packing: Packing, ranking: Ranking, content: int) -> tuple[int, f
     size, load, holds, source, room, spare = packing
     value, worth, held, _, reached = ranking
     for station in range(len(room)):
-        server = source[station, content]
+        server = source[content, station]
         reached[station] = 0.0 if server == ORIGIN else worth[server, station]
     best, best_gain = -1, 0.0
     for cache in range(len(room)):
-        if holds[cache, content] or size[content] > room[cache]:
+        if holds[content, cache] or size[content] > room[cache]:
             continue
         gain = 0.0
         for station in range(len(room)):
             step = worth[cache, station] - reached[station]
-            if step > 0 and load[station, content] <= spare[cache, station]:
-                gain += step * value[station, content]
-        if held[cache, content]:
+            moves = (step > 0) & (load[content, station] <= spare[cache, station])
+            gain += step * value[content, station] * moves
+        if held[content, cache]:
             gain = gain * _HELD_BONUS + _TINY
         if gain > best_gain:
             best, best_gain = cache, gain
@@ -108,13 +119,13 @@ def _best_copy(packing: Packing, ranking: Ranking, content: int) -> tuple[int, f
 def _store(packing: Packing, ranking: Ranking, content: int, cache: int) -> None:
     """Add the copy, and move to it the stations that `_best_copy` counted."""
     size, load, holds, source, room, spare = packing
-    holds[cache, content] = True
+    holds[content, cache] = True
     room[cache] -= size[content]
     for station in range(len(room)):
-        amount = load[station, content]
+        amount = load[content, station]
         better = ranking.worth[cache, station] > ranking.reached[station]
         if better and amount <= spare[cache, station]:
-            if source[station, content] != ORIGIN:
-                spare[source[station, content], station] += amount
-            source[station, content] = cache
+            if source[content, station] != ORIGIN:
+                spare[source[content, station], station] += amount
+            source[content, station] = cache
             spare[cache, station] -= amount

@@ -7,12 +7,10 @@ import numpy as np
 from cellcache.arrays import Floats, Ints
 from cellcache.placement.hierarchical.annealing import anneal
 from cellcache.placement.hierarchical.bound import Prices
-from cellcache.placement.hierarchical.greedy import greedy_plan
+from cellcache.placement.hierarchical.greedy import even_worth, greedy_plan
 from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
 from cellcache.placement.hierarchical.routing import route
 
-_REMOTE_WORTH = 0.999
-"""Just under 1, so that a copy goes to the cell that asks for it most."""
 _MOST_SEARCHED = 1000
 _ROUNDS_PER_CHOICE = 250
 _MOST_WORK = 600_000
@@ -28,37 +26,34 @@ def best_plan(problem: Problem, paper: Plan, prices: Prices, bound: float) -> tu
     """The best plan found, and how. It is never worse than `paper`."""
     plans = {"paper": paper} | _constructions(problem, prices)
 
-    def leader() -> tuple[str, Plan]:
-        return max(plans.items(), key=lambda named: problem.offloaded(named[1]))
+    def leader() -> str:
+        return max(plans, key=lambda name: problem.offloaded(plans[name]))
 
-    name, plan = leader()
-    if problem.offloaded(plan) >= bound * (1 - 1e-9):
-        return name, plan
+    if problem.offloaded(plans[leader()]) >= bound * (1 - 1e-9):
+        return leader(), plans[leader()]
     # Where the search sees only part of the contents, it cannot make up for a poor start.
-    starts = list(plans.items()) if len(problem.size) <= _MOST_SEARCHED else [(name, plan)]
-    for seed, (name, start) in enumerate(starts):
-        plans[f"{name}, annealed"] = _search(problem, start, seed)
-    for lump in _lumps_left_out(problem, leader()[1]):
-        plans[f"greedy around content {lump}, annealed"] = _search_around(problem, lump)
-    name, plan = leader()
-    plans[name.removesuffix(", annealed") + ", annealed"] = _search(
-        problem, plan, len(plans), effort=_LAST_EFFORT
-    )
-    return leader()
+    if len(problem.size) <= _MOST_SEARCHED:
+        by_gain = problem.load * problem.size
+        plans["largest gain first"] = greedy_plan(problem, prices.worth, by_gain)
+        plans = {name: _search(problem, plans[name], seed) for seed, name in enumerate(plans)}
+    for lump in _lumps_left_out(problem, plans[leader()]):
+        plans[f"greedy around content {lump}"] = _search_around(problem, lump)
+    name = leader()
+    polished = _search(problem, plans[name], seed=len(plans), effort=_LAST_EFFORT)
+    best = max(paper, polished, key=problem.offloaded)
+    return "paper" if best is paper else f"{name}, annealed", best
 
 
 def _constructions(problem: Problem, prices: Prices) -> dict[str, Plan]:
-    """Greedy plans that differ in how they reckon with links and sizes."""
-    even = np.where(np.eye(problem.stations), 1, _REMOTE_WORTH)
-    priced = even * prices.worth
-    # With tolls standing in for the limits, a link is not used up by whatever comes first.
-    unlimited = replace(problem, link=np.where(problem.link > 0, np.inf, 0))
-    plans = {
-        "greedy": greedy_plan(problem, even),
-        "priced greedy": greedy_plan(problem, priced),
-        "priced greedy, routed last": Plan.local(greedy_plan(unlimited, priced).holds),
-        "largest gain first": greedy_plan(problem, priced, problem.load * problem.size),
-    }
+    """Greedy plans that differ in how they reckon with the links."""
+    even = even_worth(problem.stations)
+    plans = {"greedy": greedy_plan(problem, even)}
+    if (prices.worth < 1).any():
+        plans["priced greedy"] = greedy_plan(problem, even * prices.worth)
+        # With tolls standing in for the limits, a link is not used up by whatever comes first.
+        unlimited = replace(problem, link=np.where(problem.link > 0, np.inf, 0))
+        holds = greedy_plan(unlimited, even * prices.worth).holds
+        plans["priced greedy, routed last"] = Plan.local(holds)
     for plan in plans.values():
         route(problem, plan, problem.spare(plan))
     return plans
@@ -75,8 +70,8 @@ def _search_around(problem: Problem, lump: int) -> Plan:
     """Store `lump` first, once, and fit the other contents around it."""
     value = problem.load.copy()
     value[:, lump] *= 1e9
-    start = greedy_plan(problem, np.ones_like(problem.link), value)
-    return _search(problem, start, lump, fixed=lump)
+    start = greedy_plan(problem, np.ones(problem.link.shape), value)
+    return _search(problem, start, seed=lump, fixed=lump)
 
 
 def _search(problem: Problem, start: Plan, seed: int, effort: int = 1, fixed: int = -1) -> Plan:
@@ -102,7 +97,7 @@ def _worth_searching(problem: Problem, plan: Plan) -> Ints:
     """The busiest contents that fit somewhere, stored ones first."""
     load = _storable_load(problem)
     busiest = np.argsort(-load, kind="stable")[: min(np.count_nonzero(load), _MOST_SEARCHED)]
-    return busiest[np.argsort(~plan.holds.any(axis=0)[busiest], kind="stable")]
+    return busiest[np.argsort(~plan.holds[:, busiest].any(axis=0), kind="stable")]
 
 
 def _storable_load(problem: Problem) -> Floats:

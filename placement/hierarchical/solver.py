@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Ints
 from cellcache.errors import InputError
+from cellcache.placement.fill import forgiving
 from cellcache.placement.hierarchical.bound import find_prices, upper_bound
 from cellcache.placement.hierarchical.heuristics import best_plan
 from cellcache.placement.hierarchical.paper import paper_plan
@@ -54,14 +55,15 @@ def place(
     """Choose what each cache stores and who serves whom, so as to offload the most traffic.
 
     The arrays are `[content]`, `[station, content]`, `[station]`, `[cell]` and `[from, to]`, where
-    cell n is station n + 1. With `exact`, HiGHS then gets `time_limit` seconds to close the gap.
+    cell n is station n + 1. A link with no limit is `None`, or infinite in a NumPy array.
+    With `exact`, HiGHS then gets `time_limit` seconds to close the gap.
     """
     arrays = {
         "content_sizes": content_sizes,
         "request_rates": request_rates,
         "cache_sizes": cache_sizes,
-        "macro_link_capacities": macro_link_capacities,
-        "femto_link_capacities": femto_link_capacities,
+        "macro_link_capacities": _null_for_infinite(macro_link_capacities),
+        "femto_link_capacities": _null_for_infinite(femto_link_capacities),
     }
     problem = _checked(ProblemFile(arrays, arrays))
     if not time_limit > 0:
@@ -107,6 +109,13 @@ def _close_gap(problem: Problem, known: Solution, time_limit: float) -> Solution
     return known
 
 
+def _null_for_infinite(links: ArrayLike) -> object:
+    """An array says "no limit" with infinity, and a file with null."""
+    if isinstance(links, np.ndarray):
+        return np.where(links == np.inf, np.array(None), links)
+    return links
+
+
 def _checked(file: ProblemFile) -> Problem:
     size = file.array("content_sizes", "contents")
     capacity = file.array("cache_sizes", "stations")
@@ -118,10 +127,5 @@ def _checked(file: ProblemFile) -> Problem:
     link[0, 1:] = file.array("macro_link_capacities", "cells", null=np.inf)
     link[1:, 1:] = file.array("femto_link_capacities", "cells", "cells", null=np.inf)
     np.fill_diagonal(link, 0)
-    capacity = _forgiving(np.minimum(capacity, 2 * size.sum()), size)
-    return Problem(size, rate, capacity, _forgiving(link, rate * size))
-
-
-def _forgiving(limit: Floats, amounts: Floats) -> Floats:
-    """Let 0.1 and 0.2 fit in 0.3. Whole numbers add up exactly and get no such allowance."""
-    return limit if np.array_equal(amounts, np.floor(amounts)) else limit * (1 + 1e-12)
+    capacity = forgiving(np.minimum(capacity, 2 * size.sum()), size)
+    return Problem(size, rate, capacity, forgiving(link, rate * size))

@@ -1,5 +1,8 @@
 """Seeded instances of Li et al.'s problem (5), as the objects that `cellcache solve` reads."""
 
+import math
+from itertools import combinations, product
+
 import numpy as np
 
 LINKS = ("loose", "tight", "very tight", "mixed", "ring")
@@ -41,3 +44,57 @@ def random_problem(seed, cells, contents, links):
         "macro_link_capacities": link[0].tolist(),
         "femto_link_capacities": link[1:].tolist(),
     }
+
+
+def recount(problem, answer):
+    """The offload of an answer, after checking every constraint of (5) in plain Python."""
+    size, rate = problem["content_sizes"], problem["request_rates"]
+    stored = [set(contents) for contents in answer["placement"]]
+    for contents, capacity in zip(stored, problem["cache_sizes"], strict=True):
+        assert math.fsum(size[content] for content in contents) <= capacity * (1 + 1e-11)
+    served = [(station, content) for station, held in enumerate(stored) for content in held]
+    for route in answer["routes"]:
+        sender, station, contents = route["from"], route["to"], route["contents"]
+        assert station > 0 and set(contents) <= stored[sender]
+        load = math.fsum(rate[station][content] * size[content] for content in contents)
+        assert load <= _link(problem, sender, station) * (1 + 1e-11)
+        served += [(station, content) for content in contents]
+    assert len(served) == len(set(served))
+    return math.fsum(rate[station][content] * size[content] for station, content in served)
+
+
+def brute_force(problem):
+    """The optimum, over every placement and every routing."""
+    size, rate = problem["content_sizes"], problem["request_rates"]
+    contents = range(len(size))
+    subsets = [held for count in range(len(size) + 1) for held in combinations(contents, count)]
+    fillings = [
+        [held for held in subsets if sum(size[content] for content in held) <= capacity]
+        for capacity in problem["cache_sizes"]
+    ]
+
+    def best_routing(placement, station):
+        load = [rate[station][content] * size[content] for content in contents]
+        holders = [
+            [None, *(at for at, held in enumerate(placement) if content in held)]
+            for content in contents
+        ]
+        best = 0
+        for senders in product(*holders):
+            sent = [sum(load[f] for f in contents if senders[f] == at) for at in range(len(rate))]
+            if all(amount <= _link(problem, at, station) for at, amount in enumerate(sent)):
+                best = max(best, sum(sent))
+        return best
+
+    return max(
+        sum(best_routing(placement, station) for station in range(len(rate)))
+        for placement in product(*fillings)
+    )
+
+
+def _link(problem, sender, station):
+    if sender == station or station == 0:
+        return math.inf if sender == station else 0
+    return [problem["macro_link_capacities"], *problem["femto_link_capacities"]][sender][
+        station - 1
+    ]

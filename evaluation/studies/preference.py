@@ -1,0 +1,130 @@
+"""Figs. 3 to 6 of Wu et al., "Hierarchical Cooperative Caching Strategy in Cached-Enabled
+Heterogeneous Networks", through the pipeline's own training, forecasts and replay."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from cellcache.datasets.ingest import ingest
+from cellcache.datasets.settings import TraceSettings
+from cellcache.datasets.trace import Trace
+from cellcache.evaluation.outcome import Outcome
+from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.settings import SimulationSettings
+from cellcache.evaluation.simulation import simulate
+from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
+from cellcache.evaluation.studies._nine_users import MEAN_FILM_MB, nine_users
+from cellcache.models.forecasting import forecast
+from cellcache.models.settings import ModelSettings
+from cellcache.models.training import train
+from cellcache.placement.network import MACRO
+
+_PAPER = "preference"
+_RIVALS = ("lru", "random", "lfu", "popular", "s3fifo-pooled", "proactive")
+_STRATEGIES = (_PAPER, *_RIVALS, "infinite")
+_SLOTS = 60
+_CELL_GB, _MACRO_GB = 30, 60
+_CELL_SIZES, _MACRO_SIZES = (10, 30, 50), (20, 60, 100)
+_FILM_SIZES = (25, 50, 100, 200)
+_GIGABIT = 125_000_000
+_Y_LABELS = {
+    "mean_delay_s": "Mean delay (s)",
+    "hit_ratio": "Hit ratio",
+    "origin_share": "Bytes from the origin, with fills, per byte requested",
+}
+
+_Outcomes = Mapping[str, Outcome]
+
+
+def run(trial: Trial) -> Iterator[Figure | Headline]:
+    log = ingest(TraceSettings(source=list(trial.source or ["sample"])))[0]
+    trace = nine_users(log, 10 if trial.quick else _SLOTS, trial.seed)
+    step = 2 if trial.quick else 1
+    with TemporaryDirectory() as scratch:
+        replay = cache(partial(_replay, trace, _forecasts(trace, trial.seed, Path(scratch)), trial))
+        by_cell = {size: replay(size, _MACRO_GB) for size in _CELL_SIZES[::step]}
+        by_macro = {size: replay(_CELL_GB, size) for size in _MACRO_SIZES[::step]}
+        # Smaller caches stand in for larger films, so that the forecasts serve for all.
+        scales = {size: MEAN_FILM_MB / size for size in _FILM_SIZES[step - 1 :: step]}
+        by_film = {size: replay(x * _CELL_GB, x * _MACRO_GB) for size, x in scales.items()}
+        at_usual = replay(_CELL_GB, _MACRO_GB)
+
+    usual = f"caches of {_CELL_GB} Gb and {_MACRO_GB} Gb"
+    title, y_label = f"Fig. 3: {usual}", "Mean delay so far (s)"
+    points = _delay_so_far(at_usual)
+    yield Figure("fig3-delay-by-slot", title, "Slots since the placement", y_label, points)
+    cell = by_cell, "Each small cell's cache (Gb)", f"a macro cache of {_MACRO_GB} Gb"
+    macro = by_macro, "Macro cache (Gb)", f"small cells of {_CELL_GB} Gb"
+    film = by_film, "Mean size of a film (Mb)", usual
+    yield _swept("fig4-delay-by-cell-cache", "Fig. 4", "mean_delay_s", *cell)
+    yield _swept("fig5-delay-by-macro-cache", "Fig. 5", "mean_delay_s", *macro)
+    yield _swept("fig6-hits-by-cell-cache", "Fig. 6", "hit_ratio", *cell)
+    yield _swept("origin-traffic-by-cell-cache", "What the hits cost", "origin_share", *cell)
+    yield _swept("delay-by-film-size", "The effect of film sizes", "mean_delay_s", *film)
+
+    for figure in (*_Y_LABELS, "edge_hit_ratio"):
+        for name, value in _figure(at_usual, figure).items():
+            yield Headline(f"fig3 {figure} of {name}", value)
+    yield from _gains("fig3 delay saved", [at_usual], "mean_delay_s", sign=-1)
+    yield from _gains("fig4 delay saved", list(by_cell.values()), "mean_delay_s", sign=-1)
+    yield from _gains("fig6 hits gained", list(by_cell.values()), "hit_ratio", sign=1)
+
+
+def _swept(
+    name: str, title: str, figure: str, runs: Mapping[int, _Outcomes], x_label: str, setting: str
+) -> Figure:
+    points = sweep(runs, lambda x: _figure(runs[x], figure))
+    return Figure(name, f"{title}: {setting}", x_label, _Y_LABELS[figure], points)
+
+
+def _forecasts(trace: Trace, seed: int, folder: Path) -> dict[str, Path]:
+    """The folder of each strategy's forecasts."""
+    settings = ModelSettings(seed=seed)
+    train(trace, settings, folder / "trained")
+    forecasters = {name: resolve_strategy(name).forecaster for name in _STRATEGIES}
+    for name in sorted(set(filter(None, forecasters.values()))):
+        forecast(name, trace, folder / "trained", settings, folder / name)
+    return {strategy: folder / name for strategy, name in forecasters.items() if name}
+
+
+def _replay(
+    trace: Trace, forecasts: Mapping[str, Path], trial: Trial, cell_gb: float, macro_gb: float
+) -> _Outcomes:
+    settings = SimulationSettings(seed=trial.seed)
+    capacity = np.full(len(trace.stations), int(cell_gb * _GIGABIT))
+    capacity[MACRO] = macro_gb * _GIGABIT
+    return {
+        name: simulate(name, trace, forecasts.get(name), settings, capacity) for name in _STRATEGIES
+    }
+
+
+def _figure(outcomes: _Outcomes, figure: str) -> dict[str, float]:
+    if figure == "origin_share":
+        requested = outcomes[_PAPER].tables["cells"]["bytes"].sum()
+        return {name: sent / requested for name, sent in _figure(outcomes, "origin_bytes").items()}
+    return {name: outcome.record.figures[figure] for name, outcome in outcomes.items()}
+
+
+def _delay_so_far(outcomes: _Outcomes) -> list[Point]:
+    points = []
+    for name, outcome in outcomes.items():
+        slots = outcome.tables["slots"]
+        delay = slots["delay_s"].cumsum() / slots["requests"].cumsum()
+        # Seeds differ by a slot or two in how many follow the placement.
+        points += [Point(name, slot, y) for slot, y in enumerate(delay[: _SLOTS * 9 // 20])]
+    return points
+
+
+def _gains(label: str, runs: list[_Outcomes], figure: str, sign: int) -> Iterator[Headline]:
+    """How the paper's method compares with each rival, on the mean of `runs`."""
+    total = {name: sum(_figure(each, figure)[name] for each in runs) for name in _STRATEGIES}
+    for rival in _RIVALS:
+        if total[rival]:
+            gain = sign * 100 * (total[_PAPER] / total[rival] - 1)
+            yield Headline(f"{label} against {rival} (%)", gain)
+
+
+STUDY = Study(run, seeds=5, reads_log=True)
