@@ -62,7 +62,7 @@ stages:
     do:
       cmd: ${stage} simulate '${item}'
       deps: ["work/code/simulate@${item}", work/trace, "work/assigned/${item}"]
-      params: &simulation [seed, objective, fill, audit, coded, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
+      params: &simulation [seed, objective, fill, audit, coded, probabilistic, comp, d2d, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
       outs:
         - work/outcomes/${item}: *kept
       metrics:

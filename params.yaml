@@ -194,6 +194,75 @@ coded:
   # The most cells in one cluster.
   cluster_size: 3
 
+# The Poisson network of the `probabilistic` strategy.
+probabilistic:
+  # Macro stations per disc of radius 250 m; only ratios matter.
+  macro_density: 1.0
+  # Helpers, the stations that cache, likewise.
+  small_station_density: 25.0
+  # Users, likewise.
+  user_density: 25.0
+  # Gain falls with this power.
+  path_loss_exponent: 3.7
+  # A macro station serves this many users at once.
+  macro_antennas: 4
+  # A macro station's power.
+  macro_power_dbm: 46.0
+  # A helper's power.
+  small_station_power_dbm: 21.0
+  # Added to a macro station's in association.
+  macro_bias_db: 0.0
+  # Added to a helper's in association.
+  small_station_bias_db: 10.0
+  # The SINR that a transmission needs.
+  sinr_threshold_db: -10.0
+  # optimal, lower-bound, high-density, low-density, popular or uniform.
+  policy: optimal
+
+# Lin et al.'s stations: `comp`, `d2d` and `cross-tier`.
+comp:
+  # genetic is the paper's; it takes seconds for every slot.
+  solver: fast
+  # The genetic algorithm.
+  genetic:
+    # Placements in each generation.
+    population: 100
+    # Rounds of breeding.
+    generations: 500
+  # Cells that serve an edge user together; 1: none do.
+  joint_cells: 3
+  # Requests from a cell's edge, per request from its core.
+  edge_to_core_ratio: 0.8
+  # Channel bandwidth.
+  bandwidth_mhz: 100.0
+  # Linear SINR in a cell's core.
+  core_sinr: 9.0
+  # Each cell's linear SINR at an edge is drawn between these.
+  edge_sinr: [1.0, 3.0]
+  # Mbit/s of a fetch from another cache.
+  x2_mbps: 35.0
+  # Mbit/s of a fetch from the origin.
+  backhaul_mbps: 7.5
+
+# Their devices: `d2d` and `cross-tier`.
+d2d:
+  # For `d2d`: the paper's virtual clusters, or one of its baselines.
+  scheme: clustered
+  # Storage on each device, or a share of the catalogue's bytes.
+  device_cache: 1GB
+  # Devices lie within this distance of their station.
+  cell_radius_m: 200.0
+  # A device joins a cluster under this mean distance.
+  cluster_m: 10.0
+  # The baselines' longest link; null: the whole cell.
+  range_m: null
+  # LWCC's groups of devices and items.
+  lwcc_groups: 4
+  # Linear SINR between two devices.
+  sinr: 15.0
+  # A device leaves after this long without a request; null: never.
+  leave_after: null
+
 # MLflow.
 tracking:
   # Mirror each run and update in MLflow.

@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option, Typer
 import cellcache
 from cellcache.errors import InputError
 from cellcache.pipeline.cli.options import (
+    AsJson,
     Assignments,
     OptionalSources,
     Out,
@@ -93,3 +94,26 @@ def study(
         )
     )
     log.info("The plots and their data are in %s", folder)
+
+
+@commands.command()
+def backtest(
+    sources: OptionalSources = None,
+    forecaster: Annotated[list[str] | None, Option(help="Default: all of them.")] = None,
+    ablations: Annotated[bool, Option(help="Also run `learned` without each signal.")] = True,
+    as_json: AsJson = False,
+    params: ParamsFile = None,
+    sets: Assignments = None,
+) -> None:
+    """Compare the forecasters on the test phase."""
+    table = cellcache.backtest(
+        sources or None,
+        params=params,
+        overrides=overrides(sets),
+        forecasters=forecaster or None,
+        ablations=ablations,
+    )
+    if as_json:
+        print(table.to_json(orient="records", indent=1))
+    else:
+        print(table.to_string(index=False, float_format="{:.4f}".format))

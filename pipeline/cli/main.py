@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cellcache.errors import InputError
-from cellcache.pipeline.cli import experiments, runs
+from cellcache.pipeline.cli import experiments, logs, runs, warm
 from cellcache.progress import log
 from cellcache.text import printable
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (runs.commands, experiments.commands):
+for commands in (runs.commands, warm.commands, logs.commands, experiments.commands):
     app.add_typer(commands)
 
 

@@ -30,20 +30,6 @@ def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
 
 
 @commands.command()
-def inspect(
-    sources: Sources, as_json: AsJson = False, params: ParamsFile = None, sets: Assignments = None
-) -> None:
-    """Say what a log holds, and what was dropped."""
-    from cellcache.pipeline.inspecting import describe
-
-    facts = cellcache.inspect(sources, params=params, overrides=overrides(sets))
-    if as_json:
-        print_json(facts)
-    else:
-        print(describe(facts))
-
-
-@commands.command()
 def run(
     out: RunOut,
     sources: OptionalSources = None,

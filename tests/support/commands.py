@@ -1,0 +1,26 @@
+"""Running cellcache as its users do."""
+
+import contextlib
+import io
+from types import SimpleNamespace
+
+from cellcache.pipeline.cli.main import main
+
+QUICK = {"strategies": ["popular", "lru"], "tracking.enabled": False}
+
+
+def cli(*arguments):
+    """One command line, in this process. Any traceback fails the test."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main(list(map(str, arguments)))
+        except SystemExit as end:
+            return SimpleNamespace(status=end.code, out=out.getvalue(), err=err.getvalue())
+    raise AssertionError("the command gave no exit status")
+
+
+def contents(folder):
+    """Every file that a user sees, by name."""
+    files = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
+    return {n: p.read_bytes() for n, p in files.items() if p.is_file() and not n.startswith(".")}
