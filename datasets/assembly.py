@@ -27,9 +27,10 @@ def append_rows(
 ) -> Trace:
     """`trace` followed by `rows`, which are in time order and no earlier than its end."""
     slot = slot_numbers(trace.slots, rows.time, len(trace))
-    listing = trace.setup.listing
-    decided = _decision_times(trace, rows.time, slot)
-    rows = replace(rows, item=with_released(rows.item, listing, decided[-1]))
+    listing, decided = trace.setup.listing, None
+    if listing is not None and listing["release"].null_count < len(listing):
+        decided = _decision_times(trace, rows.time, slot)
+        rows = replace(rows, item=with_released(rows.item, listing, decided[-1]))
     catalog, item = grow_catalog(trace.catalog, rows, len(trace), decided, listing, settings)
     user_ids, user = _grow_users(trace.user_ids, rows.user, key)
     rating = np.full(len(rows), np.nan) if rows.rating is None else rows.rating

@@ -55,10 +55,8 @@ def item_sizes(rows: Rows, listing: pa.Table | None, settings: TraceSettings) ->
     return np.maximum(size, 1)
 
 
-def with_released(item: Labels, listing: pa.Table | None, until: float) -> Labels:
+def with_released(item: Labels, listing: pa.Table, until: float) -> Labels:
     """`item`, with an unused name for each other item that is released by `until`."""
-    if listing is None:
-        return item
     released = whole(listing.filter(pc.less_equal(listing["release"], until))["item"])
     others = released.filter(positions(released, item.names) < 0)
     return Labels(item.codes, pa.concat_arrays([item.names, others])) if len(others) else item
@@ -68,18 +66,22 @@ def grow_catalog(
     catalog: Catalog,
     rows: Rows,
     first_row: int,
-    decided: Floats,
+    decided: Floats | None,
     listing: pa.Table | None,
     settings: TraceSettings,
 ) -> tuple[Catalog, Ints]:
     """The larger catalogue, and the code of each row's item.
 
     `decided[i]` is the time of a decision made before row `i`, with one more for the log's end.
+    It is needed only if the listing has release times.
     """
     names, requested = rows.item.names, rows.item.first_rows()
     entries = _entries(names, listing)
     release = entries["release"].to_numpy()
-    known_from = np.minimum(requested + 1, _released_before(release, decided))
+    known_from = requested.astype(np.int64) + 1
+    if decided is not None:
+        # NaN sorts last, so an item without a release time is never released.
+        np.minimum(known_from, np.searchsorted(decided, release), out=known_from)
     code = positions(names, catalog.ids)
     size, is_old = item_sizes(rows, listing, settings), code >= 0
     old_size = catalog.size.copy()
@@ -89,7 +91,8 @@ def grow_catalog(
     new = np.flatnonzero(~is_old & (known_from <= len(rows)))
     new = new[_joining_order(known_from[new], release[new], names, new)]
     code[new] = len(catalog) + np.arange(len(new))
-    ids, entries = names.take(new), entries.take(new)
+    is_as_read = np.array_equal(new, np.arange(len(names)))
+    ids, entries = (names, entries) if is_as_read else (names.take(new), entries.take(new))
     by_request = np.where(known_from[new] > requested[new], requested[new], -1)
     genres = _genres(ids, whole(entries["genres"]), rows, by_request, catalog.genre_names)
     matrix, genre_names = _stacked(catalog, genres)
@@ -112,13 +115,6 @@ def _entries(names: pa.Array, listing: pa.Table | None) -> pa.Table:
     if listing is None:
         return pa.table([pa.nulls(len(names), field.type) for field in LISTING], schema=LISTING)
     return listing.take(pc.index_in(names, value_set=whole(listing["item"])))
-
-
-def _released_before(release: Floats, decided: Floats) -> Ints:
-    row = np.full(len(release), len(decided))
-    dated = ~np.isnan(release)
-    row[dated] = np.searchsorted(decided, release[dated])
-    return row
 
 
 def _joining_order(known_from: Ints, release: Floats, names: pa.Array, new: Ints) -> Ints:

@@ -24,7 +24,9 @@ def as_numpy(flags: pa.Array) -> Bools:
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """`column` in one piece."""
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def text_bytes(array: pa.Array) -> pa.Buffer:
@@ -39,6 +41,13 @@ def positions(wanted: pa.Array, among: pa.Array) -> Ints:
     if not len(among):
         return np.full(len(wanted), -1, np.int32)
     return pc.index_in(wanted, value_set=among).fill_null(-1).to_numpy().copy()
+
+
+def count_codes(codes: Ints, kinds: int) -> Ints:
+    """As `np.bincount`, which would first copy the codes into 64 bits."""
+    counts = np.zeros(kinds, np.int64)
+    np.add.at(counts, codes, 1)
+    return counts
 
 
 def uniform_by_name(names: pa.Array, purpose: str) -> Floats:
@@ -82,7 +91,8 @@ class Labels:
     def renamed(self, names: pa.Array) -> Self:
         """With a new text for each name. Those that become equal merge."""
         merged = self.encode(names)
-        return self.__class__(merged.codes[self.codes], merged.names)
+        codes = self.codes if len(merged.names) == len(names) else merged.codes[self.codes]
+        return type(self)(codes, merged.names)
 
     def first_rows(self) -> Ints:
         """The first row of each name; the number of rows for an unused one."""
@@ -108,7 +118,7 @@ class Labels:
         return self.names.take(self.codes).to_pylist()
 
     def counts(self) -> Ints:
-        return np.bincount(self.codes, minlength=len(self.names))
+        return count_codes(self.codes, len(self.names))
 
     def used_names(self) -> pa.Array:
         return self.names.filter(self.counts() > 0)

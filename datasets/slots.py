@@ -16,7 +16,9 @@ _AUTO_TEST_SLOTS = 24
 
 def slot_numbers(slots: Slots, time: Floats, first_row: int = 0) -> Ints:
     if slots.seconds is not None:
-        return np.floor((time - slots.origin) / slots.seconds).astype(np.int64)
+        elapsed = time - slots.origin
+        elapsed /= slots.seconds
+        return elapsed.astype(np.int64)
     assert slots.requests is not None
     return np.arange(first_row, first_row + len(time)) // slots.requests
 

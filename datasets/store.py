@@ -20,7 +20,13 @@ from cellcache.datasets.trace import Catalog, Phase, Setup, Slots, Trace
 from cellcache.errors import InputError
 
 FORMAT_VERSION = 1
-_GROUP_ROWS = 1 << 19
+_GROUP_ROWS = 1 << 17
+# Without Arrow's schema, pandas sees plain strings. Dictionaries of ids would only cost time.
+_WRITING = {
+    "store_schema": False,
+    "write_statistics": ["time"],
+    "use_dictionary": ["cell", "phase", "slot", "station", "rating", "genres"],
+}
 _CODES = ("user", "item", "station", "phase")
 _SETUP_TABLES = ("mapping", "listing")
 
@@ -41,7 +47,7 @@ def save_trace(trace: Trace, folder: Path) -> None:
     for name, table in tables.items():
         (folder / f"{name}.parquet").unlink(missing_ok=True)
         if table is not None:
-            pq.write_table(table, folder / f"{name}.parquet", store_schema=False)
+            pq.write_table(table, folder / f"{name}.parquet", **_WRITING)
     description = {
         "format_version": FORMAT_VERSION,
         "requests": len(trace),
@@ -80,7 +86,7 @@ def _write_requests(trace: Trace, path: Path) -> None:
         }
         return pa.table(columns)
 
-    with pq.ParquetWriter(path, group(len(trace)).schema, store_schema=False) as writer:
+    with pq.ParquetWriter(path, group(len(trace)).schema, **_WRITING) as writer:
         for start in range(0, len(trace), _GROUP_ROWS):
             writer.write_table(group(start))
 
@@ -97,11 +103,25 @@ def _catalog_table(catalog: Catalog) -> pa.Table:
     return pa.table(columns)
 
 
-def _read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
+def _read_table(path: Path) -> pa.Table:
     with pq.ParquetFile(path) as file:
-        table = file.read(columns)
+        table = file.read(use_threads=False)
     fields = [(f.name, TEXT if f.type == pa.string() else f.type) for f in table.schema]
     return table.cast(pa.schema(fields))
+
+
+def _read_arrays(path: Path, names: tuple[str, ...], rows: int) -> dict[str, Any]:
+    """Columns of numbers, without a second copy of them in memory."""
+    with pq.ParquetFile(path) as file:
+        if file.metadata.num_rows != rows:
+            raise ValueError(f"{path.name} has not {rows} rows")
+        kinds = {name: file.schema_arrow.field(name).type.to_pandas_dtype() for name in names}
+        arrays, start = {name: np.empty(rows, kind) for name, kind in kinds.items()}, 0
+        for batch in file.iter_batches(_GROUP_ROWS, columns=names, use_threads=False):
+            for name, array in arrays.items():
+                array[start : start + len(batch)] = batch[name].to_numpy(zero_copy_only=False)
+            start += len(batch)
+    return arrays
 
 
 def _array(column: pa.ChunkedArray) -> Any:
@@ -110,12 +130,11 @@ def _array(column: pa.ChunkedArray) -> Any:
 
 
 def _read_trace(folder: Path, description: Mapping[str, Any]) -> Trace:
-    requests = _read_table(folder / "requests.parquet", ["time", "rating", "slot"])
-    tables = {name: _read_table(folder / f"{name}.parquet") for name in description["tables"]}
-    if not len(requests) == len(tables["codes"]) == description["requests"]:
-        raise ValueError("its files differ in length")
-    arrays = {name: _array(requests[name]) for name in requests.column_names}
-    arrays |= {name: _array(tables["codes"][name]) for name in _CODES}
+    rows = description["requests"]
+    arrays = _read_arrays(folder / "requests.parquet", ("time", "rating", "slot"), rows)
+    arrays |= _read_arrays(folder / "codes.parquet", _CODES, rows)
+    names = [name for name in description["tables"] if name != "codes"]
+    tables = {name: _read_table(folder / f"{name}.parquet") for name in names}
     if "late" in tables:
         arrays |= {f"late_{name}s": _array(tables["late"][name]) for name in ("row", "time")}
     return Trace(

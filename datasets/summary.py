@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from cellcache.arrays import Ints
 from cellcache.datasets.cells import UNPLACED
-from cellcache.datasets.labels import text_bytes
+from cellcache.datasets.labels import count_codes, text_bytes
 from cellcache.datasets.popularity import popularity_figures
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
@@ -17,9 +17,9 @@ from cellcache.records import Record
 
 def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
     """`dropped` and `placed` describe the rows that were just read."""
-    counts = np.bincount(trace.item, minlength=len(trace.catalog))
+    counts = count_codes(trace.item, len(trace.catalog))
     starts = [trace.start_of(phase) for phase in Phase] + [len(trace)]
-    per_station = np.bincount(trace.station, minlength=len(trace.stations))
+    per_station = count_codes(trace.station, len(trace.stations))
     figures: dict[str, float] = {
         "requests": len(trace),
         "users": len(trace.user_ids),

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import Labels, texts, uniform_by_name
 
+_BATCH_URLS = 20_000
 _NAMED_SITES = 24
 _SITE_GROUPS = 24
 """Later sites share this many genres, so that features per user and genre stay small."""
@@ -59,11 +60,20 @@ def _kinds(urls: pa.Array, content_types: Labels) -> Labels:
     return Labels(codes, texts(names))
 
 
-def _sites(urls: pa.Array, known: tuple[str, ...]) -> Labels:
+def _site_names(urls: pa.Array) -> Labels:
     """The host; for a server's own log, whose URLs have none, the top folder."""
-    found = pc.extract_regex(urls, r"^(?:[A-Za-z]+://)?(?P<site>[^/|]+|/[^/|]+/|)")
-    sites = Labels.encode(pc.struct_field(found, "site"))
-    sites = sites.renamed(pc.utf8_lower(sites.names))
+    split = pc.split_pattern(urls, "/", max_splits=3)
+    starts, parts = split.offsets.to_numpy(), split.values
+    first, has_three = starts[:-1], np.diff(starts) >= 3
+    is_empty = np.append(pc.binary_length(parts).to_numpy() == 0, False)
+    skip = np.where(has_three & is_empty[first + 1], 2, has_three & is_empty[first])
+    return Labels.encode(parts.take(first + skip))
+
+
+def _sites(urls: pa.Array, known: tuple[str, ...]) -> Labels:
+    starts = range(0, len(urls) + 1, _BATCH_URLS)
+    sites = Labels.concatenate([_site_names(urls[at : at + _BATCH_URLS]) for at in starts])
+    sites = sites.renamed(pc.replace_substring(pc.utf8_lower(sites.names), SEPARATOR, "%7c"))
     named = {name for name in known if name.startswith("site:")}
     groups = (uniform_by_name(sites.names, "site") * _SITE_GROUPS).astype(int)
     genres = []

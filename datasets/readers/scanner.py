@@ -1,10 +1,11 @@
-"""Compiled loops over a block of log lines. They read eight bytes at a time.
+"""Compiled loops over a block of log lines. They look at 32 bytes at a time, to spare branches.
 
 A block ends with a line feed and then PADDING spare bytes. Every search stops at a line feed or at
 the end of a span, so no read leaves the buffer. All the loops share this file because numba's
 cache would not notice a change in a helper from another.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,73 +16,105 @@ from numba.extending import intrinsic
 
 from cellcache.arrays import Bools, Floats, Ints
 
-PADDING = 8
-# Fields. MILLISECONDS to PORT hold whole numbers.
-EPOCH, MILLISECONDS, STATUS, SIZE, PORT, DATE, CLIENT, REQUEST, METHOD, URL, HOST, TYPE, UNUSED = (
-    range(13)
-)
+PADDING = _WIDTH = 32
+# Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
+EPOCH, MILLISECONDS, STATUS, SIZE, PORT = range(5)
+DATE, CLIENT, METHOD, URL, HOST, TYPE, REQUEST, UNUSED = range(5, 13)
 # Steps: one given byte; spaces; a field without spaces; a field with; a client before its port;
 # a syslog header up to its tag's colon; a place where the line may end; the end.
 BYTE, GAP, WORD, TEXT, ADDRESS, TAG, MAY_END, END = range(8)
 BLANK, NO_FORMAT = -1, -2
 SPACE, _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _HASH, _DASH, _POINT, _ZERO = b' \n"\\:#-.0'
-_ONES, _HIGHS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+_HTTP = int.from_bytes(b" HTTP/", "little")
 _ODD = np.uint64(0x9E3779B97F4A7C15)
-_HTTP = np.uint64(int.from_bytes(b" HTTP/", "little"))
+_FIRST_BYTES = (255 * np.tri(_WIDTH + 1, _WIDTH, -1, np.uint8)).view(np.int64)
+"""`[count, word]`: masks that keep the first `count` of 32 bytes."""
+_AHEAD = 12
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_I8, _WIDTH)
+# Only the loops that Python calls are cached, and need wrappers.
+_helper = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@intrinsic
-def _load(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), align=1)
+def _instruction(generate: Callable[[Any, Any, Any], Any]) -> Any:
+    """A function of two integers for compiled code, from the LLVM instructions that it takes."""
 
-    return types.uint64(types.int64), generate
+    def typed(_: Any, first: Any, second: Any) -> Any:
+        signature = types.int64(types.int64, types.int64)
+        return signature, lambda _context, builder, _types, values: generate(builder, *values)
 
-
-_word: Any = _load
-"""The eight bytes at an address, the first of them lowest."""
+    return intrinsic(typed)
 
 
-@njit(cache=True)
+def _load(builder: Any, address: Any, kind: Any = _VECTOR) -> Any:
+    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+
+
+def _compare(builder: Any, how: str, address: Any, other: Any) -> Any:
+    """A bit for each of the 32 bytes at an address, against as many others or against one."""
+    if other.type != _VECTOR:
+        one = builder.insert_element(_VECTOR(None), builder.trunc(other, _I8), _I32(0))
+        other = builder.shuffle_vector(one, one, ir.VectorType(_I32, _WIDTH)(None))
+    flags = builder.icmp_unsigned(how, _load(builder, address), other)
+    return builder.zext(builder.bitcast(flags, _I32), _I64)
+
+
+_masked = _instruction(lambda builder, at, mask: builder.and_(_load(builder, at, _I64), mask))
+_equal = _instruction(lambda builder, at, byte: _compare(builder, "==", at, byte))
+_below = _instruction(lambda builder, at, byte: _compare(builder, "<", at, byte))
+_unlike = _instruction(lambda builder, at, to: _compare(builder, "!=", at, _load(builder, to)))
+
+
+@_instruction
+def _copy(builder: Any, source: Any, target: Any) -> Any:
+    builder.store(_load(builder, source), builder.inttoptr(target, _VECTOR.as_pointer()), align=1)
+    return target
+
+
+@_instruction
+def _fetch(builder: Any, base: Any, offset: Any) -> Any:
+    """Asks for memory that will soon be read. Any address is harmless."""
+    pointer = builder.inttoptr(builder.add(base, offset), _I8.as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+    builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+    return base
+
+
+@_helper
 def _byte(at: int) -> int:
-    return np.int64(_word(at) & np.uint64(255))  # type: ignore[return-value]
+    return _masked(at, 255)
 
 
-@njit(cache=True)
-def _first(at: int, count: int) -> Any:
-    """The word at an address, cut to `count` bytes if that is fewer than eight."""
-    word = _word(at)
-    return word if count >= 8 else word & ((np.uint64(1) << np.uint64(8 * count)) - np.uint64(1))
-
-
-@njit(cache=True)
+@_helper
 def _find(at: int, wanted: int, below: int) -> int:
     """The address of the next byte that is `wanted` or is less than `below`."""
     while True:
-        word = _word(at)
-        other = word ^ (_ONES * np.uint64(wanted))
-        hits = (((other - _ONES) & ~other) | ((word - _ONES * np.uint64(below)) & ~word)) & _HIGHS
+        hits = _equal(at, wanted) | _below(at, below)
         if hits:
-            return at + (np.int64(trailing_zeros(hits)) >> 3)
-        at += 8
+            return at + trailing_zeros(hits)
+        at += _WIDTH
 
 
-@njit(cache=True)
+@_helper
 def _find_in_line(at: int, wanted: int) -> int:
-    at = _find(at, wanted, _NEWLINE + 1)
-    while _byte(at) != wanted and _byte(at) != _NEWLINE:
-        at = _find(at + 1, wanted, _NEWLINE + 1)
-    return at
+    while True:
+        hits = _equal(at, wanted) | _equal(at, _NEWLINE)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += _WIDTH
 
 
-@njit(cache=True)
+@_helper
 def _past_spaces(at: int) -> int:
-    while _byte(at) <= SPACE and _byte(at) != _NEWLINE:
-        at += 1
-    return at
+    while True:
+        hits = (_below(at, SPACE + 1) ^ 0xFFFFFFFF) | _equal(at, _NEWLINE)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += _WIDTH
 
 
-@njit(cache=True)
+@_helper
 def _text_end(start: int, stop: int, passes: int) -> int:
     """The next `stop` after `passes` of them, other than a quote behind a backslash."""
     at = _find_in_line(start, stop)
@@ -97,166 +130,256 @@ def _text_end(start: int, stop: int, passes: int) -> int:
     return at
 
 
-@njit(cache=True)
+@_helper
+def _digits(start: int, count: int) -> int:
+    """The number that up to 18 digits spell."""
+    value = 0
+    for at in range(start, start + count):
+        value = value * 10 + _byte(at) - _ZERO
+    return value
+
+
+@_helper
 def _decimal(start: int, end: int, whole: bool) -> float:
-    """NaN unless the span is a number. A dash is a whole number, 0."""
-    value, scale = 0, 0
-    for at in range(start, end):
-        digit = _byte(at) - _ZERO
-        if 0 <= digit <= 9 and value < 10**17 and scale < 10**6:
-            value, scale = value * 10 + digit, scale * 10
-        elif digit == _POINT - _ZERO and not whole and not scale and at > start:
-            scale = 1
-        elif not (0 <= digit <= 9 and scale >= 10**6):
-            return 0.0 if whole and end == start + 1 and digit == _DASH - _ZERO else np.nan
-    return value / max(scale, 1) if end > start else np.nan
+    """NaN unless the span is a number. A dash is a whole number, 0. Microseconds are enough."""
+    length = end - start
+    others = ~(_below(start, _ZERO + 10) & ~_below(start, _ZERO))
+    count = min(trailing_zeros(others), length)
+    if count == length and 0 < length <= 18:
+        return float(_digits(start, count))
+    if whole:
+        return 0.0 if length == 1 and _byte(start) == _DASH else np.nan
+    places = length - count - 1
+    has_point = 0 < count <= 12 and _byte(start + count) == _POINT
+    if not has_point or trailing_zeros(others >> (count + 1)) < places:
+        return np.nan
+    places = min(places, 6)
+    scale = 10**places
+    return (_digits(start, count) * scale + _digits(start + count + 1, places)) / scale
 
 
-@njit(cache=True)
+@_helper
 def _split_request(start: int, end: int) -> tuple[int, int, int]:
     """Where the method ends, and where the URL starts and ends, in `GET /a b HTTP/1.1`."""
-    method_end = min(_find(start, SPACE, SPACE), end)
+    method_end = min(_find_in_line(start, SPACE), end)
     url_start, last_space = min(method_end + 1, end), end - 1
     while last_space > url_start and _byte(last_space) != SPACE:
         last_space -= 1
-    has_version = last_space > url_start and _first(last_space, 6) == _HTTP
+    has_version = last_space > url_start and _masked(last_space, 256**6 - 1) == _HTTP
     return method_end, url_start, last_space if has_version else end
 
 
-@njit(cache=True)
-def scan_lines(
-    base: int, length: int, formats: Ints, form: Ints, spans: Ints, numbers: Floats
-) -> tuple[int, int]:
-    """Fills `form[line]`, `spans[field, line]` and `numbers[field, line]`, until they are full.
+@_helper
+def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
+    """The address after a step; 0 if the line does not allow it."""
+    if kind == WORD:
+        end = _find(at, stop, SPACE + 1)
+    elif kind == GAP:
+        is_single = _byte(at) == SPACE and _byte(at + 1) > SPACE
+        end = at + 1 if is_single else _past_spaces(at)
+    elif kind == BYTE:
+        end = at + (_byte(at) == stop and stop != _NEWLINE)
+    elif kind == TEXT:
+        return _text_end(at, stop, passes)
+    elif kind == ADDRESS:
+        end = _find(at, SPACE, SPACE)
+        while end > at and _byte(end) != _COLON:
+            end -= 1
+    else:
+        end = _find_in_line(at, _COLON)
+        while _byte(end) == _COLON and _byte(end + 1) != SPACE:
+            end = _find_in_line(end + 1, _COLON)
+        end += _byte(end) == _COLON
+    return end if end > at else 0
 
-    `formats[format, step]` are steps. Returns how many lines and bytes were taken.
+
+@_helper
+def _trimmed(start: int, end: int) -> tuple[int, int]:
+    while end > start and _byte(end - 1) == SPACE:
+        end -= 1
+    return min(_past_spaces(start), end), end
+
+
+@_helper
+def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, line: int) -> int:
+    """Follows a format along a line. Returns where it ends, or 0 if the line does not fit.
+
+    Sets `numbers[field, line]`, and in `found[field]` the addresses at which a text starts and ends.
+    """
+    for step in range(formats.shape[1]):
+        kind, stop = formats[current, step, 0], formats[current, step, 1]
+        field, passes = formats[current, step, 2], formats[current, step, 3]
+        if kind >= MAY_END:
+            if kind == END or _byte(_past_spaces(at)) == _NEWLINE:
+                break
+            continue
+        start, at = at, _take_step(at, kind, stop, passes)
+        if not at:
+            return 0
+        if field == UNUSED:
+            continue
+        start, end = _trimmed(start, at) if kind == TEXT else (start, at)
+        if field < DATE:
+            numbers[field, line] = _decimal(start, end, field != EPOCH)
+            if np.isnan(numbers[field, line]):
+                return 0
+        elif field == REQUEST:
+            found[METHOD, 0] = start
+            found[METHOD, 1], found[URL, 0], found[URL, 1] = _split_request(start, end)
+        else:
+            found[field, 0], found[field, 1] = start, end
+    return at if _byte(at) <= SPACE else 0
+
+
+@njit(cache=True, nogil=True)
+def scan_lines(
+    base: int,
+    length: int,
+    formats: Ints,
+    found: Ints,
+    form: Ints,
+    numbers: Floats,
+    ends: Ints,
+    texts: Ints,
+) -> tuple[int, int]:
+    """Splits lines until `form` is full, and returns how many lines and bytes that took.
+
+    A line gets its `form[line]`, an index into `formats`, and its `numbers[field, line]`. Its texts
+    are copied to `texts[field]`, up to `ends[field, line + 1]`. `found` is scratch space.
     """
     start, line, current = base, 0, 0
     while start < base + length and line < len(form):
-        first = at = _past_spaces(start)
-        form[line] = BLANK if _byte(first) == _NEWLINE or _byte(first) == _HASH else NO_FORMAT
+        _fetch(start, 1024)
+        at = _past_spaces(start)
+        form[line] = BLANK if _byte(at) == _NEWLINE or _byte(at) == _HASH else NO_FORMAT
         for tries_left in range(len(formats) if form[line] == NO_FORMAT else 0, -1, -1):
-            for field in range(DATE, UNUSED):
-                spans[field, line, 0] = spans[field, line, 1] = 0
             for field in range(DATE):
                 numbers[field, line] = np.nan
+            for field in range(DATE, REQUEST):
+                found[field, 0] = found[field, 1] = 0
             if not tries_left:
                 break
-            at, fits = first, True
-            for step in range(formats.shape[1]):
-                kind, stop = formats[current, step, 0], formats[current, step, 1]
-                field, begin = formats[current, step, 2], at
-                if kind == GAP:
-                    at = _past_spaces(at)
-                    fits = at > begin
-                elif kind == WORD:
-                    at = _find(at, stop, SPACE + 1)
-                    fits = at > begin
-                elif kind == BYTE:
-                    fits = _byte(at) == stop and stop != _NEWLINE
-                    at += fits
-                elif kind == TEXT:
-                    at = _text_end(at, stop, formats[current, step, 3])
-                elif kind == ADDRESS:
-                    at = _find(at, SPACE, SPACE)
-                    while at > begin and _byte(at) != _COLON:
-                        at -= 1
-                elif kind == TAG:
-                    while _byte(at) != _NEWLINE and _first(at, 2) != _COLON + (SPACE << 8):
-                        at += 1
-                    at += _byte(at) == _COLON
-                elif kind == END or _byte(_past_spaces(at)) == _NEWLINE:
-                    fits = _byte(at) <= SPACE
-                    break
-                if field != UNUSED:
-                    end = at
-                    while kind == TEXT and end > begin and _byte(end - 1) == SPACE:
-                        end -= 1
-                    while kind == TEXT and begin < end and _byte(begin) == SPACE:
-                        begin += 1
-                    if field < DATE:
-                        numbers[field, line] = _decimal(begin, end, field != EPOCH)
-                        fits = not np.isnan(numbers[field, line])
-                    elif field == REQUEST:
-                        method_end, url_start, end = _split_request(begin, end)
-                        spans[METHOD, line, 0], spans[METHOD, line, 1] = (
-                            begin - base,
-                            method_end - base,
-                        )
-                        field, begin = URL, url_start
-                    spans[field, line, 0], spans[field, line, 1] = begin - base, end - base
-                if not fits:
-                    break
-            if fits:
-                form[line] = current
+            end = _fit(at, formats, current, found, numbers, line)
+            if end:
+                form[line], at = current, end
                 break
             # The format that fits is tried first on the next line.
             current = (current + 1) % len(formats)
+        for field in range(DATE, REQUEST):
+            count, target = found[field, 1] - found[field, 0], ends[field, line]
+            _copy_text(
+                found[field, 0],
+                np.int64(texts.ctypes.data) + field * texts.shape[1] + target,
+                count,
+            )
+            ends[field, line + 1] = target + count
         start, line = _find_in_line(at, _NEWLINE) + 1, line + 1
     return line, start - base
 
 
-@njit(cache=True)
+@_helper
+def _copy_text(source: int, target: int, length: int) -> None:
+    at = 0
+    while at < length:
+        _copy(source + at, target + at)
+        at += _WIDTH
+
+
+@_helper
+def _low_bits(count: int) -> int:
+    return (1 << min(count, _WIDTH)) - 1
+
+
+@_helper
 def _same(first: int, second: int, length: int) -> bool:
-    for at in range(0, length, 8):
-        if _first(first + at, length - at) != _first(second + at, length - at):
-            return False
-    return True
+    at = 0
+    while at < length and not _unlike(first + at, second + at) & _low_bits(length - at):
+        at += _WIDTH
+    return at >= length
 
 
-@njit(cache=True)
-def mark_containing(base: int, spans: Ints, part: int, length: int, found: Bools) -> None:
-    """Sets `found` for each span that holds the `length` bytes at the address `part`."""
-    for row in range(len(spans)):
-        at, last = base + spans[row, 0], base + spans[row, 1] - length
-        while at <= last:
-            at = _find(at, _byte(part), SPACE + 1)
-            if at <= last and _same(at, part, length):
-                found[row] = True
-                break
-            at += 1
+@njit(cache=True, nogil=True)
+def mark_containing(base: int, ends: Ints, part: int, part_length: int, found: Bools) -> None:
+    """Sets `found` for each of the texts at `base` that holds the one at `part`."""
+    head, tail = _byte(part), _byte(part + part_length - 1)
+    for row in range(len(found)):
+        at, left = base + ends[row], ends[row + 1] - ends[row] - part_length + 1
+        while left > 0:
+            hits = _equal(at, head) & _equal(at + part_length - 1, tail) & _low_bits(left)
+            while hits:
+                found[row] |= _same(at + trailing_zeros(hits), part, part_length)
+                hits &= hits - 1
+            at, left = at + _WIDTH, left - _WIDTH
 
 
-@njit(cache=True)
-def intern_spans(
-    base: int, spans: Ints, seed: int, table: Ints, ends: Ints, pool: Ints, count: int, codes: Ints
+@njit(cache=True, nogil=True)
+def hash_texts(base: int, ends: Ints, rows: Ints, seed: int, hashes: Ints) -> None:
+    """31 bits for each of some `rows` of the texts at `base`."""
+    for n in range(len(rows)):
+        at, left = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
+        mixed = np.uint64(seed + left)
+        while left > 0:
+            for number in range(_WIDTH // 8):
+                word = _masked(at + 8 * number, _FIRST_BYTES[min(left, _WIDTH), number])
+                mixed = (mixed ^ np.uint64(word)) * _ODD
+                mixed ^= mixed >> np.uint64(29)
+            at, left = at + _WIDTH, left - _WIDTH
+        hashes[n] = (mixed * _ODD) >> np.uint64(33)
+
+
+@_helper
+def _likely_code(table: Ints, hashed: int) -> int:
+    """The code in a hash's place if it is that hash's, else the one in the next place."""
+    place = hashed & (len(table) - 1)
+    place = (place + (table[place] >> 32 != hashed)) & (len(table) - 1)
+    return max((table[place] & 0xFFFFFFFF) - 1, 0)
+
+
+@njit(cache=True, nogil=True)
+def intern_texts(
+    base: int,
+    ends: Ints,
+    rows: Ints,
+    codes: Ints,
+    table: Ints,
+    pool: int,
+    pool_ends: Ints,
+    count: int,
 ) -> int:
-    """Gives each span the code of its text, adding new texts to `pool`. Returns their new count.
+    """Turns each row's hash in `codes` into its text's code, and adds new texts at `pool`.
 
-    An entry of `table` is 31 bits of hash, which also give its place, above a code plus one.
+    Returns the number of texts. An entry of `table` is a hash, which also gives its place, above
+    a code plus one.
     """
-    for row in range(len(spans)):
-        start, length = base + spans[row, 0], spans[row, 1] - spans[row, 0]
-        mixed = np.uint64(seed + length)
-        for at in range(0, length, 8):
-            mixed = (mixed ^ _first(start + at, length - at)) * _ODD
-            mixed ^= mixed >> np.uint64(29)
-        codes[row] = (mixed * _ODD) >> np.uint64(33)
-    mask, pooled = len(table) - 1, np.int64(pool.ctypes.data)
-    for row in range(len(spans)):
-        start, length = base + spans[row, 0], spans[row, 1] - spans[row, 0]
-        hashed = np.int64(codes[row])
+    mask = len(table) - 1
+    for n in range(len(rows)):
+        # Among many texts, a look-up misses the cache three times over. Each is started early.
+        if count > 1000 and n + 3 * _AHEAD < len(rows):
+            _fetch(table.ctypes.data, 8 * (codes[n + 3 * _AHEAD] & mask))
+            _fetch(pool_ends.ctypes.data, 8 * _likely_code(table, codes[n + 2 * _AHEAD]))
+            offset = pool_ends[_likely_code(table, codes[n + _AHEAD])]
+            _fetch(pool, offset)
+            _fetch(pool, offset + 63)
+        start, length = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
+        hashed = np.int64(codes[n])
         place = hashed & mask
         while table[place]:
             code = (table[place] & 0xFFFFFFFF) - 1
-            if (
-                table[place] >> 32 == hashed
-                and ends[code + 1] - ends[code] == length
-                and _same(pooled + ends[code], start, length)
-            ):
+            is_alike = (
+                table[place] >> 32 == hashed and pool_ends[code + 1] - pool_ends[code] == length
+            )
+            if is_alike and _same(pool + pool_ends[code], start, length):
                 break
             place = (place + 1) & mask
         if not table[place]:
-            for at in range(length):
-                pool[ends[count] + at] = _byte(start + at)
-            ends[count + 1] = ends[count] + length
+            _copy_text(start, pool + pool_ends[count], length)
             count += 1
-            table[place] = hashed << 32 | count
-        codes[row] = (table[place] & 0xFFFFFFFF) - 1
+            pool_ends[count], table[place] = pool_ends[count - 1] + length, hashed << 32 | count
+        codes[n] = (table[place] & 0xFFFFFFFF) - 1
     return count
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def rehash(old: Ints, new: Ints) -> None:
     for entry in old:
         if entry:
