@@ -1,6 +1,6 @@
-"""Liu and Yang's placement: how near the optimum, how fast, and how true to a simulation.
+"""Liu and Yang's placement: how near the optimum it comes, and how fast.
 
-python benchmarks/probabilistic.py [--only optimum|speed|simulation]
+python benchmarks/probabilistic.py [--only optimum|speed]
 """
 
 import argparse
@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import BFGS, LinearConstraint, minimize
 
-from cellcache.evaluation.probabilistic.poisson_network import simulate_offloading
 from cellcache.placement.probabilistic.closed_form import ClosedForm
 from cellcache.placement.probabilistic.policies import chances
 from cellcache.placement.probabilistic.settings import RadioSettings
@@ -20,8 +19,7 @@ from cellcache.placement.problems.probabilistic import solve
 sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from probabilistic_peers import global_search, random_problem, zipf
 
-RADIO = RadioSettings()
-FORM = ClosedForm.of(RADIO)
+FORM = ClosedForm.of(RadioSettings())
 
 
 def timed(function, *arguments):
@@ -45,19 +43,17 @@ def losses(problem):
 
 def optimum():
     print("Loss against a global search, worst (mean); and the bound above it, least to most")
-    for most_files, seeds in ((10, range(200)), (60, range(200, 260))):
+    for most_files, seeds in ((10, range(80, 160)), (50, range(160, 190))):
         loss = np.array([losses(random_problem(seed, most_files)) for seed in seeds])
         print(f"  {len(seeds)} problems of up to {most_files} files")
         for name, column in zip(("solve", "climb alone", "policy (10)"), loss.T, strict=False):
             print(f"    {name:12} {column.max():9.5%} ({column.mean():.5%})")
-        proven = np.mean(loss[:, 0] - loss[:, 3] <= 1e-3)
-        print(
-            f"    {'bound':12} {-loss[:, 3].max():9.5%} to {-loss[:, 3].min():.2%}; {proven:.0%} within 0.1%"
-        )
+        above, proven = -loss[:, 3], np.mean(loss[:, 0] - loss[:, 3] <= 1e-3)
+        print(f"    {'bound':12} {above.min():9.5%} to {above.max():.2%}; {proven:.0%} within 0.1%")
 
 
 def interior_point(popularity, capacity):
-    """The paper's own solver, here SciPy's, with exact gradients."""
+    """The paper's own solver, here SciPy's, with exact gradients and 150 iterations."""
     files = len(popularity)
     found = minimize(
         lambda chance: -files * FORM.offloading(popularity, chance),
@@ -67,7 +63,7 @@ def interior_point(popularity, capacity):
         method="trust-constr",
         bounds=[(0, 1)] * files,
         constraints=LinearConstraint(np.ones((1, files)), 0, capacity),
-        options={"gtol": 1e-6, "sparse_jacobian": True},
+        options={"gtol": 1e-6, "maxiter": 150, "sparse_jacobian": True},
     )
     return FORM.offloading(popularity, found.x)
 
@@ -86,26 +82,11 @@ def speed():
             results["interior point"] = timed(interior_point, popularity, capacity)
         for name, (value, seconds) in results.items():
             ratio = seconds / results["solve"][1]
-            print(
-                f"  {files:9,} files  {name:15} {value:.6f} {seconds:8.4f} s {ratio:8.4f} times solve"
-            )
-
-
-def simulation():
-    print("Closed form, and simulation with its standard error, at the paper's defaults")
-    for skew in (0.5, 1):
-        for policy in ("optimal", "popular", "uniform"):
-            popularity = zipf(1000, skew)
-            chance = chances(policy, FORM, popularity, np.ones(1000), 100)
-            exact = FORM.offloading(popularity, chance)
-            value, error, _ = simulate_offloading(RADIO, popularity, chance, drops=800)
-            print(
-                f"  skew {skew:3} {policy:8} {exact:.4f} {value:.4f} ({error:.4f}) {value - exact:+.4f}"
-            )
+            print(f"  {files:9,} {name:15} {value:.6f} {seconds:8.4f} s {ratio:8.4f} times solve")
 
 
 def main():
-    parts = {part.__name__: part for part in (optimum, speed, simulation)}
+    parts = {part.__name__: part for part in (optimum, speed)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -120,7 +120,7 @@ def _power() -> Results:
     for ratio_db in (5, 15, 25, 35):
         chance = _chance(_case(1, macro_power_dbm=helper_dbm + ratio_db), "optimal")
         series = f"Macro {ratio_db} dB above helper"
-        points += [Point(series, rank, float(q)) for rank, q in enumerate(chance, start=1)]
+        points += [Point(series, rank, float(q)) for rank, q in enumerate(chance[:300], start=1)]
         yield Headline(f"{series}: files ever stored", float(np.sum(chance > 1e-3)))
         yield Headline(f"{series}: files stored everywhere", float(np.sum(chance > 0.999)))
     title = "Fig. 3: transmit power and the optimal policy, at Zipf skew 1"
