@@ -52,9 +52,10 @@ class Activity:
         past = self._past
         rows = self._rows(users, np.append(_LOOK_BACK, len(past)))
         times = past.time[rows]
-        # Slots of the clock start at whole multiples of their length.
         period = past.slots.seconds
-        to_slot_end = -times[:1] % period if period else np.zeros_like(times[:1])
+        to_slot_end = (
+            (past.slots.origin - times[:1]) % period if period else np.zeros_like(times[:1])
+        )
         amounts = [
             np.array([counts[users] for counts in self._counts]),
             self._histories.length[users][None],

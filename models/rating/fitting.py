@@ -1,22 +1,21 @@
 """Fits the rating model: from nothing with early stopping, or from a warm start."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import torch
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Ints
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.models.optimiser import Adam, device
 from cellcache.models.rating import objective
 from cellcache.models.rating.model import RatingModel
+from cellcache.models.rating.pairs import Pairs
 from cellcache.models.rating.table import Ratings
 from cellcache.models.settings import RatingSettings
 from cellcache.progress import progress
 
-BATCH_RATINGS = 20_000
 _HELD_OUT_SHARE = 0.05
 _MOMENTUM = 0.7
 """Lower than usual: with exact gradients, 0.9 overshoots and fools the early stopping."""
@@ -30,7 +29,7 @@ _DIVERGED = 100.0
 
 
 class Descent:
-    """Adam on (6). Batches only bound the memory: each step follows the whole gradient."""
+    """Adam on (6). Each step follows the gradient over all the ratings given."""
 
     def __init__(
         self, start: RatingModel, ratings: Ratings, settings: RatingSettings, seed: int
@@ -47,16 +46,15 @@ class Descent:
         self.penalty = start.penalty
         self._users, user = np.unique(ratings.user, return_inverse=True)
         self._items, item = np.unique(ratings.item, return_inverse=True)
-        self._batches = _batches(
-            user, item, (ratings.value - self._start.mean) / self._start.spread
-        )
-        self._count = len(ratings)
+        self._pairs = Pairs(user, item)
+        standard = (ratings.value - self._start.mean) / self._start.spread
+        self._values = torch.tensor(standard, dtype=torch.float32, device=device())
+        self._rating_shares = self._pairs.item_starts.diff() / len(ratings)
         random = np.random.default_rng([seed, start.rows])
         self._parameters = objective.Parameters(
             *(self._first_value(name, random) for name in objective.Parameters._fields)
         )
         self._adam = Adam(self._parameters, _MOMENTUM)
-        self._influence_mean = self._influences()[1]
 
     def _codes(self, name: str) -> Ints:
         return self._users if name.startswith("user") else self._items
@@ -68,59 +66,35 @@ class Descent:
             value[unmet] = random.normal(0, _START_SPREAD, value[unmet].shape)
         return torch.tensor(value, device=device(), requires_grad=True)
 
-    def _influences(self) -> tuple[Floats, float]:
-        with torch.no_grad():
-            terms = [
-                objective.influence(self._parameters, b, self._settings) for b in self._batches
-            ]
-            total = sum(float(t @ b.raters) for t, b in zip(terms, self._batches, strict=True))
-        return torch.cat(terms).cpu().numpy(), total / self._count
+    def _influence(self) -> torch.Tensor:
+        """Less its mean over the ratings, which mu already holds."""
+        term = objective.influence(self._parameters, self._pairs, self._settings)
+        return term - term.detach() @ self._rating_shares
 
     def step(self, learning_rate: float) -> float:
         """One epoch. Returns (6) per rating, as it was before the step."""
-        squares = influence_sum = 0.0
-        for batch in self._batches:
-            influence = objective.influence(self._parameters, batch, self._settings)
-            errors = objective.errors(self._parameters, batch, influence - self._influence_mean)
-            loss = errors.square().sum() / 2
-            loss.backward()
-            squares += loss.item()
-            influence_sum += float(influence.detach() @ batch.raters)
-        if not 2 * squares < _DIVERGED * self._count:
+        predicted = objective.predictions(self._parameters, self._pairs, self._influence())
+        squares = (self._values - predicted).square().sum()
+        if not squares.item() < _DIVERGED * len(predicted):
             raise InputError(
                 "The rating model diverged; lower rating.learning_rate "
                 f"(now {self._settings.learning_rate:g})"
             )
         penalty = objective.penalty(self._parameters, self.penalty, self._settings.bias_penalty)
-        penalty.backward()
+        loss = squares / 2 + penalty
+        loss.backward()
         self._adam.step(learning_rate)
-        self._influence_mean = influence_sum / self._count
-        return (squares + penalty.item()) / self._count
+        return loss.item() / len(predicted)
 
     def model(self) -> RatingModel:
         """Users and items outside these ratings keep the values that they started with."""
-        influence, mean = self._influences()
-        fitted = {name: p.detach().cpu().numpy() for name, p in self._parameters._asdict().items()}
+        fitted = self._parameters._asdict() | {"item_influence": self._influence()}
         merged = {}
-        for name, value in (fitted | {"item_influence": influence - mean}).items():
+        for name, value in fitted.items():
             old, codes = getattr(self._start, name), self._codes(name)
             merged[name] = old.take(np.arange(max(len(old), codes[-1] + 2)), axis=0, mode="clip")
-            merged[name][codes] = value
+            merged[name][codes] = value.detach().cpu().numpy()
         return replace(self._start, penalty=self.penalty, **merged)
-
-
-def _batches(user: Ints, item: Ints, value: Floats) -> list[objective.Batch]:
-    raters = np.bincount(item)
-    first_rating = np.concatenate([[0], np.cumsum(raters)])
-    # Each batch costs a gradient as large as the parameters, so many parameters want few batches.
-    size = max(BATCH_RATINGS, len(raters) + int(user.max()))
-    batches = []
-    for first, end in pairwise([*np.unique(item[::size]).tolist(), len(raters)]):
-        rows = slice(first_rating[first], first_rating[end])
-        codes = (torch.tensor(a, device=device()) for a in (user[rows], item[rows] - first))
-        reals = (torch.tensor(a, device=device()).float() for a in (value[rows], raters[first:end]))
-        batches.append(objective.Batch(slice(first, end), *codes, *reals))
-    return batches
 
 
 def fit(

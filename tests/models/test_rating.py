@@ -6,8 +6,9 @@ from traces import make_trace, trace_from
 
 from cellcache.errors import InputError
 from cellcache.models.optimiser import Adam
-from cellcache.models.rating import fitting, objective
+from cellcache.models.rating import objective
 from cellcache.models.rating.fitting import fit, retrain
+from cellcache.models.rating.pairs import Pairs
 from cellcache.models.rating.table import Ratings
 from cellcache.models.settings import ModelSettings, RatingSettings
 from cellcache.models.training import train
@@ -20,44 +21,40 @@ def tiny_problem(users=5, items=4):
     )
     shapes = [(users, 3), users, (users, 3), (items, 3), items]
     parameters = [torch.tensor(random.normal(size=s), requires_grad=True) for s in shapes]
-    columns = user, item, random.normal(size=len(user)), np.bincount(item).astype(float)
-    return objective.Parameters(*parameters), objective.Batch(
-        slice(0, items), *map(torch.tensor, columns)
-    )
+    return objective.Parameters(*parameters), Pairs(user, item)
 
 
 @pytest.mark.parametrize("influence", ["printed", "normalised", "none"])
 def test_gradients_agree_with_finite_differences(influence):
-    parameters, batch = tiny_problem()
+    parameters, pairs = tiny_problem()
     settings = RatingSettings(influence=influence)
 
     def loss(*tensors):
         given = objective.Parameters(*tensors)
-        errors = objective.errors(given, batch, objective.influence(given, batch, settings))
+        errors = 1 - objective.predictions(
+            given, pairs, objective.influence(given, pairs, settings)
+        )
         return errors.square().sum() / 2 + objective.penalty(given, 0.3, 0.2)
 
     assert torch.autograd.gradcheck(loss, tuple(parameters))
 
 
 def test_predictions_follow_equation_5_term_by_term():
-    parameters, batch = tiny_problem()
-    influence = objective.influence(parameters, batch, RatingSettings())
-    predicted = (batch.value - objective.errors(parameters, batch, influence)).detach()
+    parameters, pairs = tiny_problem()
+    influence = objective.influence(parameters, pairs, RatingSettings())
+    predicted = objective.predictions(parameters, pairs, influence).detach()
     u, user_bias, y, v, item_bias = (p.detach().numpy() for p in parameters)
-    for m, k, got in zip(batch.user, batch.item, predicted, strict=True):
-        product = np.prod([1 - 1 / (1 + np.exp(-v[k] @ y[i])) for i in batch.user[batch.item == k]])
+    for m, k, got in zip(pairs.user, pairs.item, predicted, strict=True):
+        product = np.prod([1 - 1 / (1 + np.exp(-v[k] @ y[i])) for i in pairs.user[pairs.item == k]])
         assert got == pytest.approx(user_bias[m] + item_bias[k] + v[k] @ u[m] + 0.8 * (1 - product))
 
 
 def test_only_the_printed_influence_saturates():
     parameters, _ = tiny_problem(users=200, items=4)
-    item, user = map(torch.tensor, np.divmod(np.arange(800), 200))
-    batch = objective.Batch(
-        slice(0, 4), user, item, torch.zeros(800), torch.full([4], 200.0).double()
-    )
+    pairs = Pairs(np.tile(np.arange(200), 4), np.repeat(np.arange(4), 200))
     slopes = {}
     for name in ("printed", "normalised"):
-        term = objective.influence(parameters, batch, RatingSettings(influence=name))
+        term = objective.influence(parameters, pairs, RatingSettings(influence=name))
         slopes[name] = torch.autograd.grad(term.sum(), parameters.user_influence)[0].abs().max()
     assert slopes["printed"] < 1e-20
     assert slopes["normalised"] > 0.01
@@ -95,11 +92,10 @@ def test_the_error_is_no_worse_than_surprises_default_svd(split):
     assert len(curves["loss"]) < 300
 
 
-def test_neither_the_scale_nor_the_batches_change_the_fit(split, monkeypatch):
+def test_the_scale_of_the_ratings_does_not_change_the_fit(split):
     known, held = split
     settings = RatingSettings(epochs=8)
     stars = fit(known, settings, 0)[0].predict(held.user, held.item)
-    monkeypatch.setattr(fitting, "BATCH_RATINGS", 1000)
     points = fit(Ratings(known.user, known.item, known.value * 40 - 100), settings, 0)[0]
     np.testing.assert_allclose((points.predict(held.user, held.item) + 100) / 40, stars, atol=2e-3)
 
