@@ -16,7 +16,7 @@ from cellcache.placement.problems.hierarchical import solve
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 from hierarchical_problems import LINKS, random_problem, recount
 
-SMALL = ((2, 8), (3, 12), (4, 30))
+SMALL = ((3, 12), (4, 30))
 
 
 def timed(problem, **options):
@@ -28,25 +28,36 @@ def timed(problem, **options):
 
 
 def against_highs(seeds, time_limit):
-    print("Per cent of the optimum. Where HiGHS runs out of time, its bound stands in for it.")
-    print("cells contents links       proven  paper's loss  our loss  worst  bound's excess  CPU")
+    print("Per cent below the result of --exact, which is not always proven optimal in time.")
+    print("'At most' is the mean loss to its bound; 'excess' is our bound over its result.")
+    print("cells contents links   proven  paper   ours  worst  at most  excess  CPU")
     for cells, contents in SMALL:
         for kind, links in enumerate(LINKS):
-            rows = []
-            for seed in range(seeds):
-                problem = random_problem([seed, kind, contents], cells, contents, links)
-                quick, seconds = timed(problem)
-                exact, _ = timed(problem, exact=True, time_limit=time_limit)
-                figures = [quick[key] for key in ("paper_objective", "objective", "bound")]
-                shortfalls = 100 - 100 * np.array(figures) / exact["bound"]
-                rows.append([exact["gap"] < 1e-6, *shortfalls, seconds])
-            proven, paper, ours, bound, seconds = np.transpose(rows)
+            problems = (
+                random_problem([seed, kind, contents], cells, contents, links)
+                for seed in range(seeds)
+            )
+            rows = np.array([compared(problem, time_limit) for problem in problems])
+            proven, paper, ours, at_most, excess, seconds = rows.T
             print(
-                f"{cells:5} {contents:8} {links:11} {proven.sum():3.0f}/{seeds:<3}"
-                f"{paper.mean():13.2f} {ours.mean():9.2f} {ours.max():6.2f} "
-                f"{-bound.mean():15.2f} {seconds.mean():4.1f}",
+                f"{cells:5} {contents:4} {links:11} {proven.sum():2.0f}/{seeds:<3}"
+                f"{paper.mean():7.2f}{ours.mean():7.2f}{ours.max():7.2f}"
+                f"{at_most.mean():9.2f}{excess.mean():8.2f}{seconds.mean():5.1f}",
                 flush=True,
             )
+
+
+def compared(problem, time_limit):
+    quick, seconds = timed(problem)
+    exact, _ = timed(problem, exact=True, time_limit=time_limit)
+    return (
+        exact["gap"] < 1e-6,
+        100 * (1 - quick["paper_objective"] / exact["objective"]),
+        100 * (1 - quick["objective"] / exact["objective"]),
+        100 * (1 - quick["objective"] / exact["bound"]),
+        100 * (quick["bound"] / exact["objective"] - 1),
+        seconds,
+    )
 
 
 def at_the_papers_size():
@@ -63,8 +74,8 @@ def at_the_papers_size():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--time-limit", type=float, default=5)
+    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--time-limit", type=float, default=10)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     solve(random_problem(0, 3, 12, "tight"))  # compiles

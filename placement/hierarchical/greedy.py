@@ -124,7 +124,7 @@ def _store(packing: Packing, ranking: Ranking, content: int, cache: int) -> None
     for station in range(len(room)):
         amount = load[content, station]
         better = ranking.worth[cache, station] > ranking.reached[station]
-        if better and amount <= spare[cache, station]:
+        if station == cache or (better and 0 < amount <= spare[cache, station]):
             if source[content, station] != ORIGIN:
                 spare[source[content, station], station] += amount
             source[content, station] = cache

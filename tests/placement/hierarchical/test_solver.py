@@ -77,6 +77,14 @@ def test_a_catalogue_beyond_the_search_and_the_price_sample():
     assert answer["gap"] < 0.05 and answer["objective"] > answer["paper_objective"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nothing_is_routed_to_a_station_that_does_not_ask_for_it(seed):
+    problem = random_problem(seed, 3, 8, "tight")
+    rate = problem["request_rates"] * (np.random.default_rng(seed).random((4, 8)) < 0.5)
+    for route in checked(problem | {"request_rates": rate.tolist()})["routes"]:
+        assert rate[route["to"], route["contents"]].all()
+
+
 def test_the_same_problem_gets_the_same_answer():
     assert solve(TIGHT) == solve(TIGHT)
 
