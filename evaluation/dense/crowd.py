@@ -31,7 +31,7 @@ class Crowd:
                 self.cell.receive(device, item)
 
     def ask(self, requests: int, active_share: float) -> tuple[Ints, Ints]:
-        """Items and their `Answer`s, in rounds in which `active_share` of the devices ask at once."""
+        """Items and their `Answer`s, in rounds where `active_share` of the devices ask at once."""
         active = max(round(active_share * self._devices), 1)
         items, answers = self._draw(-(-requests // active), active), []
         for wanted in items.tolist():

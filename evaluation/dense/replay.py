@@ -52,7 +52,7 @@ class _Tiers:
         for index in progress(range(len(rows) - 1), "Replaying slots", len(rows) - 1):
             slot, demand = slice(rows[index], rows[index + 1]), demands(index)
             left = devices.cellular(demand) if devices and self.feedback else demand
-            planned = stations.plan(left, held)
+            planned = stations.plan(left, held, index)
             moments.append(moment := Changes.between(held, planned, slot.start))
             held, holds[moment.item, moment.station] = planned, moment.fraction > 0
             members = stations.radio.cluster[trace.station[slot]]
@@ -88,7 +88,7 @@ class _Tiers:
             devices = self._devices(setup, capacity)
             devices.serve(int(setup.trace.plan_rows[0]), len(setup.trace), demand)
             demand = devices.cellular(demand)
-        return Stations(setup).plan(demand, held)
+        return Stations(setup).plan(demand, held, len(setup.trace.plan_rows) - 1)
 
     def _devices(self, setup: Setup, capacity: int) -> Devices:
         scheme = setup.settings.d2d

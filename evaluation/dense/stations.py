@@ -8,13 +8,15 @@ from cellcache.placement.candidates import Candidates
 from cellcache.placement.comp.genetic import evolve
 from cellcache.placement.comp.problem import Problem
 from cellcache.placement.comp.radio import draw_radio
-from cellcache.placement.comp.search import search
+from cellcache.placement.comp.search import adjust, search
 from cellcache.placement.contents import Contents
 from cellcache.placement.fill import fill_by_score
 from cellcache.placement.network import MACRO
 
 _ROUNDS = 1
-"""Each slot's search goes on from the last one's result."""
+"""Each search goes on from what is held."""
+_SEARCH_EVERY = 250
+"""Requests. The plans in between are only adjusted, which is quicker and moves fewer items."""
 
 
 class Stations:
@@ -22,7 +24,7 @@ class Stations:
 
     def __init__(self, setup: Setup) -> None:
         network = self._network = setup.network
-        self._settings = setup.settings
+        self._settings, self._rows = setup.settings, setup.trace.plan_rows
         self.radio = draw_radio(
             network.stations, setup.settings.comp, setup.settings.seed, MACRO + 1
         )
@@ -31,13 +33,16 @@ class Stations:
             sources = route[route >= 0]
             self._link_rate[sources, station] = network.link_rate[sources, station]
 
-    def plan(self, demand: Demand, held: Contents) -> Contents:
+    def plan(self, demand: Demand, held: Contents, index: int) -> Contents:
+        """For the slot that starts at `trace.plan_rows[index]`."""
         candidates = Candidates.of(demand, held, self._network)
         size, capacity = candidates.size, self._network.capacity.astype(np.float64)
         link = self._link_rate * max(demand.seconds, 1.0)
         problem = Problem(size, candidates.requests, capacity, link, self.radio)
         if self._settings.comp.solver == "genetic":
             holds = evolve(problem, self._settings.comp.genetic, self._settings.seed)
+        elif index and self._rows[index] // _SEARCH_EVERY == self._rows[index - 1] // _SEARCH_EVERY:
+            holds = adjust(problem, candidates.held)
         else:
             holds, _ = search(problem, candidates.held, _ROUNDS, self._settings.seed)
         # An item that nobody is expected to ask for stays while there is room.

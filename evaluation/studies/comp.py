@@ -28,6 +28,7 @@ _SCHEMES = {
     "LWCC": D2DSettings(scheme="lwcc"),
     "Unclustered, links to 30 m": D2DSettings(scheme="unclustered", range_m=30),
     "LWCC, links to 30 m": D2DSettings(scheme="lwcc", range_m=30),
+    "Own cache only": D2DSettings(scheme="unclustered", range_m=1e-9),
 }
 _LIGHT, _HEAVY = 0.1, 0.5
 """Shares of the devices that ask at once. The paper gives none."""
@@ -66,20 +67,20 @@ def _stations(trial: Trial) -> _Results:
     def with_genetic(percent: int) -> dict[str, float]:
         problem = _problem(trial, percent)
         bred = problem.normalised_delay(evolve(problem, breeding, trial.seed))
-        return {"Joint, genetic": bred} | _delays(problem)
+        return {"Joint, genetic (short run)": bred} | _delays(problem)
 
     points = sweep((5, 30) if trial.quick else range(5, 31, 5), with_genetic)
     storage = "All stations' storage (% of the catalogue)"
     yield Figure("fig5-cache-size", "Fig. 5: delay by cache size", storage, _DELAY, points)
     yield from _headlines(points, "delay at {}% storage", 5, 30)
 
-    bands = (1,) if trial.quick else (0.5, 1, 2, 5, 20, 100)
+    bands = (1,) if trial.quick else (0.3, 1, 3, 10, 100)
     points = sweep(map(float, bands), lambda mhz: _delays(_problem(trial, 30, mhz)))
     title = "Fig. 5 at 30% storage, by bandwidth"
     yield Figure("fig5-bandwidth", title, "Bandwidth (MHz)", _DELAY, points, log_x=True)
     yield from _headlines(points, "delay at {:g} MHz", 1)
 
-    limits = (1,) if trial.quick else (0, 1, 3, 10)
+    limits = (1,) if trial.quick else (0, 2, 10)
     points = sweep(limits, lambda percent: _delays(_problem(trial, 30, x2=percent / 100)))
     x_label = "Capacity of one X2 link (% of a station's load)"
     yield Figure("fig5-x2", "Fig. 5 at 30% storage, by X2 capacity", x_label, _DELAY, points)
@@ -92,7 +93,7 @@ def _crowd(problem: Problem, settings: D2DSettings, density: int, *seed: int) ->
 def _devices(trial: Trial) -> _Results:
     problem, requests = _problem(trial), 100 if trial.quick else 2000
     points: dict[str, list[Point]] = {figure: [] for figure in _LOADS}
-    for density in (50,) if trial.quick else (50, 100, 150, 200, 300, 400, 500):
+    for density in (50,) if trial.quick else (50, 100, 150, 250, 350, 500):
         for name, settings in _SCHEMES.items():
             crowd = _crowd(problem, settings, density, trial.seed)
             for figure, active in _LOADS.items():
@@ -105,7 +106,7 @@ def _devices(trial: Trial) -> _Results:
 
 
 def _both_tiers(trial: Trial) -> _Results:
-    densities = (100,) if trial.quick else (100, 250, 500, 750, 1000)
+    densities = (100,) if trial.quick else (100, 400, 700, 1000)
     points = sweep(densities, lambda density: _cross_tier_delays(trial, density))
     yield Figure("fig7-cross-tier", "Fig. 7: cross-tier feedback", _DENSITY, _DELAY, points)
     yield from _headlines(points, "delay at {} devices", 100, 1000)

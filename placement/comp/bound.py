@@ -12,7 +12,8 @@ _MOST_LISTED = 4_000_000
 _STEPS = 150
 _PATIENCE = 10
 _CLOSE_ENOUGH = 1e-3
-_LEVELS = 24
+_ADAM_STEPS = 300
+_ADAM_LENGTHS = (0.05, 0.0003)
 
 
 def lower_bound(problem: Problem, prices: Prices, known: float) -> float:
@@ -21,7 +22,7 @@ def lower_bound(problem: Problem, prices: Prices, known: float) -> float:
     if problem.stations <= _MOST_LISTED_STATIONS and listed <= _MOST_LISTED:
         bound = _ascend(_HolderSets(problem), prices, known)
     else:
-        bound = dual_ascent_bound(problem, prices)
+        bound = relaxed_bound(problem, prices)
     return min(max(bound, problem.least_time), known)
 
 
@@ -80,24 +81,58 @@ def _ascend(dual: _HolderSets, prices: Prices, known: float) -> float:
     return best
 
 
-def dual_ascent_bound(problem: Problem, prices: Prices) -> float:
-    """A weaker bound for any number of stations, where each content is a facility location problem.
+def relaxed_bound(problem: Problem, prices: Prices) -> float:
+    """A weaker bound for any number of stations, where copies may be held in part.
 
-    A cluster's members share the gain of joint transmission evenly. What each station would pay
-    for a content then rises, as long as no cache would be paid more than its rent.
+    Adam climbs the dual, since its steps need no common scale. Every point on the way is a bound.
     """
-    radio, load = problem.radio, problem.load
-    single = radio.joint_gain[:, None] * load
-    rebate = (radio.cluster.T / radio.cluster.sum(axis=1)) @ single
-    rent = np.where(problem.fits, np.outer(prices.storage, problem.size) - rebate, np.inf)
-    slack, paid = np.maximum(rent, 0), np.zeros(load.shape)
-    fetch = np.minimum(_fetch_times(problem, prices), radio.backhaul_time)
-    for level in np.linspace(0, radio.backhaul_time, _LEVELS + 1)[1:]:
-        for station in range(problem.stations):
-            free_up_to = np.maximum(np.outer(fetch[:, station], load[station]), paid[station])
-            paid[station] = np.minimum((free_up_to + slack).min(axis=0), level * load[station])
-            slack = np.maximum(slack - np.maximum(paid[station] - free_up_to, 0), 0)
-    return paid.sum() + single.sum() + np.minimum(rent, 0).sum() + _constant(problem, prices)
+    dual, best = _Payments(problem), -np.inf
+    radio, stations = problem.radio, problem.stations
+    paid = np.full(problem.load.shape, radio.backhaul_time / 2)
+    point = np.concatenate([prices.storage, prices.link, paid], axis=None)
+    scale = np.append(prices.storage, np.full(len(point) - stations, radio.backhaul_time))
+    most = np.append(np.full(stations, np.inf), scale[stations:])
+    mean, square = np.zeros((2, len(point)))
+    for step in np.geomspace(*_ADAM_LENGTHS, _ADAM_STEPS):
+        storage, link, paid = np.split(point, [stations, stations + stations**2])
+        value, slope = dual.at(
+            Prices(storage, link.reshape(stations, -1)), paid.reshape(stations, -1)
+        )
+        best = max(best, value)
+        mean, square = 0.7 * mean + 0.3 * slope, 0.95 * square + 0.05 * slope**2
+        point = np.clip(point + step * scale * mean / np.sqrt(square + 1e-300), 0, most)
+    return best
+
+
+class _Payments:
+    """The dual in which a station also names what it pays for a unit of each content's load.
+
+    A cache holds a content if the payments, less the fetches, exceed its rent. A cluster's members
+    share the gain of joint transmission evenly.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, radio = problem, problem.radio
+        single = radio.joint_gain[:, None] * problem.load
+        self.all_single = single.sum()
+        self.joint_income = (radio.cluster.T / radio.cluster.sum(axis=1)) @ single
+
+    def at(self, prices: Prices, paid: Floats) -> tuple[float, Floats]:
+        """The dual's value, and its slope by storage price, link price and payment."""
+        problem, load = self.problem, self.problem.load
+        value = self.all_single + (paid * load).sum() + _constant(problem, prices)
+        used, flow, unserved = np.zeros(problem.stations), np.zeros(prices.link.shape), load.copy()
+        for source, fetch in enumerate(_fetch_times(problem, prices)):
+            margin = np.maximum(paid - fetch[:, None], 0)
+            profit = np.einsum("sc,sc->c", margin, load) + self.joint_income[source]
+            profit -= prices.storage[source] * problem.size
+            held = np.flatnonzero((profit > 0) & problem.fits[source])
+            sent = load[:, held] * (margin[:, held] > 0)
+            value -= profit[held].sum()
+            used[source], flow[source] = problem.size[held].sum(), sent.sum(axis=1)
+            unserved[:, held] -= sent
+        overloaded = np.where(_limits(problem) > 0, flow - _limits(problem), 0)
+        return value, np.concatenate([used - problem.capacity, overloaded, unserved], axis=None)
 
 
 def _fetch_times(problem: Problem, prices: Prices) -> Floats:

@@ -44,7 +44,7 @@ def solve_exactly(problem: Problem, known: float, time_limit: float) -> tuple[Bo
         overfull = np.flatnonzero(holds @ problem.size > problem.capacity)
         if not len(overfull):
             return holds, bound
-        constraints += [model.cut(station, holds[station]) for station in overfull]
+        constraints += [model.cut(station, holds[station]) for station in overfull.tolist()]
     return None, bound
 
 

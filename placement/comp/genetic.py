@@ -37,7 +37,7 @@ def _first_generation(
     problem: Problem, popularity: Floats, count: int, rng: np.random.Generator
 ) -> Bools:
     """Caches drawn by popularity, each with some more than it has room for before the repair."""
-    room = _FIRST_DRAWS * problem.capacity[:, None] / max(popularity @ problem.size, 1e-300)
+    room = _FIRST_DRAWS * problem.capacity[:, None] / max(float(popularity @ problem.size), 1e-300)
     chance = -np.expm1(-np.minimum(room, 1e30) * popularity)
     population = np.array([rng.random(chance.shape) < chance for _ in range(count)])
     _repair(problem, population, rng)

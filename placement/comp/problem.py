@@ -20,7 +20,7 @@ class Problem:
     """`[station, content]`."""
     capacity: Floats
     link: Floats
-    """`[source, station]`: the load that an X2 link carries; 0 is no link, and it may be infinite."""
+    """`[source, station]`: the load that an X2 link carries; 0 is no link; may be infinite."""
     radio: Radio
 
     @property

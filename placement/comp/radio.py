@@ -76,7 +76,7 @@ class Radio:
 
 
 def draw_radio(stations: int, settings: CompSettings, seed: int, first_cell: int = 0) -> Radio:
-    """Seconds per byte in a seeded network, where a cell's cluster is it and the cells nearest to it.
+    """Seconds per byte in a seeded network. A cell's cluster is it and the cells nearest to it.
 
     Stations before `first_cell` transmit alone.
     """

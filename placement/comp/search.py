@@ -1,7 +1,8 @@
 """The fast solver: a method of multipliers, whose placements are made to fit by knapsacks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 
@@ -15,9 +16,10 @@ _STIFFNESS = (1.5, 3.0, 6.0)
 """By round, in turn: how steeply a price follows the use of a cache."""
 _PRICE_STEP = 0.5
 _RAMPS = (2.0, 0.05)
-"""In the first round and the last: how far past its capacity a link takes to reach its top price."""
-_SHORTLIST = 1.3
+"""In the first round and the last: the load, in capacities, over which a link's price rises."""
+_LISTED_CACHES = 1.3
 _SPARE = 40
+"""A ranking is listed until it fills that many caches, and for this many contents more."""
 _SWEEPS = 2
 
 
@@ -31,43 +33,59 @@ class Prices:
 
 def search(problem: Problem, start: Bools, rounds: int, seed: int) -> tuple[Bools, Prices]:
     """The best placement met, which is no worse than `start` if that fits, and the mean prices."""
-    ceiling = (problem.radio.backhaul_time + problem.radio.joint_gain) @ problem.load
-    listed = _shortlist(problem, ceiling) | start.any(axis=0)
-    shorter = replace(
-        problem, size=problem.size[listed], request_rate=problem.request_rate[:, listed]
-    )
-    holds, market = problem.empty(), _open(shorter, start[:, listed], ceiling[listed])
-    placements = [start[:, listed]] if (start @ problem.size <= problem.capacity).all() else []
-    rng, link = np.random.default_rng(seed), shorter.useful_link
-    link_price, seen = np.zeros(link.shape), []
-    for turn in range(rounds):
-        stiffness = _STIFFNESS[turn % len(_STIFFNESS)]
-        _set_ramps(market, link, np.geomspace(*_RAMPS, rounds)[turn], link_price)
-        for kicks in rng.integers(KICKS * len(link), size=(_BIDS_PER_ROUND, listed.sum())):
+    shortlist = _Shortlist(problem, start)
+    market, link = _open(shortlist.problem, shortlist.start), shortlist.problem.useful_link
+    rng, link_price = np.random.default_rng(seed), np.zeros(link.shape)
+    placements: list[Bools] = []
+    seen = []
+    for stiffness, ramp in zip(cycle(_STIFFNESS), np.geomspace(*_RAMPS, rounds)):
+        _set_ramps(market, link, ramp, link_price)
+        for kicks in rng.integers(KICKS * len(link), size=(_BIDS_PER_ROUND, len(market.size))):
             bid(market, stiffness, kicks)
             _reprice(market, stiffness, link_price)
             seen.append((market.price.copy(), link_price * market.sharing_gain))
         placements.extend(_settled(market))
-    holds[:, listed] = min(placements, key=shorter.total_time)
     later = zip(*seen[len(seen) // 4 :], strict=True)
-    return holds, Prices(*(np.mean(prices, axis=0) for prices in later))
+    return shortlist.best(placements), Prices(*(np.mean(prices, axis=0) for prices in later))
 
 
-def _shortlist(problem: Problem, ceiling: Floats) -> Bools:
-    """The contents that lead by requests, in the network or at a station, with some to spare."""
-    listed = np.zeros(len(ceiling), np.bool_)
-    rates = (problem.request_rate.sum(axis=0), *problem.request_rate)
-    for rate, room in zip(rates, (problem.capacity.sum(), *problem.capacity), strict=True):
-        ranked = np.argsort(-rate, kind="stable")
-        ranked = ranked[((ceiling > 0) & problem.fits.any(axis=0))[ranked]]
-        filling = np.searchsorted(problem.size[ranked].cumsum(), _SHORTLIST * room)
-        listed[ranked[: filling + _SPARE]] = True
-    return listed
+def adjust(problem: Problem, start: Bools) -> Bools:
+    """Follow a small change in demand, by the knapsacks alone. It moves few contents."""
+    shortlist = _Shortlist(problem, start)
+    market = _open(shortlist.problem, shortlist.start)
+    appraise(market, 0, np.zeros(len(market.size)))  # takes up the links that `start` uses
+    return shortlist.best(_settled(market))
 
 
-def _open(problem: Problem, start: Bools, ceiling: Floats) -> Market:
+class _Shortlist:
+    """The contents that are held, or lead by requests in the network or at one station."""
+
+    def __init__(self, whole: Problem, start: Bools) -> None:
+        self.listed = listed = np.asarray(start.any(axis=0))
+        useful = np.flatnonzero(whole.load.any(axis=0) & whole.fits.any(axis=0))
+        rates = (whole.request_rate.sum(axis=0), *whole.request_rate)
+        for rate, room in zip(rates, (whole.capacity.sum(), *whole.capacity), strict=True):
+            ranked = useful[np.argsort(-rate[useful], kind="stable")]
+            filling = np.searchsorted(whole.size[ranked].cumsum(), _LISTED_CACHES * room)
+            listed[ranked[: filling + _SPARE]] = True
+        rate = whole.request_rate[:, listed]
+        self.problem = replace(whole, size=whole.size[listed], request_rate=rate)
+        self.start = start[:, listed]
+
+    def best(self, placements: Iterable[Bools]) -> Bools:
+        """The best of these and the start, as a placement of all contents."""
+        problem = self.problem
+        if (self.start @ problem.size <= problem.capacity).all():
+            placements = [self.start, *placements]
+        holds = np.zeros((problem.stations, len(self.listed)), np.bool_)
+        holds[:, self.listed] = min(placements, key=problem.total_time)
+        return holds
+
+
+def _open(problem: Problem, start: Bools) -> Market:
     radio, load, link = problem.radio, problem.load, problem.useful_link
     size, stations = problem.size.astype(np.float64), problem.stations
+    ceiling = (radio.backhaul_time + radio.joint_gain) @ load
     holds = np.ascontiguousarray(start & problem.fits)
     return Market(
         load=load,

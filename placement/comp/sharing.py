@@ -25,7 +25,7 @@ class _Flow(NamedTuple):
 
 
 def split_load(load: Floats, holds: Bools, cluster: Bools, link: Floats) -> Floats:
-    """Per station, three loads: not sent jointly, fetched over X2, and fetched over the backhaul."""
+    """Per station, three loads: not sent jointly, fetched over X2, fetched over the backhaul."""
     stations = len(link)
     holds = np.require(holds, np.bool_, ["C", "W"])
     flow = _Flow(holds, np.empty(load.shape), np.empty(stations), *np.empty((3, stations), int))

@@ -54,8 +54,10 @@ class DeviceCell(ABC):
     def receive(self, device: int, item: int) -> None:
         """Keep the item if the scheme wants it here, and only less popular ones need to go."""
         store = self.stores[device]
+        if item in store.items:
+            return
         victims = store.victims(item, self.size[item], self.popularity)
-        if victims is None or item in store.items or not self._wants(device, item):
+        if victims is None or not self._wants(device, item):
             return
         for victim in victims:
             store.remove(victim)
