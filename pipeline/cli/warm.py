@@ -68,8 +68,10 @@ def warm(
         signal.signal(signal.SIGTERM, before)
     if as_json:
         print_json(account.as_dict())
+    elif dry_run:
+        print(f"{account.listing()}\n\n{account.summary()}".lstrip())
     else:
-        print("\n\n".join(filter(None, [dry_run and account.listing(), account.summary()])))
+        print(account.summary())
     if dry_run or caches is None:
         return
     if account.stopped:

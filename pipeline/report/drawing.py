@@ -11,7 +11,9 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
+from cellcache.pipeline.report.wording import MINUS
 from cellcache.units import format_bytes
 
 # Okabe and Ito's colours. Dashes and markers tell series apart in grey as well.
@@ -19,7 +21,12 @@ BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, GREY, INK = "#E69F00", "#56B4E9", "#C9CED4", "#26303B"
 WIDTH_INCHES = 4.4
 FONT_POINTS = 9
-_PNG_DPI = 200
+PLAIN_NUMBERS = FuncFormatter(lambda x, _: f"{x:,.10g}".replace("-", MINUS))
+_PNG: dict[str, Any] = {
+    "dpi": 200,
+    "metadata": {"Software": None},
+    "pil_kwargs": {"compress_level": 2},
+}
 _STYLE: dict[Any, Any] = {
     "font.size": FONT_POINTS,
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
@@ -77,7 +84,7 @@ def byte_unit(largest: float) -> tuple[float, str]:
 def save(axes: Axes, folder: Path, name: str) -> Picture:
     figure = axes.figure
     assert isinstance(figure, Figure)
-    figure.savefig(folder / f"{name}.png", dpi=_PNG_DPI, metadata={"Software": None})
+    figure.savefig(folder / f"{name}.png", **_PNG)
     figure.savefig(folder / f"{name}.svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode((folder / f"{name}.svg").read_bytes()).decode()
     width, height = (round(inches * 96) for inches in figure.get_size_inches())

@@ -1,10 +1,11 @@
 """What the parts of the report read from a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
 
+from cellcache.evaluation.comparison import Difference, compare
 from cellcache.evaluation.outcome import Outcome
 from cellcache.pipeline.manifest import Manifest
 from cellcache.pipeline.run_folder import RunFolder, read_json
@@ -24,6 +25,7 @@ class Facts:
     updates: dict[int, Record]
     """By version; rollbacks have one too."""
     network: dict[str, Any]
+    _differences: dict[tuple[str, str, str], Difference] = field(default_factory=dict)
 
     @classmethod
     def of(cls, run: RunFolder, manifest: Manifest) -> Self:
@@ -53,6 +55,12 @@ class Facts:
 
     def table(self, name: str, table: str) -> pd.DataFrame:
         return self.outcomes[name].tables[table]
+
+    def difference(self, first: str, second: str, figure: str) -> Difference:
+        if (first, second, figure) not in self._differences:
+            pair, seed = (self.outcomes[first], self.outcomes[second]), self.manifest.params["seed"]
+            self._differences[first, second, figure] = compare(*pair, figure, seed=seed)
+        return self._differences[first, second, figure]
 
     def other_network(self, name: str) -> str | None:
         """How the network in which a strategy ran differs from the common one."""

@@ -1,12 +1,13 @@
 """Plots of the test phase as a whole and of the log, and the list of all plots."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from cellcache.arrays import Ints
 from cellcache.pipeline.report import drawing, time_plots
@@ -26,16 +27,14 @@ _CAUSES = {
     "no room": ("no room", drawing.ORANGE),
     "link full": ("link full", drawing.INK),
 }
-_KINDS = {
+_KINDS: dict[str, dict[str, Any]] = {
     "planned": {"marker": "o", "color": drawing.BLUE},
     "reactive": {"marker": "s", "color": drawing.VERMILION},
     "pooled": {"marker": "D", "color": drawing.ORANGE},
-    "bound": {"marker": "^", "color": drawing.INK, "markerfacecolor": "white"},
 }
 _MOST_NAMED_POINTS = 20
 _MOST_BARS = 8
 _RANK_POINTS = 120
-_PLAIN_NUMBERS = FuncFormatter(lambda value, _: f"{value:,.10g}")
 
 
 def write_plots(facts: Facts) -> dict[str, Picture]:
@@ -44,7 +43,6 @@ def write_plots(facts: Facts) -> dict[str, Picture]:
         "hit-ratio-over-time": time_plots.hit_ratio_over_time,
         "delay-over-time": time_plots.delay_over_time,
         "hits-gained": time_plots.hits_gained,
-        "origin-traffic-added": time_plots.origin_traffic_added,
         "hits-against-origin-traffic": _hits_against_origin_traffic,
         "where-served": _where_served,
         "misses-by-cause": _misses_by_cause,
@@ -58,22 +56,25 @@ def write_plots(facts: Facts) -> dict[str, Picture]:
         return {name: drawing.save(axes, folder, name) for name, axes in drawn if axes}
 
 
-def _hits_against_origin_traffic(facts: Facts) -> Axes:
-    traffic = [figures["origin_bytes"] for figures in facts.metrics.values()]
+def _hits_against_origin_traffic(facts: Facts) -> Axes | None:
+    """Bounds are left out: they lie so far off that the rest would be one blot."""
+    names = sorted(facts.ranked(*_KINDS), key=lambda name: name not in facts.featured)
+    if len(names) < 2:
+        return None
+    traffic = [facts.metrics[name]["origin_bytes"] for name in names]
     scale, unit = byte_unit(float(np.median(traffic)))
-    names = list(dict.fromkeys([*facts.featured, *facts.ranked("bound"), *facts.ranked(*_KINDS)]))
     places = {
         name: (facts.metrics[name]["origin_bytes"] / scale, facts.metrics[name]["hit_ratio"] * 100)
         for name in names
     }
-    axes = new_axes(height=3.1, left=0.6, legend_rows=1)
+    axes = new_axes(height=3.1, legend_rows=1)
     for kind, look in _KINDS.items():
         if of_kind := [places[name] for name in facts.ranked(kind)]:
             axes.plot(*zip(*of_kind, strict=True), linestyle="", ms=5, label=kind, **look)
     is_wide = max(traffic) > 10 * min(traffic) > 0
     if is_wide:
         axes.set_xscale("log")
-        axes.xaxis.set(major_formatter=_PLAIN_NUMBERS, minor_locator=NullLocator())
+        axes.xaxis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.margins(0.12, 0.08)
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel="Hit ratio (% of requests)")
@@ -106,7 +107,7 @@ def _stacked_bars(
         widths = shares[part].to_numpy()
         axes.barh(names, widths, 0.74, start, color=colour, edgecolor="white", lw=0.6, label=text)
         ink = "white" if colour in (drawing.BLUE, drawing.VERMILION, drawing.INK) else "black"
-        for row in np.flatnonzero(widths > 0.075 * widest):
+        for row in np.flatnonzero(widths > 0.075 * widest).tolist():
             middle, value = start[row] + widths[row] / 2, f"{widths[row]:.{int(widest < 30)}f}"
             axes.text(middle, row, value, color=ink, ha="center", va="center_baseline", size=8)
         start = start + widths
@@ -127,7 +128,7 @@ def _popularity(facts: Facts) -> Axes:
     expected = fitted[ranks - 1] * counts.sum() / fitted.sum()
     axes.plot(ranks, expected, color=drawing.VERMILION, label="Mandelbrot\N{EN DASH}Zipf fit")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set(major_formatter=_PLAIN_NUMBERS, minor_locator=NullLocator())
+        axis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())
     axes.set(xlabel="Item (rank by requests)", ylabel="Popularity (requests)", ylim=(0.7, None))
     add_legend(axes, columns=2)
     return axes

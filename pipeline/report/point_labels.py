@@ -28,15 +28,18 @@ def label_points(axes: Axes, places: Mapping[str, tuple[float, float]], bold: st
         ends = centre + heading * gap[:, None]
         middles = ends + side * size / 2
         outside = ((middles - size / 2 < frame[0]) | (middles + size / 2 > frame[1])).any(axis=1)
-        best = int(np.argmin(_overlap(middles, size, np.array(taken)) * 5 + outside * 1e4 + gap))
+        nearest = np.linalg.norm(ends[:, None] - centres, axis=2).min(axis=1)
+        misleads = nearest < np.minimum(gap, _MARKER_POINTS * 1.5) - 0.1  # Beside another point.
+        cost = gap + 5 * _overlap(middles, size, np.array(taken)) + 100 * misleads + 1e4 * outside
+        best = int(np.argmin(cost))
         taken.append(np.array([*middles[best], *size]))
-        offset = {"xytext": ends[best] - centre, "textcoords": "offset points"}
+        across, up = ends[best] - centre
         if gap[best] > _GAPS[0]:
-            axes.annotate("", place, arrowprops=_LEADER, **offset)
+            axes.annotate("", place, (across, up), textcoords="offset points", arrowprops=_LEADER)
         axes.annotate(
             name,
             place,
-            xytext=ends[best] - centre + (0, side[best, 1] * _LINE_POINTS / 2),
+            (across, up + side[best, 1] * _LINE_POINTS / 2),
             textcoords="offset points",
             ha=("center", "left", "right")[int(side[best, 0])],
             va="center",

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.verdict import difference, interval
+from cellcache.pipeline.report.verdict import interval
 from cellcache.pipeline.report.wording import figure, points, signed
 
 MOST_CACHES = 500
@@ -16,7 +16,7 @@ _GROUPS = {
     "planned": "Planned ahead",
     "reactive": "Reactive, in the same caches",
     "pooled": "Reactive, as one pooled cache",
-    "bound": "Bounds, which know the future or have no limit",
+    "bound": "Bounds, for reference",
 }
 _COMMON_FIGURES = {
     *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),
@@ -52,14 +52,14 @@ def strategy_groups(facts: Facts) -> dict[str, list[StrategyRow]]:
 def _row(facts: Facts, name: str) -> StrategyRow:
     figures, lead, span = facts.metrics[name], "", ""
     if facts.rival and facts.kind(name) == "planned":
-        found = difference(facts, name, facts.rival, "hit_ratio")
+        found = facts.difference(name, facts.rival, "hit_ratio")
         lead, span = signed(points(found.estimate)), interval(found, points)
     own = {key: figure(key, value) for key, value in figures.items() if key not in _COMMON_FIGURES}
     return StrategyRow(name, figures, lead, span, own, facts.other_network(name))
 
 
 def cell_rows(facts: Facts) -> pd.DataFrame:
-    """Where each cell's requests were served under the leading strategy. Idle cells are left out."""
+    """Where each cell's requests were served under the leading strategy, if it had any."""
     cells = facts.table(facts.featured[0], "cells")
     cells = cells[cells["requests"] > 0]
     counts = {"own": cells["edge_hits"], "macro": cells["macro_hits"]}

@@ -1,6 +1,7 @@
 """Plots along the log's time."""
 
 from datetime import UTC
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,13 @@ from matplotlib.ticker import MaxNLocator
 from cellcache.arrays import Floats
 from cellcache.evaluation.tables import ratios
 from cellcache.pipeline.report import drawing
-from cellcache.pipeline.report.drawing import add_legend, byte_unit, new_axes
+from cellcache.pipeline.report.drawing import PLAIN_NUMBERS, add_legend, new_axes
 from cellcache.pipeline.report.facts import Facts
 
-_POOLS = 36
+_POOLS = 24
 _LEAST_POOL_REQUESTS = 100
 _MOST_POINTS = 300
-_LINES = (
+_LINES: tuple[dict[str, Any], ...] = (
     {"color": drawing.BLUE, "linestyle": "-", "linewidth": 1.8, "zorder": 5},
     {"color": drawing.VERMILION, "linestyle": (0, (4, 1.3)), "linewidth": 1.3},
     {"color": drawing.GREEN, "linestyle": (0, (1, 1)), "linewidth": 1.4},
@@ -36,16 +37,19 @@ def delay_over_time(facts: Facts) -> Axes:
 
 
 def hits_gained(facts: Facts) -> Axes | None:
-    if not (leads := _leads(facts, "hits")):
+    """The running total of hits over the test phase, less the best reactive policy's."""
+    if not (facts.subject and facts.rival):
         return None
-    return _running_totals(facts, leads, 1, "Extra hits so far (requests)")
-
-
-def origin_traffic_added(facts: Facts) -> Axes | None:
-    if not (leads := _leads(facts, "origin_bytes")):
-        return None
-    scale, unit = byte_unit(max(np.abs(lead).max() for lead in leads.values()))
-    return _running_totals(facts, leads, scale, f"Extra origin traffic so far ({unit})")
+    ours, theirs = (_test_phase(facts.table(n, "slots")) for n in (facts.subject, facts.rival))
+    lead = np.cumsum(np.append(0, ours["hits"].to_numpy() - theirs["hits"].to_numpy()))
+    days = _days([*ours["time"], facts.stages["ingest"].figures["last"]])
+    kept = np.unique(np.linspace(0, len(days) - 1, _MOST_POINTS).round().astype(int))
+    axes = new_axes(height=3.1, left=0.85, legend_rows=1)
+    axes.plot(days[kept], lead[kept], label=facts.subject, **_LINES[0])
+    axes.fill_between(days[kept], lead[kept], color=drawing.BLUE, alpha=0.1, linewidth=0)
+    axes.axhline(0, label=facts.rival, **_LINES[1])
+    axes.yaxis.set(major_locator=MaxNLocator(6, integer=True), major_formatter=PLAIN_NUMBERS)
+    return _labelled(axes, "Extra hits so far (requests)")
 
 
 def standing_plan_hits(facts: Facts) -> Axes | None:
@@ -76,7 +80,8 @@ def _ratio_over_time(facts: Facts, figure: str, scale: float, label: str) -> Axe
     if first < test:
         axes.axvspan(*_days([first, test]), color="#EEF0F3", zorder=0, label="validation phase")
     if len(moments := _retrainings(facts, slots)):
-        on_floor = {"transform": axes.get_xaxis_transform(), "clip_on": False, "zorder": 6}
+        floor = axes.get_xaxis_transform()
+        on_floor: dict[str, Any] = {"transform": floor, "clip_on": False, "zorder": 6}
         heights = np.zeros(len(moments))
         axes.plot(_days(moments), heights, "^", c=drawing.INK, ms=5, label="retraining", **on_floor)
     return _labelled(axes, label)
@@ -100,32 +105,6 @@ def _retrainings(facts: Facts, slots: pd.DataFrame) -> Floats:
     return slots["time"].to_numpy()[following[following < len(slots)]]
 
 
-def _leads(facts: Facts, column: str) -> dict[str, Floats]:
-    """Each featured strategy's running total over the test phase, less the best reactive one's."""
-    if not (facts.rival and facts.subject):
-        return {}
-    base = _test_phase(facts.table(facts.rival, "slots"))[column].to_numpy(float)
-    shown = (
-        name for name in facts.featured if name == facts.rival or facts.kind(name) == "planned"
-    )
-    return {
-        name: np.cumsum([0, *(_test_phase(facts.table(name, "slots"))[column].to_numpy() - base)])
-        for name in shown
-    }
-
-
-def _running_totals(facts: Facts, leads: dict[str, Floats], scale: float, label: str) -> Axes:
-    starts = _test_phase(facts.table(facts.featured[0], "slots"))["time"]
-    times = np.array([*starts, facts.stages["ingest"].figures["last"]])
-    kept = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
-    axes = new_axes(height=1.9, left=0.8, legend_rows=(len(leads) + 1) // 2)
-    for name, lead in leads.items():
-        line = _LINES[facts.featured.index(name)]
-        axes.plot(_days(times[kept]), lead[kept] / scale, label=name, **line)
-    axes.ticklabel_format(axis="y", style="plain")
-    return _labelled(axes, label)
-
-
 def _test_phase(slots: pd.DataFrame) -> pd.DataFrame:
     return slots[slots["phase"] == "test"]
 
@@ -135,9 +114,9 @@ def _days(unix_seconds: Floats | list[float]) -> Floats:
 
 
 def _labelled(axes: Axes, label: str) -> Axes:
-    locator = AutoDateLocator(tz=UTC, minticks=3, maxticks=7)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=UTC))
+    locator = AutoDateLocator(tz=UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    formatter = ConciseDateFormatter(locator, tz=UTC)  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     axes.set(xlabel="Time (UTC)", ylabel=label)
     add_legend(axes, columns=2, handlelength=2.4)
     return axes

@@ -4,12 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from cellcache.evaluation.comparison import Difference, compare
+from cellcache.evaluation.comparison import Difference
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
-from cellcache.pipeline.report.wording import counted, percent, points, seconds, signed, size
+from cellcache.pipeline.report.wording import (
+    counted,
+    percent,
+    points,
+    seconds,
+    signed,
+    size,
+    small_percent,
+)
 
 Standing = Literal["better", "worse", "unclear", "plain"]
 
+_NOTABLE_SHARE = 0.01
 _POOLED = "one pooled cache of the whole network's capacity"
 
 
@@ -34,27 +43,24 @@ def verdict(facts: Facts) -> Verdict:
     subject, rival = facts.subject, facts.rival
     if subject is None or rival is None:
         return _without_a_contest(facts)
-    lead = difference(facts, subject, rival, "hit_ratio")
+    lead = facts.difference(subject, rival, "hit_ratio")
     standing = _standing(lead, more_is_better=True)
     ours, theirs = (percent(facts.metrics[name]["hit_ratio"]) for name in (subject, rival))
     how = f", which runs as {_POOLED}" if facts.kind(rival) == "pooled" else ""
     answer = (
-        f"Under {subject}, caches serve {ours} of requests. The best reactive policy is "
-        f"{rival}{how}, and serves {theirs}. {_certainty(lead)} {_cost(facts, subject, rival)}"
+        f"With the strategy {subject}, caches serve {ours} of requests. "
+        f"The best reactive policy is {rival}{how}, and serves {theirs}. "
+        f"{_certainty(lead)} {_cost(facts, subject, rival)}"
     )
     headline = _headline(lead, standing)
     return Verdict(standing, headline, answer, _tiles(facts, subject), _notes(facts, subject))
 
 
-def difference(facts: Facts, first: str, second: str, figure: str) -> Difference:
-    seed = facts.manifest.params["seed"]
-    return compare(facts.outcomes[first], facts.outcomes[second], figure, seed=seed)
-
-
 def interval(found: Difference, show: Callable[[float], str]) -> str:
     if found.low is None or found.high is None:
         return ""
-    return f"{signed(show(found.low))} to {signed(show(found.high))}"
+    ends = (signed(show(end)) for end in (found.low, found.high))
+    return " to ".join(end.replace(" ", "\N{NO-BREAK SPACE}") for end in ends)
 
 
 def _standing(found: Difference, more_is_better: bool) -> Standing:
@@ -82,13 +88,14 @@ def _certainty(lead: Difference) -> str:
 
 
 def _cost(facts: Facts, subject: str, rival: str) -> str:
-    ours, theirs = facts.metrics[subject], facts.metrics[rival]
-    fills, excess = ours["origin_fill_bytes"], ours["origin_bytes"] - theirs["origin_bytes"]
-    share = f" ({percent(abs(excess) / theirs['origin_bytes'])})" if theirs["origin_bytes"] else ""
+    ours, theirs = (facts.metrics[name]["origin_bytes"] for name in (subject, rival))
+    fills, excess = facts.metrics[subject]["origin_fill_bytes"], ours - theirs
+    share = f" ({small_percent(abs(excess) / theirs)})" if theirs else ""
     amount = f"{size(abs(excess))}{share} {'more' if excess > 0 else 'less'} than"
     return (
-        f"It fills {size(fills) if fills else 'nothing'} ahead of demand; counting misses and "
-        f"fills, the origin sends {amount if excess else 'as much as'} under {rival}."
+        f"The plans fetch {size(fills) if fills else 'nothing'} ahead of demand. "
+        "Counting misses and fills together, "
+        f"the origin sends {amount if excess else 'as much as'} under {rival}."
     )
 
 
@@ -97,13 +104,13 @@ def _tiles(facts: Facts, name: str) -> list[Tile]:
     asked = facts.table(name, "cells")["bytes"].sum()
     fills = figures["origin_fill_bytes"]
     fill_lines = [
-        f"{percent(fills / max(asked, 1))} of the bytes requested",
-        f"and {size(figures['cache_fill_bytes'])} copied between caches",
+        f"{small_percent(fills / max(asked, 1))} of bytes requested",
+        f"{size(figures['cache_fill_bytes'])} more from other caches",
     ]
     return [
         _tile(facts, name, "Hit ratio", "hit_ratio", percent),
         _tile(facts, name, "Mean delay", "mean_delay_s", seconds),
-        _tile(facts, name, "From the origin", "origin_bytes", size),
+        _tile(facts, name, "From origin", "origin_bytes", size),
         Tile("Of which fills", size(fills), "plain", fill_lines),
     ]
 
@@ -113,7 +120,7 @@ def _tile(facts: Facts, name: str, label: str, figure: str, show: Callable[[floa
     value, rival = show(facts.metrics[name][figure]), facts.best(*REACTIVE_KINDS, by=figure)
     if rival is None or name != facts.subject:
         return Tile(label, value, "plain", [])
-    found, is_share = difference(facts, name, rival, figure), figure == "hit_ratio"
+    found, is_share = facts.difference(name, rival, figure), figure == "hit_ratio"
     show = points if is_share else show
     lines = [f"{signed(show(found.estimate))}{' points' * is_share} against {rival}"]
     lines += [f"95%: {span}"] if (span := interval(found, show)) else []
@@ -121,30 +128,43 @@ def _tile(facts: Facts, name: str, label: str, figure: str, show: Callable[[floa
 
 
 def _notes(facts: Facts, subject: str) -> list[str]:
-    notes, deployed, buildable = [], facts.manifest.deploy, facts.best("reactive")
+    notes, deployed, best = [], facts.manifest.deploy, facts.ranked("planned")[0]
     if deployed and deployed != subject:
         hits = percent(facts.metrics[deployed]["hit_ratio"])
         notes.append(
             f"The deployed strategy, {deployed}, is itself reactive and serves {hits}. "
             f"This verdict is on {subject}, the best planned strategy of the run."
         )
-    if buildable and buildable != facts.rival:
-        lead = difference(facts, subject, buildable, "hit_ratio")
-        span = f" (95%: {span})" if (span := interval(lead, points)) else ""
-        notes.append(
-            f"Against {buildable}, the best reactive policy in the same separate caches, "
-            f"the difference is {signed(points(lead.estimate))} points{span}."
-        )
-    best = facts.ranked("planned")[0]
-    if facts.metrics[best]["hit_ratio"] > facts.metrics[subject]["hit_ratio"]:
-        hits, fills = facts.metrics[best]["hit_ratio"], facts.metrics[best]["origin_fill_bytes"]
-        notes.append(
-            f"Another planned strategy has more hits: {best}{' (in another network)' * bool(facts.other_network(best))} "
-            f"serves {percent(hits)}, and fills {size(fills)}."
-        )
     if network := facts.other_network(subject):
         notes.append(f"{subject} has a network of its own. {network}")
+    if like_for_like := _in_the_same_caches(facts, subject):
+        notes.append(like_for_like)
+    if facts.metrics[best]["hit_ratio"] > facts.metrics[subject]["hit_ratio"]:
+        hits = percent(facts.metrics[best]["hit_ratio"])
+        fills = size(facts.metrics[best]["origin_fill_bytes"])
+        mark = " (see † below)" if facts.other_network(best) else ""
+        notes.append(f"Another planned strategy, {best}{mark}, serves {hits} and fills {fills}.")
     return notes
+
+
+def _in_the_same_caches(facts: Facts, subject: str) -> str:
+    if (rival := facts.best("reactive")) is None:
+        return ""
+    sentences = []
+    if rival != facts.rival:
+        lead = facts.difference(subject, rival, "hit_ratio")
+        span = f" (95%: {span})" if (span := interval(lead, points)) else ""
+        sentences.append(
+            f"Against {rival}, the best reactive policy in the same separate caches, "
+            f"the difference is {signed(points(lead.estimate))} points{span}."
+        )
+    ours, theirs = (facts.metrics[name]["edge_hit_ratio"] for name in (subject, rival))
+    if ours < theirs - _NOTABLE_SHARE:
+        sentences.append(
+            f"Fewer requests are served in the user's own cell: {percent(ours)}, "
+            f"against {percent(theirs)} under {rival}."
+        )
+    return " ".join(sentences)
 
 
 def _without_a_contest(facts: Facts) -> Verdict:
@@ -154,7 +174,7 @@ def _without_a_contest(facts: Facts) -> Verdict:
         ("reactive policy", "lru") if facts.subject else ("planned strategy", "proactive")
     )
     answer = (
-        f"Under {name}, caches serve {percent(figures['hit_ratio'])} of "
+        f"With the strategy {name}, caches serve {percent(figures['hit_ratio'])} of "
         f"{counted(figures['requests'], 'request')}. To measure a gain, add a {lacking} such as "
         f"{example} to the parameter strategies."
     )

@@ -20,6 +20,10 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def small_percent(share: float) -> str:
+    return "under 0.1%" if 0 < share < 0.001 else percent(share)
+
+
 def points(difference: float) -> str:
     """A difference of shares in percentage points, never rounded away to nothing."""
     size = abs(difference) * 100
@@ -46,7 +50,7 @@ def moment(unix_seconds: float) -> str:
 
 def figure(name: str, value: float) -> str:
     """Any strategy's own figure, by the unit at the end of its name."""
-    if name.endswith("_bytes"):
+    if name.endswith(("_bytes", "delivery_cost")):
         return size(value)
     if name.endswith("_s"):
         return seconds(value)

@@ -41,6 +41,11 @@ class Cache(Settings):
             raise ValueError("write a host and port alone, such as http://10.0.0.1:3128")
         return whole
 
+    @field_validator("software", mode="before")
+    @classmethod
+    def _in_any_case(cls, software: object) -> object:
+        return software.lower() if isinstance(software, str) else software
+
     @field_validator("headers")
     @classmethod
     def _sendable(cls, headers: dict[str, str]) -> dict[str, str]:

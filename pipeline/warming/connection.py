@@ -1,11 +1,12 @@
 """HTTP with one cache. `http.client` follows no redirect and no proxy of the environment."""
 
 import socket
+import ssl
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
-from urllib.parse import urlsplit
+from http.client import HTTPConnection, HTTPException, HTTPResponse
+from urllib.parse import SplitResult, urlsplit
 
 from cellcache.pipeline.warming.caches import Cache
 from cellcache.pipeline.warming.limits import Pace
@@ -35,12 +36,13 @@ class Unreachable(Setback):
 class Connection:
     """For one thread, though any may call `abort`."""
 
-    def __init__(self, cache: Cache, pace: Pace, timeout: float) -> None:
-        address = urlsplit(cache.address)
-        kind = HTTPSConnection if address.scheme == "https" else HTTPConnection
+    def __init__(self, cache: Cache, pace: Pace, timeout: float, tls: ssl.SSLContext) -> None:
+        self._address = urlsplit(cache.address)
         self.cache = cache
         self.pace = pace
-        self._http = kind(address.netloc, timeout=timeout)
+        self._http = HTTPConnection(self._address.netloc)
+        self._tls = tls if self._address.scheme == "https" else None
+        self._tls_name: str | None = None
         self._socket: socket.socket | None = None
         self._timeout = timeout
 
@@ -50,6 +52,8 @@ class Connection:
         self.pace.sleep(0)
         target = str(url) if self.cache.is_forward else url.target
         sent = {"User-Agent": USER_AGENT, **self.cache.headers, "Host": url.authority, **headers}
+        if self._tls:
+            self._speak_to(self._address if self.cache.is_forward else urlsplit(str(url)))
         reply = self._send(method, target, sent)
         try:
             yield reply
@@ -109,13 +113,23 @@ class Connection:
                 return self._send(method, target, headers)
             raise Silence("the cache closed the connection without an HTTP answer") from None
 
+    def _speak_to(self, site: SplitResult) -> None:
+        """A reverse proxy has the certificate of the site, not of its own address."""
+        if site.hostname != self._tls_name:
+            self.close()
+            self._tls_name = site.hostname
+
     def _connect(self) -> None:
         self.pace.sleep(0)
+        port = self._address.port or (443 if self._tls else 80)
         try:
-            self._http.connect()
+            self._socket = socket.create_connection((self._address.hostname, port), self._timeout)
+            if self._tls:
+                self._socket = self._tls.wrap_socket(self._socket, server_hostname=self._tls_name)
+        except ssl.SSLCertVerificationError as error:
+            raise Setback(f"its certificate is not trusted ({error.verify_message})") from None
         except (OSError, UnicodeError) as error:
-            self.close()
             cause = getattr(error, "strerror", None) or error
             raise Unreachable(f"cannot connect to {self.cache.address} ({cause})") from None
-        self._socket = self._http.sock
+        self._http.sock = self._socket
         self.pace.sleep(0)

@@ -1,5 +1,6 @@
 """Works through the steps on several connections, with retries, until done or stopped."""
 
+import ssl
 import threading
 import time
 from collections import Counter, deque
@@ -35,6 +36,7 @@ class Crew:
         self._planned_bytes: Counter[str] = Counter()
         for step in account.steps:
             self._planned_bytes[step.cache] += 0 if step.evicts else step.size
+        self._tls = ssl.create_default_context()
         self._journal = Journal(self._steps, caches)
 
     def work(self, stage_of: Callable[[Step], object]) -> None:
@@ -150,7 +152,7 @@ class Crew:
         if current is None or current.cache is not cache:
             if current:
                 current.close()
-            current = Connection(cache, self._pace, self._limits.timeout)
+            current = Connection(cache, self._pace, self._limits.timeout, self._tls)
             self._connections[worker] = current
         return current
 

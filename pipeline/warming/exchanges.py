@@ -68,8 +68,8 @@ def _hold(connection: Connection, step: Step, url: Url, most_bytes: int) -> Resu
     if held is None:
         sign = {"squid": "Age", "nginx": cache.status_header, "varnish": "X-Varnish"}
         return Status.UNCONFIRMED, (
-            f"fetched, but the answers have no {sign[cache.software]} header to tell a hit by; "
-            f"is the cache {cache.software}, and does it send that header?"
+            f"fetched, but the cache does not tell its hits as {cache.software} does; check its "
+            f"`software`, and that it sends the header {sign[cache.software]}"
         )
     if held:
         return Status.HELD if was_hit else Status.FILLED, ""
@@ -105,8 +105,10 @@ def _is_hit(cache: Cache, reply: HTTPResponse) -> bool | None:
     if cache.software == "varnish":
         said = reply.getheader("X-Varnish")
         return None if said is None else len(said.split(",")[-1].split()) == 2
-    # Whatever ignored `only-if-cached` gives itself away by having no age for the item.
-    return True if "Age" in reply.headers else None
+    # Others ignore `only-if-cached`, but give themselves away: nginx adds no Age; Varnish signs.
+    is_varnish = "Varnish" in reply.getheader("Via", "").split(",")[-1]
+    is_squid = not is_varnish or "X-Cache" in reply.headers or "Cache-Status" in reply.headers
+    return True if is_squid and "Age" in reply.headers else None
 
 
 def _read(

@@ -218,8 +218,9 @@ def squid(upstream, purge=True, memory="16 MB", port=None):
     return server.running("squid", config, "-N", "-d1", "-n", name, "-f", server.folder / "config")
 
 
-def nginx(upstream, purge=False, status_header=True, port=None):
-    server = Server("nginx", port)
+def nginx(upstream, purge=False, status_header=True, certificate=None):
+    server = Server("nginx", None)
+    tls = f"ssl; ssl_certificate {certificate}; ssl_certificate_key {certificate}"
     temporary = "".join(
         f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
@@ -236,7 +237,7 @@ def nginx(upstream, purge=False, status_header=True, port=None):
             access_log {server.access_log};
             proxy_cache_path cache keys_zone=items:1m;
             server {{
-                listen 127.0.0.1:{server.port};
+                listen 127.0.0.1:{server.port} {tls if certificate else ""};
                 {purging if purge else ""}
                 location / {{
                     proxy_pass http://127.0.0.1:{upstream.port};

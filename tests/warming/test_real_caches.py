@@ -1,8 +1,19 @@
 """`warm` against Squid, nginx and Varnish. The origin's own count tells what they hold."""
 
-import http_caches
+import shutil
+import subprocess
+
 import pytest
-from http_caches import NGINX_PURGE_MODULE, SITE, nginx, reserved_port, squid, varnish
+from http_caches import (
+    NGINX_PURGE_MODULE,
+    SITE,
+    Origin,
+    nginx,
+    reserved_port,
+    serving,
+    squid,
+    varnish,
+)
 from warming import apply, statuses, url
 
 EVERY_CACHE = pytest.mark.parametrize("start", [squid, nginx, varnish])
@@ -97,6 +108,26 @@ def test_a_cache_that_does_not_tell_its_hits_is_not_believed(software, origin, t
     assert account.counts() == {"unconfirmed": 2}
 
 
+def test_varnish_is_not_taken_for_squid(origin, tmp_path):
+    with varnish(origin) as cache, squid(cache) as in_front:
+        caches = {"macro": cache.address, "cell1": in_front.entry(software="Squid")}
+        account = apply(tmp_path, [("macro", url("/secret/a"), "fill"), "/a"], caches)
+    assert statuses(account) == {"/secret/a": "unconfirmed", "/a": "filled"}
+
+
+def test_a_reverse_proxy_must_have_the_sites_certificate(origin, tmp_path, monkeypatch):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not installed")
+    pem = tmp_path / "site.pem"
+    options = f"req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -subj /CN={SITE}"
+    subprocess.run(["openssl", *options.split(), "-keyout", pem, "-out", pem], check=True)
+    with nginx(origin, certificate=pem) as cache:
+        caches = {"cell1": cache.entry(address=f"https://127.0.0.1:{cache.port}")}
+        assert "not trusted" in apply(tmp_path, ["/a"], caches, retries=0).summary()
+        monkeypatch.setenv("SSL_CERT_FILE", str(pem))
+        assert apply(tmp_path, ["/a"], caches).complete
+
+
 def test_a_passing_failure_is_retried_after_longer_and_longer_waits(origin, tmp_path, monkeypatch):
     waits = []
     monkeypatch.setattr(
@@ -126,7 +157,7 @@ def test_bandwidth_is_limited(origin, tmp_path):
 
 def test_only_the_named_cache_and_the_allowed_hosts_are_used(origin, tmp_path, monkeypatch):
     rows = ["/a", ("cell1", "http://other.example.net/a", "fill"), ("cell2", url("/b"), "fill")]
-    with squid(origin) as cache, http_caches.serving(http_caches.Origin()) as bystander:
+    with squid(origin) as cache, serving(Origin()) as bystander:
         for name in ("http_proxy", "HTTP_PROXY", "all_proxy"):
             monkeypatch.setenv(name, f"http://127.0.0.1:{bystander.port}")
         account = apply(tmp_path, rows, {"cell1": cache.address})
