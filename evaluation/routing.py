@@ -37,8 +37,7 @@ class Router(NamedTuple):
 def new_router(trace: Trace, network: Network, *, cells_first: bool = False) -> Router:
     """A router over empty caches."""
     links = (network.stations, network.stations)
-    limited = np.isfinite(network.link_rate).any()
-    window, seconds = _windows(trace) if limited else (np.empty(0), 1.0)
+    window, seconds = _windows(trace) if network.has_limits else (np.empty(0), 1.0)
     return Router(
         item=_plain(trace.item, np.int32),
         station=_plain(trace.station, np.int32),

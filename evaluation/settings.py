@@ -65,6 +65,12 @@ class FillSettings(Settings):
         le=1e6,
         description="Filling an item from the origin, against missing it once: 0 is free.",
     )
+    cache_price: float = Field(
+        0.01,
+        ge=0,
+        le=1e6,
+        description="Filling an item from another cache, against serving it from there once.",
+    )
     budget: SizeOrShare | None = Field(
         None,
         description="The most that `proactive` fills from the origin per slot; null: no limit.",

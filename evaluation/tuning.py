@@ -11,17 +11,18 @@ from cellcache.arrays import Bools, Ints
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.evaluation.changes import Changes
 from cellcache.evaluation.playback import play
+from cellcache.evaluation.served import ORIGIN
 from cellcache.placement.network import Network
-from cellcache.placement.planner.costs import new_costs, total_cost
+from cellcache.placement.planner.costs import cost_of, new_costs
 from cellcache.placement.planner.interest import Prospect, Tuning
 from cellcache.placement.planner.planner import Planner, Terms
 from cellcache.progress import progress
 
 Prospects = Callable[[int], Prospect]
+_Adjustment = Callable[[Tuning], Iterable[Tuning]]
 
 # A change of tuning must save this share of the cost; less is taken for noise.
 _LEAST_SAVING = 5e-4
-_MOST_STEPS = 4
 _MOST_SLOTS = 1000
 _MOST_REQUESTS = 300_000
 _FEWEST_ITEMS_HELD = 50
@@ -41,19 +42,19 @@ def tune(
     if trial is None:
         return start
     cost, best = cache(trial.cost), start
-    for steps in progress(_ADJUSTMENTS, "Tuning the planner", len(_ADJUSTMENTS)):
-        base = best
-        for candidate in steps(base):
+    adjustments = [*(_LINK_ADJUSTMENTS if network.has_limits else []), *_ADJUSTMENTS]
+    for adjust in progress(adjustments, "Tuning the planner", len(adjustments)):
+        for candidate in adjust(best):
             if cost(candidate) >= cost(best) * (1 - _LEAST_SAVING):
                 break
             best = candidate
     return best
 
 
-def _scaled(field: str, factor: float) -> Callable[[Tuning], Iterator[Tuning]]:
+def _scaled(factors: Iterable[float], *names: str) -> _Adjustment:
     return lambda base: (
-        replace(base, **{field: getattr(base, field) * factor**step})  # type: ignore[arg-type]
-        for step in range(1, _MOST_STEPS + 1)
+        replace(base, **{name: getattr(base, name) * factor for name in names})
+        for factor in factors
     )
 
 
@@ -65,9 +66,9 @@ def _longer_memory(base: Tuning) -> Iterator[Tuning]:
 
 
 # Each yields ever larger changes in one direction, and is followed for as long as they pay.
-_ADJUSTMENTS: Sequence[Callable[[Tuning], Iterable[Tuning]]] = (
-    _scaled("stay", 1 / 3),
-    _scaled("stay", 3),
+_ADJUSTMENTS: Sequence[_Adjustment] = (
+    _scaled((1 / 4, 1 / 16, 1 / 128), "stay"),
+    _scaled((4, 16, 128), "stay"),
     lambda base: (replace(base, caution=caution) for caution in (0.25, 0.5, None)),
     lambda base: (replace(base, trust=trust) for trust in (0.5, 0.0)),
     _longer_memory,
@@ -75,9 +76,14 @@ _ADJUSTMENTS: Sequence[Callable[[Tuning], Iterable[Tuning]]] = (
     lambda base: (
         replace(base, burst=max(base.burst, least), locality=1.0) for least in (0.1, 0.3)
     ),
-    _scaled("stay", 1 / 2),
-    _scaled("stay", 2),
+    _scaled([1 / 3], "stay"),
+    _scaled([3], "stay"),
 )
+_LINK_ADJUSTMENTS = [
+    _scaled([factor**step for step in range(1, 5)], *names)
+    for names in (("macro_reliance", "cell_reliance"), ("macro_reliance",), ("cell_reliance",))
+    for factor in (1 / 2, 2)
+]
 
 
 @dataclass(frozen=True)
@@ -134,11 +140,14 @@ class _Trial:
             planner.plan(prospect)
             planner.follow(requests[:, start:stop])
         served, fills = play(self.trace, self.network, Changes.net_of(planner.journal()), first_row)
-        costs, later = new_costs(self.network, self.terms.objective), fills.before > first_row
-        station, item = requests[:, first_row:]
-        filling = total_cost(costs, fills.size[later], fills.station[later], fills.source[later])
-        serving = total_cost(costs, self.network.size[item], station, served.source)
-        return serving + self.terms.price * filling
+        costs, (station, item) = (
+            new_costs(self.network, self.terms.objective),
+            requests[:, first_row:],
+        )
+        price = np.where(fills.source == ORIGIN, self.terms.price, self.terms.cache_price)
+        filling = price * cost_of(costs, fills.size, fills.station, fills.source)
+        serving = cost_of(costs, self.network.size[item], station, served.source)
+        return float(serving.sum() + filling[fills.before > first_row].sum())
 
 
 def _share_to_sample(trace: Trace, network: Network, requests: int) -> float:

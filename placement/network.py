@@ -30,6 +30,10 @@ class Network:
     def stations(self) -> int:
         return len(self.capacity)
 
+    @property
+    def has_limits(self) -> bool:
+        return bool(np.isfinite(self.link_rate).any())
+
     def routes(self, cells_first: bool = False) -> Ints:
         """`[station, step]`: the caches that a request tries in turn, padded with -1.
 

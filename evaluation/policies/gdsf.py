@@ -4,7 +4,8 @@ Every miss costs the same, which aims at the hit ratio. The cache's `level` is h
 """
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
-from cellcache.evaluation.policies._ranking import lowest, rank
+from cellcache.evaluation.policies._ranking import earns_room, lowest
+from cellcache.evaluation.policies.perfect_lfu import insert
 from cellcache.placement.planner.compiled import helper
 from cellcache.placement.planner.heap import Heap, pop
 
@@ -18,28 +19,14 @@ def _count_use(cache: Cache, nodes: Nodes, entry: int) -> None:
 
 
 def admit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:
-    """An item that would be among those to go is not stored, and nothing goes."""
-    node = nodes[entry]
-    node["count"] = 0
+    nodes[entry]["count"] = 0
     _count_use(cache, nodes, entry)
-    lacking, left = cache["used"] + node["size"] - cache["capacity"], cache["items"]
-    while lacking > 0 and nodes[lowest(nodes, heap, left)]["priority"] <= node["priority"]:
-        victim = pop(heap, left)
-        left -= 1
-        heap[left]["entry"] = victim
-        lacking -= nodes[victim]["size"]
-    for place in range(left, cache["items"]):
-        rank(nodes, heap, place, heap[place]["entry"])
-    return lacking <= 0
+    return earns_room(cache, nodes, heap, entry)
 
 
 def evict(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:
     cache["level"] = nodes[lowest(nodes, heap, cache["items"])]["priority"]
     return pop(heap, cache["items"])
-
-
-def insert(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
-    rank(nodes, heap, cache["items"], entry)
 
 
 def hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:

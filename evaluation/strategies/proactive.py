@@ -57,7 +57,7 @@ def terms_of(setup: Setup) -> Terms:
     budget = (
         math.inf if fill.budget is None else resolve_bytes(fill.budget, catalog_bytes(setup.trace))
     )
-    return Terms(setup.settings.objective, fill.price, budget)
+    return Terms(setup.settings.objective, fill.price, fill.cache_price, budget)
 
 
 def _plan_next(
@@ -83,19 +83,18 @@ def _outlook(demand: Demand) -> Outlook:
 
 
 def _first_guess(demand: Demand, terms: Terms) -> Tuning:
-    outlook = _outlook(demand)
-    slot_requests = float(outlook.steady.sum() + outlook.steady_unlisted.sum())
-    return first_guess(outlook.memory, slot_requests, terms.price)
+    slot_requests = float(_prospect(demand).requests.sum())
+    return first_guess(_outlook(demand).memory, slot_requests, terms.price)
 
 
 def _prospect(demand: Demand) -> Prospect:
     outlook = _outlook(demand)
-    steady = outlook.steady / (outlook.steady.sum() + outlook.steady_unlisted.sum() or 1)
+    typical = outlook.steady.sum(axis=1) + outlook.steady_unlisted
     return Prospect(
         items=np.array(outlook.items, np.int64),
         coming=np.array(outlook.requests.T, np.float32, order="C"),
-        steady=np.array(steady.T, np.float32, order="C"),
-        requests=float(outlook.requests.sum() + outlook.unlisted.sum()),
+        steady=np.array(outlook.steady.T / (typical.sum() or 1), np.float32, order="C"),
+        requests=typical,
         seconds=outlook.seconds,
     )
 

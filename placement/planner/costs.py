@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Floats, Ints
 from cellcache.placement.network import Network
 from cellcache.placement.planner.compiled import helper
 
@@ -45,29 +45,20 @@ def new_costs(network: Network, objective: Objective) -> Costs:
     return Costs(size, per_byte, per_miss, dearest, step[:, :-1].copy(), links, links * np.inf)
 
 
-def total_cost(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> float:
-    """The cost of some requests, or of as many fills at price 1. A source of -1 is the origin."""
-    by_size = size * costs.per_byte[station, source]
-    return float(by_size.sum() + costs.per_miss * np.count_nonzero(source < 0))
+def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
+    """The cost of each request, or of each fill at price 1. A source of -1 is the origin."""
+    return size * costs.per_byte[station, source] + costs.per_miss * (source < 0)
 
 
-def expect_load(
-    costs: Costs, holds: Bools, sample: Ints, requests: float, link_bytes: Floats
-) -> None:
-    """Set how passable each link is in a slot of `requests` like those of `sample`.
+def limit_links(costs: Costs, link_bytes: Floats, asked_bytes: Floats, reliance: Floats) -> None:
+    """Set how passable each link is, by its bytes in a slot against what its station asks for.
 
-    `sample` is `[2, request]`, stations and items; `link_bytes` is `[source, station]`.
+    `link_bytes` is `[source, station]`. What the caches hold is left out on purpose: plans that
+    react to the load that they cause swing between extremes. `reliance`, per source, stands in.
     """
-    station, item = sample
-    stations = len(costs.step)
-    steps = np.where(holds[item] & (costs.step[station] >= 0), costs.step[station], stations)
-    held = steps.min(axis=1) < stations
-    link = (station * stations + steps.argmin(axis=1))[held]
-    load = np.bincount(link, costs.size[item[held]], stations**2).reshape(stations, stations)
     costs.largest[:] = link_bytes.T
-    carried = costs.largest / np.maximum(load * requests / max(len(item), 1), 1)
-    # Squared, because a request that gets through a full link takes the place of another.
-    costs.passable[:] = np.minimum(carried, 1) ** 2
+    carried = costs.largest / np.maximum(asked_bytes, 1)[:, None]
+    costs.passable[:] = -np.expm1(-carried * reliance)
 
 
 @helper

@@ -33,6 +33,10 @@ class Tuning:
     """The weight of the forecast, against the slow count."""
     caution: float | None = 0.0
     """The gain, in misses, for which a fetched item is kept between plans. None: never."""
+    macro_reliance: float = 1.0
+    """How far a limited link from the macro cache is counted on, as a multiple of its capacity."""
+    cell_reliance: float = 1.0
+    """The same for a link between cells."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,8 @@ class Prospect:
     """`[candidate, station]`: requests in the coming slot."""
     steady: Floats
     """`[candidate, station]`: the share of all requests in the slots after it."""
-    requests: float
-    """How many requests the coming slot is expected to have."""
+    requests: Floats
+    """`[station]`: requests in a typical slot."""
     seconds: float
 
 

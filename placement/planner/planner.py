@@ -7,17 +7,18 @@ import numpy as np
 
 from cellcache.arrays import Ints
 from cellcache.placement.contents import Contents
-from cellcache.placement.network import Network
-from cellcache.placement.planner.costs import Objective, expect_load, new_costs
+from cellcache.placement.network import MACRO, Network
+from cellcache.placement.planner.costs import Objective, limit_links, new_costs
 from cellcache.placement.planner.interest import Prospect, Tuning, count_all, heed, new_interest
+from cellcache.placement.planner.moves import start_move
 from cellcache.placement.planner.shelves import new_shelves
 from cellcache.placement.planner.swaps import NOBODY, offer, promise, rank_held
 
 _MOST_ROUNDS = 4
-_LOAD_SAMPLE = 4096
 _FEWEST_REQUESTS_PER_RANKING = 256
 # Every item is weighed again after this many requests per item, so that work stays linear.
 _REQUESTS_PER_REVIEW = 0.25
+_MOVES_WEIGHED_PER_REQUEST = 100
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Terms:
     objective: Objective = "delay"
     price: float = 1.0
     """A fill from the origin, in misses."""
+    cache_price: float = 0.01
+    """A fill from another cache, in requests served from there."""
     budget: float = math.inf
     """The bytes that one plan may fill from the origin."""
 
@@ -40,14 +43,15 @@ class Planner:
         self._shelves = new_shelves(network)
         self._books = self._shelves.books[0]
         self._books["caution"] = tuning.caution or 0.0
-        self._limited = bool(np.isfinite(network.link_rate).any())
+        self._books["cache_price"] = terms.cache_price
         self._listed: Ints = np.empty(0, np.int64)
         self._journal: list[Ints] = []
         self._loaded = False
-        self._until_review = 0
+        self._until_review = self._until_moves = 0
         past = np.require(past, np.int64, ["C", "W"])
         count_all(self._interest, past[1], past[0])
-        self._last_slot, self._sample = past[1, :0], past[:, -_LOAD_SAMPLE:]
+        self._last_slot = past[1, :0]
+        self._mean_size = network.size[past[1]].sum(dtype=float) / max(past.shape[1], 1)
 
     def resume(self, held: Contents) -> None:
         """Start from `held`. Where items have grown, the least requested per byte are left out."""
@@ -71,21 +75,21 @@ class Planner:
         self._books["price"] = self._terms.price if self._loaded else 0.0
         candidates = self._candidates()
         for _ in range(_MOST_ROUNDS):
-            if self._limited:
-                link_bytes = self._network.link_rate * max(prospect.seconds, 1e-3)
-                holds = self._shelves.holds
-                expect_load(self._costs, holds, self._sample, prospect.requests, link_bytes)
-            if not self._improve(candidates):
+            changes = self._changes()
+            self._rank()
+            if self._until_moves <= 0 and self._shelves.shelf["count"].any():
+                self._move()
+            self._swap(candidates)
+            if self._changes() == changes:
                 break
         self._books["price"], self._loaded = self._terms.price, True
 
     def follow(self, requests: Ints) -> None:
         """Go through a slot's `[2, request]` in order, deciding after each whether to keep it."""
-        stations, items = requests = np.require(requests, np.int64, ["C", "W"])
+        stations, items = np.require(requests, np.int64, ["C", "W"])
         self._last_slot = items
         self._until_review -= len(items)
-        if self._limited:
-            self._sample = np.hstack([self._sample, requests])[:, -_LOAD_SAMPLE:]
+        self._until_moves -= len(items)
         if self._tuning.caution is None:
             count_all(self._interest, items, stations)
             return
@@ -105,7 +109,8 @@ class Planner:
         return np.concatenate([self._shelves.journal[:0], *self._journal])
 
     def _file_journal(self) -> None:
-        self._journal.append(self._shelves.journal[: self._books["lines"]].copy())
+        if self._books["lines"]:
+            self._journal.append(self._shelves.journal[: self._books["lines"]].copy())
         self._books["filed"] += self._books["lines"]
         self._books["lines"] = 0
 
@@ -116,6 +121,11 @@ class Planner:
             rows = np.zeros((2 * len(prospect.items), self._network.stations))
             self._interest = self._interest._replace(correction=rows)
         heed(self._interest, prospect.items, prospect.coming, prospect.steady, self._tuning.trust)
+        if self._network.has_limits:
+            reliance = np.full(self._network.stations, self._tuning.cell_reliance)
+            reliance[MACRO] = self._tuning.macro_reliance
+            link_bytes = self._network.link_rate * max(prospect.seconds, 1e-3)
+            limit_links(self._costs, link_bytes, prospect.requests * self._mean_size, reliance)
 
     def _candidates(self) -> Ints:
         """The forecast's items and those of the last slot; now and then, all that were seen."""
@@ -126,16 +136,32 @@ class Planner:
         unlisted = others[self._interest.counts["listed_at"][others] == 0]
         return np.concatenate([self._listed, unlisted])
 
-    def _improve(self, candidates: Ints) -> bool:
-        """One round of swaps, the most promising first. Tells whether anything changed."""
-        changes = self._books["filed"] + self._books["lines"]
-        self._rank()
+    def _changes(self) -> int:
+        return int(self._books["filed"] + self._books["lines"])
+
+    def _move(self) -> None:
+        """Let the forecast's items trade places with others, the most requested first."""
+        items = self._listed
+        items = items[np.argsort(-self._interest.counts["slow"][items], kind="stable")]
+        self._until_moves = len(items) * self._network.stations // _MOVES_WEIGHED_PER_REQUEST
+        while True:
+            self._file_journal()
+            items = items[start_move(self._interest, self._costs, self._shelves, items) :]
+            if not len(items):
+                return
+            self._offer(items[:1], np.full(1, NOBODY))
+            moved = self._shelves.journal[: self._books["lines"]]
+            ousted = moved[moved[:, 3] < 0, 2].astype(np.int64)
+            self._offer(ousted[::-1].copy(), np.full(len(ousted), NOBODY))
+            items = items[1:]
+
+    def _swap(self, candidates: Ints) -> None:
+        """One round of swaps, the most promising first."""
         most = np.empty(len(candidates))
         promise(self._interest, self._costs, self._shelves, candidates, most)
         promising = np.flatnonzero(most)
         queue = candidates[promising[np.argsort(-most[promising], kind="stable")]]
         self._offer(queue, np.full(len(queue), NOBODY))
-        return bool(self._books["filed"] + self._books["lines"] > changes)
 
     def _rank(self) -> None:
         if self._books["lines"] >= self._books["most_lines"]:

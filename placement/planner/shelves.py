@@ -13,7 +13,7 @@ from cellcache.placement.planner.heap import PLACE, Heap, most_items
 _SHELF = np.dtype([(name, "i8") for name in ("room", "capacity", "count", "start", "last_offer")])
 _BOOKS = np.dtype(
     [(name, "i8") for name in ("lines", "filed", "most_lines", "offers")]
-    + [(name, "f8") for name in ("price", "caution", "budget")]
+    + [(name, "f8") for name in ("price", "cache_price", "caution", "budget")]
 )
 _SPARE_LINES = 2**14
 
@@ -70,6 +70,15 @@ def list_holders(shelves: Shelves, item: int) -> int:
             shelves.holders[found] = station
             found += 1
     return found
+
+
+@helper
+def price_of_room(shelves: Shelves, station: int, size: int) -> float:
+    """What the bytes that would have to go are saving, by a heap's top that may be out of date."""
+    shelf = shelves.shelf[station]
+    if max(size, 1) > shelf["capacity"]:
+        return np.inf
+    return size * shelves.heaps[shelf["start"]]["key"] if size > shelf["room"] else 0.0
 
 
 @helper

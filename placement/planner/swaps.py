@@ -8,8 +8,15 @@ from cellcache.placement.planner.compiled import helper, kernel
 from cellcache.placement.planner.costs import Costs, most_saving, saving
 from cellcache.placement.planner.heap import pop, push, replace_least
 from cellcache.placement.planner.interest import Interest, count, expect
-from cellcache.placement.planner.shelves import Shelves, journal_is_full, list_holders, toggle
+from cellcache.placement.planner.shelves import (
+    Shelves,
+    journal_is_full,
+    list_holders,
+    price_of_room,
+    toggle,
+)
 
+_ORIGIN = np.int64(-1)
 NOBODY = -1
 """The requester of an item that is offered by a plan."""
 
@@ -36,15 +43,17 @@ def rank_held(interest: Interest, costs: Costs, shelves: Shelves) -> None:
 
 @kernel
 def promise(interest: Interest, costs: Costs, shelves: Shelves, items: Ints, most: Floats) -> None:
-    """Write the most that a new copy of each item may save per byte; 0 if no cache has room."""
+    """Write the most that a new copy of each item may save per byte; 0 if none can pay."""
     expected = shelves.expected
     for place, item in enumerate(items):
         size, holders = costs.size[item], shelves.holders[: list_holders(shelves, item)]
         expect(interest, item, expected)
         saved = most_saving(costs, expected, holders, size)
-        most[place] = 0.0
+        fetched = len(holders) == 0 and shelves.left[item, 0] != interest.clock[0]["now"]
+        price, most[place] = shelves.books[0]["price"] * fetched, 0.0
         for cache in range(len(expected)):
-            if saved > _price_of_room(shelves, cache, size):
+            fill = price * _cost(costs, cache, _ORIGIN, size)
+            if saved - fill > price_of_room(shelves, cache, size):
                 most[place] = saved / max(size, 1)
                 break
 
@@ -91,29 +100,22 @@ def _best_cache(
     most_saved = most_saving(costs, expected, holders, size)
     best, best_gain = (-1, 0.0, 0.0), 0.0
     for cache in range(len(expected)):
-        shelf, room = shelves.shelf[cache], _price_of_room(shelves, cache, size)
+        shelf, room = shelves.shelf[cache], price_of_room(shelves, cache, size)
         if most_saved - room <= best_gain or shelves.holds[item, cache]:
             continue
         source = _source(interest, shelves, item, requester, cache)
         if shelf["last_offer"] == books["offers"] or (source < 0 and size > books["budget"]):
             continue
-        fill = books["price"] * _cost(costs, cache, source, size)
+        fill = (books["price"] if source < 0 else books["cache_price"]) * _cost(
+            costs, cache, source, size
+        )
         if requester != NOBODY and len(holders) == 0 and size > shelf["room"]:
-            fill += books["caution"] * _cost(costs, cache, np.int64(-1), size)
+            fill += books["caution"] * _cost(costs, cache, _ORIGIN, size)
         saved = saving(costs, expected, holders, size, cache)
         worth = saved * (1 - _LEAST_GAIN) - fill
         if worth - room > best_gain:
             best, best_gain = (cache, saved, worth), worth - room
     return best
-
-
-@helper
-def _price_of_room(shelves: Shelves, cache: int, size: int) -> float:
-    """By the heap's top, which may be out of date: `_make_room` has the last word."""
-    shelf = shelves.shelf[cache]
-    if max(size, 1) > shelf["capacity"]:
-        return np.inf
-    return size * shelves.heaps[shelf["start"]]["key"] if size > shelf["room"] else 0.0
 
 
 @helper
