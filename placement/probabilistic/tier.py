@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats
 from cellcache.placement.candidates import Candidates
 from cellcache.placement.fill import fill_by_score
 from cellcache.placement.network import MACRO, Network
@@ -41,12 +41,9 @@ def plan_tier(
         chance, fits = np.zeros(len(size)), size <= capacity
         chance[fits] = chances(policy, form, popularity[fits], size[fits], capacity)
         mean_chance += chance * len(cells) / (network.stations - 1)
-        for cell, score in zip(cells, _scores(chance, candidates.items, cells, seed), strict=True):
+        scores = priority(chance, lasting_offsets(seed, cells, candidates.items))
+        for cell, score in zip(cells, scores, strict=True):
             holds[cell, fill_by_score(score, size, capacity, candidates.held[cell])] = True
     stored = fill_by_score(popularity / size, size, network.capacity[MACRO], candidates.held[MACRO])
     holds[MACRO, stored] = True
     return TierPlan(mean_chance, holds)
-
-
-def _scores(chance: Floats, items: Ints, cells: Ints, seed: int) -> Floats:
-    return priority(chance, lasting_offsets(seed, cells, items))

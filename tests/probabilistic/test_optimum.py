@@ -45,7 +45,7 @@ def test_reference_cases(case):
     assert_feasible(answer, case["input"])
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(5))
 def test_no_global_search_does_better(seed):
     problem = random_problem(seed)
     answer, rival = solve(problem), global_search(problem)

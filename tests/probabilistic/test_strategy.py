@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from probabilistic_peers import printed_offloading, zipf
-from traces import make_trace
+from traces import assert_same, make_trace
 
 from cellcache.datasets.trace import Phase
 from cellcache.demand import Demand
@@ -51,6 +51,17 @@ def test_an_unchanged_forecast_changes_no_cache_and_deploys_the_same():
     outcome = STRATEGY.replay(setup, lambda _: demand)
     assert set(outcome.changes.before) == {trace.plan_rows[0]}
     assert np.array_equal(planned(setup, demand).item, outcome.next.item)
+
+
+def test_plans_depend_on_the_forecast_and_not_on_the_requests_that_they_are_scored_by():
+    trace = make_trace()
+    rates = np.random.default_rng(0).random((len(trace.plan_rows), 4, 60))
+    first, second = (
+        STRATEGY.replay(setup_of(log), lambda k: Demand(np.arange(60), rates[k], 60))
+        for log in (trace, replace(trace, item=trace.item[::-1].copy()))
+    )
+    assert_same(first.changes, second.changes)
+    assert first.record.figures != second.record.figures
 
 
 def test_cells_differ_by_seed_and_are_exactly_full():
