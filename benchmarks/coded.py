@@ -5,6 +5,8 @@ python benchmarks/coded.py
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
@@ -85,40 +87,30 @@ def report(
     print(line, flush=True)
 
 
-def closed_forms(cells: int, files: int, with_peers: bool) -> None:
+def closed_forms(cells: int, files: int, peers: tuple[str, ...], fixed: bool = False) -> None:
     problem, layout = instance(cells, files)
     clusters = layout.clusters(annuli=4, largest=3)
-    fixed = CodedProblem(problem.sizes, problem.asked, Storage.fixed(problem.storage.even_split()))
-    cases: list[tuple[str, Callable[[], Solution], Callable[[], float] | None]] = [
-        ("(19)", lambda: schemes.solve_multicast(problem), lambda: highs_on_19(problem)),
-        (
-            "(39)",
-            lambda: schemes.solve_cluster(problem, clusters),
-            lambda: highs_on_39(problem, clusters),
-        ),
-        (
-            "(31)",
-            lambda: schemes.solve_cluster_direct(problem, clusters),
-            lambda: highs_on_31(problem, clusters),
-        ),
-        ("(19), fixed caches", lambda: schemes.solve_multicast(fixed, time_limit=60), None),
-    ]
-    for name, ours, peer in cases:
-        report(f"{name}, {cells} x {files:,}", ours, peer if with_peers else None)
+    for name, ours, peer, given in (
+        ("(19)", schemes.solve_multicast, highs_on_19, [problem]),
+        ("(39)", schemes.solve_cluster, highs_on_39, [problem, clusters]),
+        ("(31)", schemes.solve_cluster_direct, highs_on_31, [problem, clusters]),
+    ):
+        label = f"{name}, {cells} x {files:,}"
+        report(label, partial(ours, *given), partial(peer, *given) if name in peers else None)
+    if fixed:
+        apart = replace(problem, storage=Storage.fixed(problem.storage.even_split()))
+        report(f"(19), fixed caches, {cells} x {files:,}", partial(schemes.solve_multicast, apart))
 
 
 def cutting_planes(cells: int, with_peer: bool) -> None:
     problem, layout = instance(cells, 100, share=0.05)
-    given = problem, layout.macro_cost, layout.sharing_cost
-
-    def listed() -> float:
-        return schemes.solve_multicast_cooperative(*given, method="enumeration").objective
-
-    name = f"(29), {cells} x 100"
-    report(name, lambda: schemes.solve_multicast_cooperative(*given), listed if with_peer else None)
+    costs = layout.macro_cost, layout.sharing_cost
+    solve = partial(schemes.solve_multicast_cooperative, problem, *costs)
+    listed = (lambda: solve(method="enumeration").objective) if with_peer else None
+    report(f"(29), {cells} x 100", solve, listed)
 
 
-def packets(megabytes: int = 200) -> None:
+def packets(megabytes: int = 100) -> None:
     with TemporaryDirectory() as scratch:
         folder, size = Path(scratch), megabytes * 10**6
         (folder / "film").write_bytes(np.random.default_rng(0).bytes(size))
@@ -142,9 +134,10 @@ def main() -> None:
     print(
         f"{'cells x files':<42}{'CPU s':>9}{'gap':>9}{'HiGHS s':>9}{'ratio':>9}{'difference':>12}"
     )
-    closed_forms(28, 1000, with_peers=True)
-    closed_forms(100, 100_000, with_peers=False)
-    cutting_planes(10, with_peer=True)
+    closed_forms(28, 100, peers=("(31)",))  # HiGHS needs minutes for (31) at 1,000 files
+    closed_forms(28, 1000, peers=("(19)", "(39)"), fixed=True)
+    closed_forms(100, 100_000, peers=())
+    cutting_planes(7, with_peer=True)
     cutting_planes(28, with_peer=False)
     packets()
 

@@ -52,7 +52,10 @@ class Arrangement:
         sharing_cost = float(between.sum() / max(len(cells) * (len(cells) - 1), 1) / from_origin)
         clusters = [Cluster(cells, 1.0)]
         if scheme.clustered:
-            clusters = form_clusters(cells, np.inf, between, settings.cluster_size)
+            # Scaled below the macro cost, so that nearness alone decides.
+            clusters = form_clusters(
+                cells, 1.0, between / (2 * between.max() or 1), settings.cluster_size
+            )
         linked = network.cooperate and network.link_rate[1, -1] > 0
         clusters = [
             replace(cluster, macro_cost=1.0, sharing_cost=sharing_cost if linked else np.inf)

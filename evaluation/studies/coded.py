@@ -225,4 +225,4 @@ def _run(trial: Trial) -> Iterator[Figure | Headline]:
     yield from _figure_4(trial, 10 * files)
 
 
-STUDY = Study(_run)
+STUDY = Study(_run, seeds=4)

@@ -23,6 +23,11 @@ class Cluster:
     macro_cost: float
     sharing_cost: float = np.inf
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cells", np.asarray(self.cells, dtype=np.int64))
+        if not (0 <= self.macro_cost < np.inf and self.sharing_cost >= 0):
+            raise InputError("A cluster's costs must not be negative, nor its macro cost infinite.")
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from cellcache.arrays import Floats, Ints
 from cellcache.errors import InputError
@@ -57,6 +58,18 @@ class Delivery:
         """The same routes, priced so that the cost is the backhaul load."""
         free_links = np.where(np.isfinite(self.sharing_cost), 0.0, np.inf)
         return replace(self, macro_cost=np.ones_like(self.macro_cost), sharing_cost=free_links)
+
+    def around(self, cell: int) -> tuple[Ints, Self]:
+        """The cells that links or a multicast tie to `cell`, and the delivery among them alone."""
+        tied = np.isfinite(self.sharing_cost)
+        for group in self.groups:
+            tied[group[0], group] = True
+        part = connected_components(tied, directed=False)[1]
+        cells = np.flatnonzero(part == part[cell])
+        groups = tuple(np.searchsorted(cells, g) for g in self.groups if part[g[0]] == part[cell])
+        return cells, type(self)(
+            self.macro_cost[cells], self.sharing_cost[np.ix_(cells, cells)], groups
+        )
 
     def neighbours(self, cell: int) -> Ints:
         """The cells that `cell` can fetch from, cheapest first."""

@@ -31,12 +31,14 @@ def choose_holders(
         cut = _Cut(problem, part, multicast, refill)
         basis, scratch = cut.first_basis()
         for _ in range(_MOST_ROUNDS):
-            pivots = improve(cut.pieces, basis, scratch, _TOLERANCE * cut.scale)[0]
+            pivots, least = improve(cut.pieces, basis, scratch, _TOLERANCE * cut.scale)
             if not pivots or time.monotonic() > deadline:
                 break
         fractions += cut.fractions(basis)
-        np.maximum(basis.price, 0, out=basis.price)
-        bound += improve(cut.pieces, basis, scratch, np.inf)[1] - float(basis.price @ cut.room)
+        if pivots:  # Any prices from 0 up give a bound, if a weaker one.
+            np.maximum(basis.price, 0, out=basis.price)
+            least = improve(cut.pieces, basis, scratch, np.inf)[1]
+        bound += least - float(basis.price @ cut.room)
     return fractions, bound
 
 

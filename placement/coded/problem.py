@@ -62,6 +62,8 @@ class CodedProblem:
     storage: Storage
 
     def __post_init__(self) -> None:
+        for name in ("sizes", "asked"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
         if self.asked.shape != (len(self.storage.pool), len(self.sizes)):
             raise InputError("`asked` needs a row per cell of `storage` and a column per size.")
         if not ((self.asked >= 0) & (self.asked <= 1)).all():

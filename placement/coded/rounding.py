@@ -8,6 +8,8 @@ from cellcache.placement.coded.problem import CodedProblem, Solution, Storage
 
 _NOISE = 1e-6
 """Of a packet. A solver's 15.9999999 packets are 16."""
+_MOST_PRICED = 500_000
+"""Cells times files. Beyond it, spare packets go by demand instead of by their exact gain."""
 
 
 def floor_packets(fractions: Floats, sizes: Floats, storage: Storage, packets: int) -> Ints:
@@ -32,20 +34,18 @@ def round_to_packets(
     target = np.ceil(solution.reach * packets - _NOISE) / packets
     cut = solution.fractions * packets - counts
     # A shared budget is released cell by cell, so that the first cell does not spend it all.
-    reserved = np.maximum(cut, 0) @ sizes
-    for cell, pool in enumerate(storage.pool):
-        reserved[cell] = 0
-        free = storage.room * packets - storage.used(counts, sizes)
+    released = np.maximum(cut, 0) @ sizes
+    free = (
+        storage.room * packets - storage.used(counts, sizes) - np.bincount(storage.pool, released)
+    )
+    for cell, pool in enumerate(storage.pool.tolist()):
+        free[pool] += released[cell] * (1 + 1e-12)
         files = np.flatnonzero(cut[cell] > _NOISE)
-        now = counts[:, files]
-        more = now + (np.arange(problem.cells) == cell)[:, None]
-        before, after = (
-            file_costs(delivery, problem.asked[:, files], stored / packets, target[:, files])
-            for stored in (now, more)
-        )
-        best_first = files[np.argsort(after - before, kind="stable")]
-        room = free[pool] - reserved[storage.pool == pool].sum() * (1 - 1e-12)
-        counts[cell, _fitting(best_first, sizes, room)] += 1
+        if len(files):
+            gain = _gains(problem, delivery, cell, files, counts, target, packets)
+            taken = _fitting(files[np.argsort(-gain, kind="stable")], sizes, free[pool])
+            counts[cell, taken] += 1
+            free[pool] -= sizes[taken].sum()
     counts = floor_packets(counts / packets, sizes, storage, packets)
     rounded = priced(problem, delivery, counts / packets, target)
     return Solution(rounded.fractions, rounded.reach, rounded.objective, solution.bound)
@@ -55,6 +55,25 @@ def code_lengths(rounded: Solution, packets: int) -> Ints:
     """`[file]`: l, the packets in all caches plus those that the neediest cell must be sent."""
     lengths = packets * (rounded.fractions.sum(axis=0) + 1 - rounded.reach.min(axis=0))
     return np.rint(lengths).astype(np.int64)
+
+
+def _gains(
+    problem: CodedProblem,
+    delivery: Delivery,
+    cell: int,
+    files: Ints,
+    counts: Ints,
+    reach: Floats,
+    packets: int,
+) -> Floats:
+    """What one more packet of each of `files` at `cell` saves, per unit of size."""
+    cells, nearby = delivery.around(cell)
+    asked, reach = problem.asked[np.ix_(cells, files)], reach[np.ix_(cells, files)]
+    if asked.size > _MOST_PRICED:
+        return asked.sum(axis=0)
+    stored = counts[np.ix_(cells, files)] / packets
+    more = stored + (cells == cell)[:, None] / packets
+    return file_costs(nearby, asked, stored, reach) - file_costs(nearby, asked, more, reach)
 
 
 def _fitting(files: Ints, sizes: Floats, room: float) -> list[int]:

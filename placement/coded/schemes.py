@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cellcache.arrays import Floats
+from cellcache.errors import InputError
 from cellcache.placement.coded.closed_forms import equal_in_cluster, most_popular, unicast, uniform
 from cellcache.placement.coded.clusters import Cluster, check_partition
 from cellcache.placement.coded.delivery import Delivery, priced
@@ -18,7 +19,7 @@ from cellcache.placement.coded.programme import Method, solve_programme
 def solve_unicast(problem: CodedProblem, macro_cost: Floats | None = None) -> Solution:
     """The least load (6), or with `macro_cost` the least cost (26)."""
     cost = np.ones(problem.cells) if macro_cost is None else macro_cost
-    delivery = Delivery.of(cost, None, multicast=False)
+    delivery = _delivery(problem, cost, None, multicast=False)
     return _proven(priced(problem, delivery, unicast(problem, delivery.macro_cost)))
 
 
@@ -32,7 +33,7 @@ def solve_cooperative(
     problem: CodedProblem, macro_cost: Floats, sharing_cost: Floats, time_limit: float = np.inf
 ) -> Solution:
     """(25). `sharing_cost[cell, source]` is infinite where there is no link."""
-    delivery = Delivery.of(macro_cost, sharing_cost, multicast=False).with_cheap_links()
+    delivery = _delivery(problem, macro_cost, sharing_cost, multicast=False).with_cheap_links()
     start = unicast(problem, delivery.macro_cost)
     return solve_programme(problem, delivery, start, time_limit=time_limit)
 
@@ -47,7 +48,7 @@ def solve_multicast_cooperative(
     time_limit: float = np.inf,
 ) -> Solution:
     """(29). Unless `all_links`, only links cheaper than the macro station count (Section VI)."""
-    delivery = Delivery.of(macro_cost, sharing_cost, multicast=True)
+    delivery = _delivery(problem, macro_cost, sharing_cost, multicast=True)
     delivery = delivery if all_links else delivery.with_cheap_links()
     start = unicast(problem, delivery.macro_cost)
     return solve_programme(problem, delivery, start, method=method, time_limit=time_limit)
@@ -89,6 +90,14 @@ def solve_baseline(
         return solve_programme(problem, delivery, fractions, keep_start=True)
     multicast = Delivery.of(np.ones(problem.cells), None, multicast=True)
     return _proven(priced(problem, multicast, fractions))
+
+
+def _delivery(
+    problem: CodedProblem, macro_cost: Floats, sharing_cost: Floats | None, multicast: bool
+) -> Delivery:
+    if np.shape(macro_cost) != (problem.cells,):
+        raise InputError(f"Give one macro cost for each of the {problem.cells} cells.")
+    return Delivery.of(macro_cost, sharing_cost, multicast)
 
 
 def _proven(solution: Solution) -> Solution:
