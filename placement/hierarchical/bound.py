@@ -14,7 +14,7 @@ from cellcache.placement.fill import fill_by_score
 from cellcache.placement.hierarchical.market import Market, buy, most_profit
 from cellcache.placement.hierarchical.problem import Problem
 
-_STEPS = 300
+_SHARED_STEPS, _OWN_STEPS = 100, 250
 _FIRST_STEP, _LAST_STEP = 0.25, 0.002
 _SAMPLE_ROUTES = 150_000
 """Contents times stations squared in the sample."""
@@ -29,21 +29,39 @@ class Prices:
 
 
 def find_prices(problem: Problem) -> Prices:
-    """Raise the price of what is overused and lower the others, in shrinking steps."""
+    """Prices that make the bound low.
+
+    The cells first share one price. Where they are alike, all contents would otherwise flock to
+    whichever is cheapest, and the prices would not settle.
+    """
     sample, weight = _weighted_sample(problem)
     market = Market.of(problem, sample)
+    prices = Prices(_first_byte_prices(problem), np.ones_like(problem.link))
+    stations = np.arange(problem.stations)
+    for group, steps in (np.minimum(stations, 1), _SHARED_STEPS), (stations, _OWN_STEPS):
+        prices = _adjusted(problem, market, weight, prices, group, steps)
+    return prices
+
+
+def _adjusted(
+    problem: Problem, market: Market, weight: Floats, prices: Prices, group: Ints, steps: int
+) -> Prices:
+    """Raise the price of what is overused and lower the others, in shrinking steps.
+
+    The caches of one `group` count as one.
+    """
     linked = (problem.link > 0) & np.isfinite(problem.link)
-    byte, toll = _first_byte_prices(problem), np.zeros_like(problem.link)
-    best, lowest = Prices(byte, 1 - toll), np.inf
-    byte_trend, toll_trend = _Trend(byte), _Trend(toll)
-    for step in np.geomspace(_FIRST_STEP, _LAST_STEP, _STEPS):
-        prices = Prices(byte, 1 - toll)
-        stored, sent = np.zeros_like(byte), np.zeros_like(toll)
-        profit = buy(market, byte, prices.worth, weight, stored, sent)
+    capacity = np.bincount(group, problem.capacity)
+    best, lowest = prices, np.inf
+    byte_trend, toll_trend = _Trend(capacity), _Trend(problem.link)
+    for step in np.geomspace(_FIRST_STEP, _LAST_STEP, steps):
+        stored, sent = np.zeros(problem.stations), np.zeros_like(problem.link)
+        profit = buy(market, prices.byte, prices.worth, weight, stored, sent)
         if (estimate := profit + _rent(problem, prices)) < lowest:
             best, lowest = prices, estimate
-        byte = byte * np.exp(step * byte_trend.follow(stored, problem.capacity))
-        toll = np.clip(toll + step / 2 * linked * toll_trend.follow(sent, problem.link), 0, 1)
+        byte = prices.byte * np.exp(step * byte_trend.follow(np.bincount(group, stored))[group])
+        worth = prices.worth - step / 2 * linked * toll_trend.follow(sent)
+        prices = Prices(byte, np.clip(worth, 0, 1))
     return best
 
 
@@ -59,12 +77,12 @@ def upper_bound(problem: Problem, prices: Prices) -> float:
 class _Trend:
     """The recent excess of use over supply, relative to how much it varies (as in Adam)."""
 
-    def __init__(self, like: Floats) -> None:
-        self._mean, self._square = np.zeros_like(like), np.zeros_like(like)
+    def __init__(self, supply: Floats) -> None:
+        self._supply, self._limited = supply, (supply > 0) & np.isfinite(supply)
+        self._mean, self._square = np.zeros_like(supply), np.zeros_like(supply)
 
-    def follow(self, used: Floats, supply: Floats) -> Floats:
-        limited = (supply > 0) & np.isfinite(supply)
-        excess = np.divide(used, supply, np.ones_like(used), where=limited) - 1
+    def follow(self, used: Floats) -> Floats:
+        excess = np.divide(used, self._supply, np.ones_like(used), where=self._limited) - 1
         self._mean = 0.5 * self._mean + 0.5 * excess
         self._square = 0.8 * self._square + 0.2 * excess**2
         return self._mean / (np.sqrt(self._square) + 1e-9)

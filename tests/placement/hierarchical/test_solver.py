@@ -85,6 +85,12 @@ def test_nothing_is_routed_to_a_station_that_does_not_ask_for_it(seed):
         assert rate[route["to"], route["contents"]].all()
 
 
+def test_the_bound_is_tight_when_all_contents_and_cells_are_alike():
+    rates = np.random.default_rng(0).uniform(90, 110, (7, 1200))
+    links = np.full(6, np.inf), np.full((6, 6), np.inf)
+    assert solver.place(np.ones(1200), rates, np.full(7, 40), *links).gap < 0.01
+
+
 def test_the_same_problem_gets_the_same_answer():
     assert solve(TIGHT) == solve(TIGHT)
 
