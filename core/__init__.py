@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from cellcache.pipeline.dvc_project.init import init as init
     from cellcache.pipeline.exporting import export as export
     from cellcache.pipeline.inspecting import inspect as inspect
+    from cellcache.pipeline.packets import decode as decode
+    from cellcache.pipeline.packets import encode as encode
     from cellcache.pipeline.running import run as run
     from cellcache.pipeline.solving import solve as solve
     from cellcache.pipeline.studying import study as study
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "errors:InputError",
     "backtest": "pipeline.backtesting:backtest",
+    "decode": "pipeline.packets:decode",
+    "encode": "pipeline.packets:encode",
     "export": "pipeline.exporting:export",
     "init": "pipeline.dvc_project.init:init",
     "inspect": "pipeline.inspecting:inspect",

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cellcache.errors import InputError
-from cellcache.pipeline.cli import experiments, logs, runs, warm
+from cellcache.pipeline.cli import experiments, logs, packets, runs, warm
 from cellcache.progress import log
 from cellcache.text import printable
 
@@ -21,8 +21,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (runs.commands, warm.commands, logs.commands, experiments.commands):
-    app.add_typer(commands)
+for group in (runs, warm, logs, experiments, packets):
+    app.add_typer(group.commands)
 
 
 def _print_version(wanted: bool) -> None:
