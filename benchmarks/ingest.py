@@ -71,9 +71,7 @@ def main():
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the synthetic logs")
     given = parser.parse_args()
-    print(
-        "| File | Lines | pandas s | Ingest s | Times faster | pandas MB | Ingest MB | Save s | Load s |"
-    )
+    print("| File | Lines | pandas s | Our s | Speed-up | pandas MB | Our MB | Save s | Load s |")
     print("|---" * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.keep or Path(scratch)

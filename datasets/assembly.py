@@ -1,6 +1,7 @@
 """Appends rows to a trace. A first ingest appends to an empty one."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -36,10 +37,10 @@ def append_rows(
     rating = np.full(len(rows), np.nan) if rows.rating is None else rows.rating
     added = {"time": rows.time, "user": user, "item": item, "rating": rating}
     added |= {"station": station, "slot": slot, "phase": phase}
-    columns = {
+    columns: dict[str, Any] = {
         name: np.concatenate([getattr(trace, name), column])
         if len(trace)
-        else np.require(column, requirements="CW")
+        else np.require(column, requirements=["C", "W"])
         for name, column in added.items()
     }
     return replace(trace, **columns, user_ids=user_ids, catalog=catalog)

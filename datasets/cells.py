@@ -154,7 +154,7 @@ def _mapped(
             group[int(subnet.network_address) >> spare_bits] = station
     subnets = dict(sorted(subnets.items()))
 
-    clients = [user.rpartition(FILE_SCOPE)[2] for user in users.to_pylist()]
+    clients = [re.sub(FILE_SCOPE, "", user) for user in users.to_pylist()]
     addresses = [parse_address(client) for client in clients]
     spelled = texts([str(a or client) for a, client in zip(addresses, clients, strict=True)])
     placed = np.append(cell, np.int32(UNPLACED))[positions(public_ids(spelled, key), entries)]

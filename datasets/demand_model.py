@@ -68,12 +68,12 @@ class DemandModel:
         """NaN for the items that are there from the start."""
 
     def periods(self, repeats: bool) -> Iterator[Period]:
-        """Without `repeats`, a user seldom asks twice for an item: only when little else is left."""
+        """Without `repeats`, a user asks twice for an item only when little else is left."""
         seen = None if repeats else np.zeros(1 << (8 * self.requests).bit_length(), bool)
         user_bounds = self._bounds * min(len(self.cell), self.requests) // self.requests
         for n, (start, end) in enumerate(pairwise(self._bounds)):
             time = self._time(np.sort(self.random.uniform(start, end, end - start)))
-            weights = self._weights(float(self._time(start)))
+            weights = self._weights(self._time(self._bounds)[n])
             user, item = np.full(end - start, -1), np.full(end - start, -1)
             debut_users = self._user_order[user_bounds[n] : user_bounds[n + 1]]
             debut_items = self._item_order[self._item_bounds[n] : self._item_bounds[n + 1]]

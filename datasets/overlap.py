@@ -1,6 +1,9 @@
 """Finds the requests that one file repeats from another, as overlapping rotated logs do."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from cellcache.arrays import Bools, Floats, Ints
 
@@ -33,7 +36,7 @@ def repeated(time: Floats, keys: list[Ints], file: Ints, least_share: float) -> 
     return found
 
 
-def _changes(columns: list[Ints | Floats]) -> Bools:
+def _changes(columns: list[NDArray[Any]]) -> Bools:
     """Which rows differ from the row before."""
     differs = np.ones(len(columns[0]), bool)
     differs[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)

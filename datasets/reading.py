@@ -1,8 +1,8 @@
 """Reads every source into one list of requests in time order."""
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ from cellcache.arrays import Ints
 from cellcache.datasets.catalog import merge_listings
 from cellcache.datasets.labels import positions, whole
 from cellcache.datasets.overlap import repeated
-from cellcache.datasets.readers.detection import Part, read_file
+from cellcache.datasets.readers.detection import Part, has_request_columns, read_file
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.listing import read_listing
 from cellcache.datasets.readers.request_table import table_requests
@@ -34,13 +34,18 @@ _LIGHT_BYTES = 500_000_000
 @dataclass(frozen=True)
 class Log:
     rows: Rows
-    listing: pa.Table | None
+    listings: list[pa.Table]
+    """In order of authority: the user's catalogue, lists of films, titles among the requests."""
     dropped: Counter[str]
     tallies: list[Tally]
     """Of the files of requests."""
     listing_tallies: list[Tally]
     skipped: list[str]
     """Files in a folder, a zip or a glob that hold no requests."""
+
+    @cached_property
+    def listing(self) -> pa.Table | None:
+        return merge_listings(self.listings)
 
     @property
     def format(self) -> str:
@@ -64,8 +69,8 @@ class Log:
             return f"No usable request in {files}: it is empty, or has only a header."
         if tunnels == lines:
             return (
-                f"No usable request in {files}: all {lines:,} lines are CONNECT tunnels, which hide "
-                "their URLs and cannot be cached. Give a log of plain or decrypted requests."
+                f"No usable request in {files}: all {lines:,} lines are CONNECT tunnels, which "
+                "hide their URLs and cannot be cached. Give a log of plain or decrypted requests."
             )
         reasons = ", ".join(f"{count:,} by {reason}" for reason, count in self.dropped.items())
         return (
@@ -76,9 +81,12 @@ class Log:
 
 def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
     sources, reading = find_sources(names, settings), settings.reading
+    # A log of films may be called movies.csv too.
+    logs = sources.logs | {x: True for x in sources.listings if has_request_columns(x, reading)}
     own = [side_file(catalog_file, "catalog.file")] if catalog_file else []
-    listed = [read_listing(file, reading) for file in dict.fromkeys(own + sources.listings)]
-    parts, skipped = _read_parts(sources, reading)
+    lists = dict.fromkeys(own + [file for file in sources.listings if file not in logs])
+    listed = [read_listing(file, reading) for file in lists]
+    parts, skipped = _read_parts(replace(sources, logs=logs), reading)
     if not parts:
         raise InputError(f"{printable(', '.join(names))} holds no log and no table of requests.")
     # By content, so that the order in which files are named changes nothing.
@@ -89,7 +97,7 @@ def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | 
     dropped = sum((part.tally.dropped for part in parts), Counter(duplicate=duplicates))
     listings = [table for table, _ in listed] + [p.listing for p in parts if p.listing is not None]
     tallies = [part.tally for part in parts], [tally for _, tally in listed]
-    return Log(rows, merge_listings(listings), dropped, *tallies, skipped)
+    return Log(rows, listings, dropped, *tallies, skipped)
 
 
 def read_usable(settings: TraceSettings) -> Log:
@@ -97,8 +105,8 @@ def read_usable(settings: TraceSettings) -> Log:
     found = read_sources(settings.sources, settings, settings.catalog.file)
     if not len(found.rows):
         raise InputError(found.why_empty())
-    if found.listing is not None and found.listing_tallies:
-        _check_listed(found.rows.item.used_names(), found.listing, settings)
+    if found.listing_tallies:
+        _check_listed(found.rows.item.used_names(), found, settings.catalog.file)
     return found
 
 
@@ -155,13 +163,14 @@ def _merge(parts: list[Rows]) -> tuple[Rows, int]:
     return rows[order[~copies]], int(np.count_nonzero(copies))
 
 
-def _check_listed(items: pa.Array, listing: pa.Table, settings: TraceSettings) -> None:
-    unlisted = items.filter(positions(items, whole(listing["item"])) < 0)
-    if settings.catalog.file and len(unlisted) == len(items):
+def _check_listed(items: pa.Array, found: Log, catalog_file: str | None) -> None:
+    ids = [whole(table["item"]) for table in found.listings]
+    if catalog_file and np.all(positions(items, ids[0]) < 0):
         raise InputError(
-            f"{printable(settings.catalog.file)} (catalog.file) lists none of the requested "
-            f"items, such as {quoted(items[0].as_py())}. Ids are text: 007, 7 and 7.0 all differ."
+            f"{printable(catalog_file)} (catalog.file) lists none of the requested items, "
+            f"such as {quoted(items[0].as_py())}. Ids are text: 007, 7 and 7.0 all differ."
         )
+    unlisted = items.filter(positions(items, pa.concat_arrays(ids)) < 0)
     if len(unlisted):
         log.warning(
             "%s of %s items are not in the catalogue, such as %s. They stay, without its "

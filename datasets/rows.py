@@ -11,8 +11,8 @@ from cellcache.datasets.labels import Labels
 
 ANONYMOUS = "anonymous"
 """The user of requests that name none."""
-FILE_SCOPE = "#"
-"""Joins a file's name to a client id that holds within that file only."""
+FILE_SCOPE = r"^([a-z0-9]+\.\d{8}|[0-9a-f]{10})#"
+"""What stands before a client id that holds within one file: its site and day, or a digest."""
 SYNTHETIC_DOMAIN, SYNTHETIC_TITLE = ".synthetic.example/", "Synthetic film "
 """What marks the URLs and the titles that `synthesize` writes."""
 NO_SIZE = -1

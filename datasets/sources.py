@@ -136,11 +136,11 @@ def _walk(folder: Path) -> Iterator[Path]:
     with File(folder).explained():
         entries = sorted(folder.iterdir())
     for path in entries:
+        is_run = os.path.exists(path / "trace" / "trace.json")  # noqa: PTH110 (never raises)
         if path.is_file():
             yield path
-        elif path.is_dir() and not path.is_symlink() and not path.name.startswith("."):
-            if not (path / "trace" / "trace.json").exists():
-                yield from _walk(path)
+        elif path.is_dir() and not (path.is_symlink() or path.name.startswith(".") or is_run):
+            yield from _walk(path)
 
 
 def _is_clutter(file: File) -> bool:

@@ -143,7 +143,7 @@ def _read_trace(folder: Path, description: Mapping[str, Any]) -> Trace:
         catalog=_read_catalog(tables["catalog"], tuple(description["genres"])),
         stations=tuple(description["stations"]),
         slots=Slots(**description["slots"]),
-        setup=Setup(**description["setup"], **{name: tables.get(name) for name in _SETUP_TABLES}),
+        setup=Setup(**description["setup"] | {name: tables.get(name) for name in _SETUP_TABLES}),
     )
 
 

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,51 +17,39 @@ from cellcache.datasets.readers.tally import Tally
 Batch = tuple[dict[str, pa.Array], Ints]
 """Values by role, and their lines."""
 
+_Split = tuple[Batch, list[int], bytes]
+"""The rows, the malformed lines, and the lines from a quote that is open at the block's end."""
+
 _UNIT_SEPARATOR = "\x1f"
 _MOST_LINES_IN_A_ROW = 50
 
 
 def split_blocks(blocks: Iterable[bytes], layout: Layout, tally: Tally) -> Iterator[Batch]:
-    line, skip = 1 + layout.skip, layout.skip
+    line, skip, held = 1 + layout.skip, layout.skip, b""
     separator = _UNIT_SEPARATOR if layout.separator == DOUBLE_COLON else layout.separator
-    for block in _whole_rows(blocks) if layout.quoted else blocks:
+    for block in chain(blocks, [b""]):
+        is_last = not block
         if skip:
             *skipped, block = block.split(b"\n", skip)
             skip -= len(skipped)
         if layout.separator == DOUBLE_COLON:
             block = block.replace(DOUBLE_COLON.encode(), separator.encode())
-        if block:
+        if block := held + block:
             lines = np.arange(line, line + block.count(b"\n"))
-            line += len(lines)
             split = _split_at_once(block, lines, separator, layout)
-            batch, misfits = split or _split_by_line(block, lines, separator, layout)
+            batch, misfits, held = split or _split_by_line(block, lines, separator, layout, is_last)
+            line += len(lines) - held.count(b"\n")
             tally.lines += len(misfits)
             tally.reject(np.array(misfits), f"not {layout.width} fields")
             yield batch
 
 
-def _whole_rows(blocks: Iterable[bytes]) -> Iterator[bytes]:
-    """Moves the lines from a quote that is still open at a block's end to the next block."""
-    held = b""
-    for block in blocks:
-        block, held = held + block, b""
-        if b'"' in block and block.count(b'"') % 2:
-            front, *last = block.rsplit(b"\n", _MOST_LINES_IN_A_ROW + 1)
-            odd = [at for at, line in enumerate(last) if line.count(b'"') % 2]
-            if odd:
-                block = b"\n".join([front, *last[: odd[-1]], b""])
-                held = b"\n".join(last[odd[-1] :])
-        yield block
-    yield held
-
-
 def _is_filler(line: str, separator: str) -> bool:
-    return not line.strip(separator + ' \t"\x1a') or line.startswith(("#", "```"))
+    is_comment = line.startswith(("# ", "```")) or (line.startswith("#") and separator not in line)
+    return is_comment or not line.strip(separator + ' \t"\x1a')
 
 
-def _split_at_once(
-    block: bytes, lines: Ints, separator: str, layout: Layout
-) -> tuple[Batch, list[int]] | None:
+def _split_at_once(block: bytes, lines: Ints, separator: str, layout: Layout) -> _Split | None:
     """With Arrow's parser. None unless each line is one row, and plainly right or wrong."""
     if separator == " " or (layout.quoted and b'"' in block and f'{separator} "'.encode() in block):
         return None
@@ -97,51 +86,50 @@ def _split_at_once(
         return None
     columns = {role: whole(table[names[at]]) for role, at in layout.columns.items()}
     kept = np.delete(lines, [at for at, _ in odd_rows]) if odd_rows else lines
-    return (columns, kept), [int(lines[at]) for at, _ in misfits]
+    return (columns, kept), [int(lines[at]) for at, _ in misfits], b""
 
 
 def _split_by_line(
-    block: bytes, lines: Ints, separator: str, layout: Layout
-) -> tuple[Batch, list[int]]:
+    block: bytes, lines: Ints, separator: str, layout: Layout, is_last: bool
+) -> _Split:
     """A stray quote spoils its own line, and does not swallow those after it."""
-    text = block.decode().split("\n")[:-1]
+    text = [line + "\n" for line in block.decode().split("\n")[:-1]]
     rows, kept, misfits, at = [], [], [], 0
     while at < len(text):
-        row, length = _next_row(text, at, separator, layout)
-        if row is not None:
+        row, length = _next_row(text, at, separator, layout.quoted)
+        if at + length > len(text) and not is_last:
+            break
+        if _is_sound(row, text[at : at + length], separator, layout):
             rows.append(row)
             kept.append(lines[at])
-        elif not _is_filler(text[at], separator):
+            at += length
+            continue
+        if not _is_filler(text[at][:-1], separator):
             misfits.append(int(lines[at]))
-        at += length
-    columns = {role: texts([row[at] for row in rows]) for role, at in layout.columns.items()}
-    return (columns, np.array(kept, np.int64)), misfits
+        at += 1
+    columns = {role: texts([row[n] for row in rows]) for role, n in layout.columns.items()}
+    return (columns, np.array(kept, np.int64)), misfits, "".join(text[at:]).encode()
 
 
-def _next_row(
-    text: list[str], at: int, separator: str, layout: Layout
-) -> tuple[list[str] | None, int]:
-    """The row that starts at a line, if it is sound, and how many lines it takes."""
-    length = 1
-    if not layout.quoted or '"' not in text[at]:
-        row = text[at].split(None if separator == " " else separator)
-    else:
-        ahead = (text[n] + "\n" for n in range(at, min(at + _MOST_LINES_IN_A_ROW, len(text))))
-        reader = csv.reader(ahead, delimiter=separator, skipinitialspace=True)
-        try:
-            row, length = next(reader), reader.line_num
-        except csv.Error:
-            return None, 1
-        if _swallows_rows(text[at : at + length], row, separator, layout.width):
-            return None, 1
-    if len(row) < layout.least_width or any(field.strip() for field in row[layout.width :]):
-        return None, 1
-    return row, length
+def _next_row(text: list[str], at: int, separator: str, quoted: bool) -> tuple[list[str], int]:
+    """The row that starts at a line, and its number of lines.
+
+    If a quote stays open, the row is empty and the number is one more than were looked at.
+    """
+    if not quoted or '"' not in text[at]:
+        return text[at].split(None if separator == " " else separator), 1
+    ahead = text[at : at + _MOST_LINES_IN_A_ROW]
+    reader = csv.reader([*ahead, ""], delimiter=separator, skipinitialspace=True)
+    try:
+        row = next(reader)
+    except csv.Error:
+        return [], 1
+    return row if reader.line_num <= len(ahead) else [], reader.line_num
 
 
-def _swallows_rows(lines: list[str], row: list[str], separator: str, width: int) -> bool:
-    """Whether a quote never closes, or runs over lines that are rows in their own right."""
-    if len(lines) == 1:
-        return row[-1].endswith("\n")
-    unclosed = sum(line.count('"') for line in lines) % 2 == 1
-    return unclosed or all(line.count(separator) == width - 1 for line in lines)
+def _is_sound(row: list[str], lines: list[str], separator: str, layout: Layout) -> bool:
+    if len(lines) > 1 and all(line.count(separator) == layout.width - 1 for line in lines):
+        return False  # two stray quotes, around lines that are rows in their own right
+    if len(lines) > 1 and sum(line.count('"') for line in lines) % 2:
+        return False
+    return len(row) >= layout.least_width and not any(x.strip() for x in row[layout.width :])

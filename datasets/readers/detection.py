@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from cellcache.datasets.labels import TEXT, Labels
 from cellcache.datasets.readers.columns import REQUESTS
 from cellcache.datasets.readers.files import File
-from cellcache.datasets.readers.layout import explain_no_layout
+from cellcache.datasets.readers.layout import explain_no_layout, find_layout
 from cellcache.datasets.readers.request_table import table_requests
 from cellcache.datasets.readers.tables import Opened, open_file, read_sheet
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, quoted
-from cellcache.datasets.rows import FILE_SCOPE, Rows
+from cellcache.datasets.rows import Rows
 from cellcache.datasets.settings import ReadingSettings
 
 _IRCACHE = re.compile(r"(?P<site>[a-z0-9]+)\.sanitized-access\.(?P<day>\d{8})")
@@ -41,9 +41,15 @@ def read_file(file: File, reading: ReadingSettings) -> Part:
     per_file = bool(ircache) if reading.clients_per_file == "auto" else reading.clients_per_file
     if per_file and len(rows):
         scope = f"{ircache['site']}.{ircache['day']}" if ircache else _opening_digest(rows)
-        parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar(FILE_SCOPE, TEXT))
+        parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar("#", TEXT))
         rows = replace(rows, user=Labels(rows.user.codes, pc.binary_join_element_wise(*parts)))
     return Part(rows, listing, opened.tally)
+
+
+def has_request_columns(file: File, reading: ReadingSettings) -> bool:
+    vocabulary = REQUESTS.choosing(reading.columns)
+    layout = find_layout(open_file(file, reading).head, vocabulary, str(file))
+    return layout is not None and layout.header is not None
 
 
 def _requests(opened: Opened, reading: ReadingSettings) -> tuple[Rows, pa.Table | None]:
@@ -60,12 +66,12 @@ def _requests(opened: Opened, reading: ReadingSettings) -> tuple[Rows, pa.Table 
         # Tables need no compiled code, and so should not wait for numba.
         from cellcache.datasets.readers.logs import read_log
 
-        rows = read_log(opened.blocks, opened.tally)
+        rows = read_log(opened.blocks, opened.head, opened.tally)
         if rows is not None:
             return rows, None
     if may_be_table and not any("\0" in line for line in opened.head):
         explain_no_layout(opened.head, vocabulary, str(opened.file))
-    number, line = next((n, line) for n, line in enumerate(opened.head, 1) if line.strip())
+    number, line = next(((n, x) for n, x in enumerate(opened.head, 1) if x.strip()), (1, ""))
     wanted = "reading.logformat" if reading.logformat else f"reading.format ({reading.format})"
     raise UnknownFormat(
         f"{opened.file} is in no format that {wanted} allows; line {number} is {quoted(line)}. "

@@ -3,13 +3,14 @@
 import csv
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 from cellcache.datasets.readers.columns import CATALOG, MAPPING, Vocabulary
 from cellcache.datasets.readers.tally import UnknownFormat
 
 DOUBLE_COLON = "::"
-FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Documentary Drama Fantasy
-    Film-Noir Horror Musical Mystery Romance Sci-Fi Thriller War Western""".split()  # noqa: SIM905
+FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Documentary Drama
+    Fantasy Film-Noir Horror Musical Mystery Romance Sci-Fi Thriller War Western""".split()  # noqa: SIM905
 """The flags that end each line of MovieLens 100K's `u.item`."""
 
 _SEPARATORS = (",", ";", "\t", "|", DOUBLE_COLON, " ")
@@ -26,7 +27,7 @@ class Layout:
     """Lines before the first row."""
     quoted: bool = True
 
-    @property
+    @cached_property
     def least_width(self) -> int:
         """Rows need not have the nameless columns at a header's end."""
         named = [at for at, name in enumerate(self.header or []) if name]
@@ -95,7 +96,7 @@ def _movielens(head: list[str], vocabulary: Vocabulary) -> Layout | None:
         if most_match(r"\d+(\|[^|]*){4}(\|[01]){19}"):
             flags = {name: 5 + at for at, name in enumerate(FILM_GENRES)}
             return Layout("|", 24, {"item": 0, "title": 1} | flags, quoted=False)
-    elif vocabulary.kind != MAPPING.kind and not vocabulary.chosen and _starts_with_row(lines):
+    elif vocabulary.kind != MAPPING.kind and not vocabulary.chosen and not _has_header(lines):
         if most_match(r"[^:\s]+::[^:\s]+::[^:]*::\d+"):
             return Layout(DOUBLE_COLON, 4, _RATING_COLUMNS, quoted=False)
         if most_match(r"\d+\t\d+\t\d\d?(\.\d+)?\t\d{9,}"):
@@ -103,9 +104,9 @@ def _movielens(head: list[str], vocabulary: Vocabulary) -> Layout | None:
     return None
 
 
-def _starts_with_row(lines: list[str]) -> bool:
+def _has_header(lines: list[str]) -> bool:
     """A header, even under a title, may order the columns otherwise."""
-    return not any(re.fullmatch(r"(\D+(\t|::)){3}\D+", line) for line in lines)
+    return any(len(re.split("\t|::", line)) == 4 and not re.search(r"\d", line) for line in lines)
 
 
 def _without_names(head: list[str], vocabulary: Vocabulary) -> Layout | None:

@@ -1,4 +1,4 @@
-"""Compiles Squid `logformat` strings, our built-in formats among them, into steps for the scanner."""
+"""Compiles Squid `logformat` strings, the built-in formats among them, into scanner steps."""
 
 import re
 from dataclasses import dataclass, replace
@@ -44,7 +44,17 @@ _SHORTHANDS = {
 }
 
 Step = tuple[int, int, int, int]
-"""What to do, the byte that it concerns, the field that it fills, and how often to pass that byte."""
+"""What to do, with which byte, the field that it fills, and how often to pass that byte."""
+
+_WORD, _GAP = (scan.WORD, scan.SPACE, scan.UNUSED, 0), (scan.GAP, 0, scan.UNUSED, 0)
+# How a line shows each kind of syslog header, RFC 5424's and the usual one, and the steps past it.
+_SYSLOG: dict[str, list[Step]] = {
+    r"<\d+>1 ": [(scan.BYTE, ord("<"), scan.UNUSED, 0), *[_WORD, _GAP] * 7],
+    r"(<\d+>)?(\w{3} +\d+ |[\d-]{10}T)\d\d:\d\d:\d\d\S* (\S+ )?\S+: ": [
+        (scan.TAG, 0, scan.UNUSED, 0),
+        _GAP,
+    ],
+}
 
 
 @dataclass(frozen=True)
@@ -59,16 +69,16 @@ class LogFormat:
         return any(step[2] in fields for step in self.steps)
 
 
-def log_formats(kind: str, custom: str | None) -> list[LogFormat]:
-    """The formats to try on each line: bare, then behind either kind of syslog header."""
+def log_formats(kind: str, custom: str | None, head: list[str]) -> list[LogFormat]:
+    """The formats to try on each line of a file that starts with the lines `head`."""
     if custom:
-        bare = [_compile("custom", re.sub(r"^\s*logformat\s+\S+\s+", "", custom).strip())]
-    else:
-        wanted = ("squid", "common") if kind == "auto" else (kind.replace("combined", "common"),)
-        bare = [_compile(name, text) for name, text in _BUILT_IN if name in wanted]
-    word, gap = (scan.WORD, scan.SPACE, scan.UNUSED, 0), (scan.GAP, 0, scan.UNUSED, 0)
-    rfc_5424 = [(scan.BYTE, ord("<"), scan.UNUSED, 0), *[word, gap] * 7]
-    prefixes: list[list[Step]] = [[], [(scan.TAG, 0, scan.UNUSED, 0), gap], rfc_5424]
+        form = _compile("custom", re.sub(r"^\s*logformat\s+\S+\s+", "", custom).strip())
+        # A custom format may be loose enough to take a syslog header for its first fields.
+        shown = (steps for mark, steps in _SYSLOG.items() if any(re.match(mark, x) for x in head))
+        return [replace(form, steps=next(shown, []) + form.steps)]
+    wanted = ("squid", "common") if kind == "auto" else (kind.replace("combined", "common"),)
+    bare = [_compile(name, text) for name, text in _BUILT_IN if name in wanted]
+    prefixes = [[], *_SYSLOG.values()]
     return [replace(form, steps=prefix + form.steps) for prefix in prefixes for form in bare]
 
 
@@ -98,7 +108,7 @@ def _compile(name: str, text: str) -> LogFormat:
     for at, token in enumerate(tokens):
         following = tokens[at + 1] if at + 1 < len(tokens) else "\n"
         if token == " ":
-            steps += [(scan.GAP, 0, scan.UNUSED, 0)] * (following != " ")
+            steps += [_GAP] * (following != " ")
         elif isinstance(token, str):
             steps += [(scan.BYTE, byte, scan.UNUSED, 0) for byte in token.encode(errors="replace")]
         elif not isinstance(following, str):

@@ -27,9 +27,9 @@ _KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST)
 _HOPELESS_LINES = 1000
 
 
-def read_log(blocks: Iterable[bytes], tally: Tally) -> Rows | None:
+def read_log(blocks: Iterable[bytes], head: list[str], tally: Tally) -> Rows | None:
     """None if no line of the first thousands fits a format."""
-    formats = log_formats(tally.reading.format, tally.reading.logformat)
+    formats = log_formats(tally.reading.format, tally.reading.logformat, head)
     interners = {field: Interner() for field in (*_KEPT_TEXTS, scan.METHOD)}
     codes = {field: Growing(np.int32) for field in _KEPT_TEXTS}
     times, sizes, seen = Growing(np.float64), Growing(np.int64), Counter[str]()

@@ -13,7 +13,7 @@ from cellcache.datasets.readers.tally import quoted
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
 
-_LIKE_A_SUBNET = re.compile(r"[\d.]+\.[\d.]*/\S*|[\da-fA-F:]*:[\da-fA-F:]*/\S*|(\d+\.)+[*.]+")
+_LIKE_A_SUBNET = re.compile(r"(\d+\.[\d.]*|[\da-fA-F]*:[\da-fA-F:]*)/\S*|(\d+\.)+\*[*.]*")
 
 
 def read_mapping(file: File, reading: ReadingSettings) -> pa.Table:

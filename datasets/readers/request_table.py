@@ -9,9 +9,11 @@ from cellcache.datasets.labels import Labels, as_numpy
 from cellcache.datasets.readers.columns import is_url
 from cellcache.datasets.readers.listing import listing_of
 from cellcache.datasets.readers.sheet import Sheet
+from cellcache.datasets.readers.tally import quoted
 from cellcache.datasets.readers.times import implausible, parse_times
 from cellcache.datasets.readers.web_rules import full_urls, sift_web_requests
 from cellcache.datasets.rows import ANONYMOUS, NO_SIZE, Rows
+from cellcache.errors import InputError
 
 
 def table_requests(sheet: Sheet) -> tuple[Rows, pa.Table | None]:
@@ -48,12 +50,19 @@ def _are_urls(item: Labels) -> bool:
 
 
 def _times(sheet: Sheet) -> Floats:
-    column = sheet.columns.get("time", np.empty(0))
+    column, names = sheet.columns.get("time", np.empty(0)), sheet.tally.columns
     if isinstance(column, Labels) and sheet.has("date"):
         clocks = pc.match_substring_regex(column.names[:100], r"^\d\d?:\d\d")
         if pc.any(clocks).as_py():
             column = sheet.labels("date").joined(" ", column)
-    return parse_times(column, sheet.context)
+    time = parse_times(column, sheet.context)
+    if sheet.has("date") and not sheet.tally.reading.columns.time and np.all(time[:100] < 1e8):
+        raise InputError(
+            f"{sheet.tally.file}: {quoted(names['time'])} holds small numbers, which may be "
+            f"durations, and there is {quoted(names['date'])} too. Name the column of the "
+            "request's time in reading.columns.time."
+        )
+    return time
 
 
 def _sift_as_log(sheet: Sheet, keep: Bools) -> Bools:

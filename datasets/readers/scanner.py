@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import njit, types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
@@ -204,7 +204,7 @@ def _trimmed(start: int, end: int) -> tuple[int, int]:
 def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, line: int) -> int:
     """Follows a format along a line. Returns where it ends, or 0 if the line does not fit.
 
-    Sets `numbers[field, line]`, and in `found[field]` the addresses at which a text starts and ends.
+    Sets `numbers[field, line]`, and in `found[field]` the addresses of a text's start and end.
     """
     for step in range(formats.shape[1]):
         kind, stop = formats[current, step, 0], formats[current, step, 1]

@@ -49,8 +49,10 @@ class Sheet:
     def sizes(self) -> Floats:
         column = self.columns.get("size", np.full(len(self), np.nan))
         unit = size_unit(self.tally.columns.get("size", ""))
-        is_text = isinstance(column, Labels)
-        size = parse_sizes(column, self.context, unit) if is_text else column * float(unit)
+        if isinstance(column, Labels):
+            size = parse_sizes(column, self.context, unit)
+        else:
+            size = column * float(unit)
         return np.where((size < 0) | (size > LARGEST_SIZE), BAD, size)
 
 

@@ -21,10 +21,10 @@ _HEAD_LINES = 50
 _HEAD_LINE_BYTES = 20_000
 _LATIN_1_FILES = ("u.item", "movies.dat")
 _FOREIGN = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip inside an archive; save it as CSV or unpack it",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a nested zip; save it as CSV, or unpack it",
     rb"(?s).{257}ustar(\x0000|  \x00)": "a tar archive; unpack it first",
     rb"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
-    rb"\s*\[\s*(\{[^\n]*\}\s*,\s*\{|\{\s*\n)": "a JSON array; write one object a line (`jq -c '.[]'`)",
+    rb"\s*\[\s*\{(.*\} *, *\{|\s*\n)": "a JSON array; write one object a line with `jq -c '.[]'`",
 }
 
 
@@ -38,10 +38,7 @@ class Opened:
     """None for Parquet."""
     head: list[str]
     blocks: Iterator[bytes]
-
-    @property
-    def is_empty(self) -> bool:
-        return self.text is not None and not any(line.strip() for line in self.head)
+    is_empty: bool = False
 
     def close(self) -> None:
         self.tally.check_share()
@@ -62,10 +59,12 @@ def open_file(file: File, reading: ReadingSettings) -> Opened:
         first += block
         if first.count(b"\n") >= _HEAD_LINES:
             break
-    blank = len(first) - len(first.lstrip())
-    lines = first.split(b"\n", _HEAD_LINES + min(first.count(b"\n", 0, blank), 10_000))[:-1]
+    blank_lines = first.count(b"\n", 0, len(first) - len(first.lstrip()))
+    lines = first.split(b"\n", _HEAD_LINES + min(blank_lines, _HEAD_LINES))[:-1]
     head = [line[:_HEAD_LINE_BYTES].decode(errors="ignore") for line in lines]
-    return Opened(file, tally, text, head, chain([first] if first else [], blocks))
+    if not first.strip():
+        return Opened(file, tally, text, head, iter([]), is_empty=not any(map(bytes.strip, blocks)))
+    return Opened(file, tally, text, head, chain([first], blocks))
 
 
 def read_sheet(opened: Opened, vocabulary: Vocabulary, kind: str = "auto") -> Sheet | None:

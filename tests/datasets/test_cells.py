@@ -1,0 +1,92 @@
+import gzip
+
+import numpy as np
+import pytest
+from traces import START, draw_requests, make_trace, squid_lines
+
+from cellcache.datasets.cells import hashed_stations, macro_share
+from cellcache.datasets.ingest import ingest
+from cellcache.datasets.labels import texts
+from cellcache.datasets.settings import CellSettings, TraceSettings
+from cellcache.errors import InputError
+
+
+@pytest.fixture
+def cells_of(write):
+    """The cell of each of some rows, and the stations."""
+
+    def cells_of(header, rows, **network):
+        lines = [f"{START + n},a,{row}\n" for n, row in enumerate(rows * 10)]
+        source = write(f"time,item,{header}\n" + "".join(lines))
+        trace, _ = ingest(TraceSettings(source=source, network=network, update={"every": "1s"}))
+        return [trace.stations[s] for s in trace.station[: len(rows)]], trace.stations
+
+    return cells_of
+
+
+def test_the_hash_is_even_and_never_changes():
+    stations = hashed_stations(texts([str(n) for n in range(9000)]), 3)
+    assert np.bincount(stations) == pytest.approx([0, 3000, 3000, 3000], abs=150)
+    assert stations[:12].tolist() == [1, 3, 1, 2, 1, 3, 2, 1, 3, 2, 3, 3]
+
+
+def test_two_tier_association_follows_the_paper():
+    assert macro_share(CellSettings(cells=10)) == pytest.approx(0.25770, abs=5e-6)
+    trace = make_trace(20_000, users=5000, items=50, network={"cells": 10, "assign": "tiers"})
+    _, first = np.unique(trace.user, return_index=True)
+    assert np.mean(trace.station[first] == 0) == pytest.approx(0.2577, abs=0.02)
+
+
+def test_a_cell_column_lets_users_move(cells_of):
+    cells, stations = cells_of("user,cell", ["u,c10", "u,c9", "v,Macro", "w,"])
+    assert (cells, stations) == (["c10", "c9", "macro", "macro"], ("macro", "c9", "c10"))
+
+
+def test_requests_without_users_are_spread(cells_of):
+    assert set(cells_of("note", ["x"] * 30)[0]) == {"cell1", "cell2", "cell3"}
+
+
+@pytest.mark.parametrize("header", ["Subnet;Cell\n", ""])
+def test_a_mapping_takes_the_narrowest_entry(header, cells_of, write, caplog):
+    entries = (
+        "10.0.0.0/8;wide\n10.1.0.0/16;narrow\n10.1.0.5/32;own\n2001:DB8::/32;six\nNA;own\nx;idle\n"
+    )
+    users = ["10.2.0.1", "10.1.0.1", "::ffff:10.1.0.5", "2001:db8::7", "NA", "192.0.2.1"]
+    cells, stations = cells_of("user", users, mapping=write(header + entries, "map"))
+    assert cells == ["wide", "narrow", "own", "six", "own", "macro"]
+    assert "idle" in stations and "1 of the 5 cells have no users" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("mapping", "message"),
+    [
+        ("user,cell\nu,a\nu,b\n", "lines 2 and 3"),
+        ("user,cell\n10.0.0.0/33,a\n", "no subnet"),
+        ("user,cell\nu,\n", "line 2"),
+        ("user,cell\nv,a\n", "covers none"),
+        ("wer,wo\nu,a\n", "headers"),
+    ],
+)
+def test_an_unusable_mapping(mapping, message, cells_of, write):
+    with pytest.raises(InputError, match=message):
+        cells_of("user", ["u"], mapping=write(mapping, "map"))
+
+
+def test_ircache_files_keep_their_clients_apart_and_their_sites_can_be_cells(write):
+    lines = squid_lines(draw_requests(600, users=5, web=True))
+    names = [
+        "uc.sanitized-access.20070109.gz",
+        "uc.sanitized-access.20070110.gz",
+        "sv.sanitized-access.20070109",
+    ]
+    parts = [lines[:300:2], lines[300::2], lines[1::2]]
+    source = [
+        write(gzip.compress("".join(p).encode()), n) for p, n in zip(parts, names, strict=True)
+    ]
+    trace, _ = ingest(TraceSettings(source=source, network={"assign": "site"}))
+    assert (len(trace.user_ids), trace.stations) == (15, ("macro", "sv", "uc"))
+    assert trace.station.tolist() == [2, 1] * 300
+    assert (
+        len(ingest(TraceSettings(source=source, reading={"clients_per_file": False}))[0].user_ids)
+        == 5
+    )
