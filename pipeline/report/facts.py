@@ -64,7 +64,11 @@ class Facts:
 
     def other_network(self, name: str) -> str | None:
         """How the network in which a strategy ran differs from the common one."""
-        return self.outcomes[name].record.choices.get("network")
+        text = self.outcomes[name].record.choices.get("network")
+        return f"{text[0].upper()}{text[1:].removesuffix('.')}." if text else None
+
+    def label(self, name: str) -> str:
+        return f"{name} †" if self.other_network(name) else name
 
     @property
     def subject(self) -> str | None:

@@ -66,8 +66,8 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
     held = _with_evidence(facts, held)
     each = int(np.clip(_ROWS_IN_ALL // len(shown), _LEAST_ITEMS, _MOST_ITEMS))
     held = held[held["cache"].isin(shown)]
-    held = held.sort_values(["expected_served", "recent_served"], ascending=False, kind="stable")
-    held = held.groupby("cache").head(each)
+    evidence = ["expected_served", "recent_served", "expected_in_all", "recent_in_all"]
+    held = held.sort_values(evidence, ascending=False, kind="stable").groupby("cache").head(each)
     titles = _titles(facts, held["item"].unique().tolist())
     leading: dict[str, list[Item]] = {}
     for row in held.itertuples():
@@ -128,6 +128,9 @@ def _titles(facts: Facts, items: list[str]) -> dict[str, str]:
 def _reason(row: Any) -> str:
     places = [(row.expected_here, "here"), (row.expected_elsewhere, "from cells with no copy")]
     expected = " and ".join(f"{_rate(rate)} {place}" for rate, place in places if rate > 0)
+    if not expected and row.expected_in_all > 0:
+        where = "cells with a copy of their own" if row.serves_others else "other cells"
+        expected = f"{_rate(row.expected_in_all)}, all in {where}"
     sentences = [f"Requests expected: {expected}."] if expected else []
     if row.recent_in_all:
         here = f", {row.recent_here:,.0f} of them here" * bool(row.recent_here or not row.is_macro)

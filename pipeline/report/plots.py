@@ -79,7 +79,7 @@ def _hits_against_origin_traffic(facts: Facts) -> Axes | None:
     axes.margins(0.12, 0.08)
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel="Hit ratio (% of requests)")
     axes.set_xlabel(f"Origin traffic, misses plus fills ({unit}{', log scale' * is_wide})")
-    named = {name: places[name] for name in names[:_MOST_NAMED_POINTS]}
+    named = {facts.label(name): places[name] for name in names[:_MOST_NAMED_POINTS]}
     label_points(axes, named, bold=facts.manifest.deploy)
     add_legend(axes, columns=4, handletextpad=0)
     return axes
@@ -100,6 +100,7 @@ def _stacked_bars(
     names = list(dict.fromkeys(wanted))[:_MOST_BARS]
     counts = pd.DataFrame({n: facts.table(n, table).set_index(key)["requests"] for n in names}).T
     shares = counts.fillna(0) * 100 / max(facts.metrics[names[0]]["requests"], 1)
+    names = [facts.label(name) for name in names]
     left = min(0.2 + 0.072 * max(map(len, names)), 2.6)
     axes = new_axes(height=0.2 + 0.25 * len(names), left=left, legend_rows=1)
     start, widest = np.zeros(len(names)), shares.sum(axis=1).max()
@@ -127,7 +128,8 @@ def _popularity(facts: Facts) -> Axes:
     axes.loglog(ranks, counts[ranks - 1], "o", ms=3, color=drawing.BLUE, label="items")
     expected = fitted[ranks - 1] * counts.sum() / fitted.sum()
     axes.plot(ranks, expected, color=drawing.VERMILION, label="Mandelbrot\N{EN DASH}Zipf fit")
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, largest in ((axes.xaxis, len(counts)), (axes.yaxis, counts[0])):
+        axis.set_major_locator(LogLocator(subs=(1,) if largest > 100 else (1, 2, 5)))
         axis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())
     axes.set(xlabel="Item (rank by requests)", ylabel="Popularity (requests)", ylim=(0.7, None))
     add_legend(axes, columns=2)

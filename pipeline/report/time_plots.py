@@ -1,12 +1,10 @@
 """Plots along the log's time."""
 
-from datetime import UTC
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
 from cellcache.arrays import Floats
@@ -14,6 +12,7 @@ from cellcache.evaluation.tables import ratios
 from cellcache.pipeline.report import drawing
 from cellcache.pipeline.report.drawing import PLAIN_NUMBERS, add_legend, new_axes
 from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.time_axis import set_time_axis
 
 _POOLS = 24
 _LEAST_POOL_REQUESTS = 100
@@ -42,11 +41,11 @@ def hits_gained(facts: Facts) -> Axes | None:
         return None
     ours, theirs = (_test_phase(facts.table(n, "slots")) for n in (facts.subject, facts.rival))
     lead = np.cumsum(np.append(0, ours["hits"].to_numpy() - theirs["hits"].to_numpy()))
-    days = _days([*ours["time"], facts.stages["ingest"].figures["last"]])
-    kept = np.unique(np.linspace(0, len(days) - 1, _MOST_POINTS).round().astype(int))
+    times = np.append(ours["time"], facts.stages["ingest"].figures["last"])
+    kept = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
     axes = new_axes(height=3.1, left=0.85, legend_rows=1)
-    axes.plot(days[kept], lead[kept], label=facts.subject, **_LINES[0])
-    axes.fill_between(days[kept], lead[kept], color=drawing.BLUE, alpha=0.1, linewidth=0)
+    axes.plot(times[kept], lead[kept], label=facts.label(facts.subject), **_LINES[0])
+    axes.fill_between(times[kept], lead[kept], color=drawing.BLUE, alpha=0.1, linewidth=0)
     axes.axhline(0, label=facts.rival, **_LINES[1])
     axes.yaxis.set(major_locator=MaxNLocator(6, integer=True), major_formatter=PLAIN_NUMBERS)
     return _labelled(axes, "Extra hits so far (requests)")
@@ -74,16 +73,16 @@ def _ratio_over_time(facts: Facts, figure: str, scale: float, label: str) -> Axe
         pools = _pooled(facts.table(name, "slots"))
         marker = "o" if len(pools) < 3 else ""
         values = ratios(pools)[figure] * scale
-        axes.plot(_days(pools["time"]), values, label=name, marker=marker, ms=4, **line)
+        axes.plot(pools["time"], values, label=facts.label(name), marker=marker, ms=4, **line)
     slots = facts.table(facts.featured[0], "slots")
     first, test = slots["time"].iloc[0], _test_phase(slots)["time"].min()
     if first < test:
-        axes.axvspan(*_days([first, test]), color="#EEF0F3", zorder=0, label="validation phase")
+        axes.axvspan(first, test, color="#EEF0F3", zorder=0, label="validation phase")
     if len(moments := _retrainings(facts, slots)):
         floor = axes.get_xaxis_transform()
         on_floor: dict[str, Any] = {"transform": floor, "clip_on": False, "zorder": 6}
         heights = np.zeros(len(moments))
-        axes.plot(_days(moments), heights, "^", c=drawing.INK, ms=5, label="retraining", **on_floor)
+        axes.plot(moments, heights, "^", c=drawing.INK, ms=5, label="retraining", **on_floor)
     return _labelled(axes, label)
 
 
@@ -109,14 +108,8 @@ def _test_phase(slots: pd.DataFrame) -> pd.DataFrame:
     return slots[slots["phase"] == "test"]
 
 
-def _days(unix_seconds: Floats | list[float]) -> Floats:
-    return np.asarray(unix_seconds) / 86400 + date2num(np.datetime64(0, "s"))  # type: ignore[no-untyped-call]
-
-
 def _labelled(axes: Axes, label: str) -> Axes:
-    locator = AutoDateLocator(tz=UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
-    formatter = ConciseDateFormatter(locator, tz=UTC)  # type: ignore[no-untyped-call]
-    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
-    axes.set(xlabel="Time (UTC)", ylabel=label)
+    set_time_axis(axes)
+    axes.set_ylabel(label)
     add_legend(axes, columns=2, handlelength=2.4)
     return axes

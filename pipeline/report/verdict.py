@@ -105,7 +105,7 @@ def _tiles(facts: Facts, name: str) -> list[Tile]:
     fills = figures["origin_fill_bytes"]
     fill_lines = [
         f"{small_percent(fills / max(asked, 1))} of bytes requested",
-        f"{size(figures['cache_fill_bytes'])} more from other caches",
+        f"{size(figures['cache_fill_bytes'])} copied between caches",
     ]
     return [
         _tile(facts, name, "Hit ratio", "hit_ratio", percent),

@@ -98,7 +98,7 @@ def test_a_synthetic_log_retrainings_and_a_strategy_with_its_own_network(run):
     write_json(run / "metrics.json", metrics)
     first_screen, _, rest = rendered(run).partition("All strategies")
     assert "This log is synthetic" in first_screen and "Devices store items too." in first_screen
-    assert "different network. Devices store items too." in rest
+    assert "† It has a network of its own. Devices store items too." in rest
     assert "offloading probability 43.2% radio delay s 250 ms" in rest
     assert "404 1,234" in rest
     assert "retraining" in (run / "plots" / "hit-ratio-over-time.svg").read_text(encoding="utf-8")

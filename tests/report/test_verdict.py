@@ -9,6 +9,7 @@ from reports import facts_of
 from cellcache.evaluation.comparison import compare
 from cellcache.pipeline.report.verdict import verdict
 from cellcache.pipeline.report.wording import points, signed
+from cellcache.units import format_bytes
 
 
 def contest(run, **hits):
@@ -52,7 +53,7 @@ def test_the_interval_and_the_cost_are_those_of_the_run(finished_run):
     lead = compare(facts.outcomes["popular"], facts.outcomes[rival])
     answer = verdict(facts).answer
     assert f"{100 * lead.low:+.1f} to {100 * lead.high:+.1f}".replace("-", "\u2212") in answer
-    assert f"fetch {facts.metrics['popular']['origin_fill_bytes'] / 1e9:.0f} GB ahead" in answer
+    assert f"fetch {format_bytes(facts.metrics['popular']['origin_fill_bytes'])} ahead" in answer
 
 
 def test_no_reactive_policy(finished_run):
