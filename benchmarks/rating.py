@@ -21,8 +21,8 @@ from cellcache.models.settings import RatingSettings
 from cellcache.models.threads import one_thread
 
 GRID = [
-    {"n_factors": factors, "reg_all": penalty, "n_epochs": 50, "lr_all": rate}
-    for factors, penalty, rate in product((50, 150), (0.05, 0.1, 0.2), (0.005, 0.01))
+    {"n_factors": 150, "reg_all": penalty, "n_epochs": 50, "lr_all": rate}
+    for penalty, rate in product((0.05, 0.1, 0.2), (0.005, 0.01))
 ]
 
 

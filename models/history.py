@@ -40,7 +40,7 @@ class Lists:
         """Add `(first, second)` to each key's list, in order. Returns their places in the lists."""
         if not len(keys):
             return np.arange(0)
-        order = np.argsort(keys, kind="stable")
+        order = stable_order(keys)
         ordered = keys[order]
         bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
         distinct, added = ordered[bounds[:-1]], bounds[1:] - bounds[:-1]
@@ -63,6 +63,11 @@ class Lists:
         length = self.length[keys]
         self.entries[ranges(start, length)] = self.entries[ranges(self.start[keys], length)]
         self.start[keys], self._room[keys] = start, room
+
+
+def stable_order(codes: Ints) -> Ints:
+    """A stable argsort, several times faster than numpy's."""
+    return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
 
 
 def ranges(start: Ints, length: Ints) -> Ints:

@@ -11,6 +11,7 @@ from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 
 FORMAT = 1
+"""Also covers the learned forecaster's features: to change one is to change the format."""
 _NAME = "manifest.json"
 
 

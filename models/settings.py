@@ -43,6 +43,9 @@ class ForecastSettings(Settings):
     similar_search: int = Field(
         1000, ge=2, le=10**8, description="preference: most users searched for similar ones"
     )
+    scored_users: int = Field(
+        20_000, ge=1, le=10**10, description="preference: with more users, score a random sample"
+    )
     active_users: int = Field(
         32, ge=1, le=10_000, description="learned: most users forecast one by one in a slot"
     )

@@ -26,7 +26,8 @@ NEEDS_TRAINING = True
 _FIRST_TRUST = 0.9
 _REVIEWED_SHARE = 0.05
 """A warm start also goes over this share of the rows that it had learned from."""
-_REVIEWED_CANDIDATES = 1_500_000
+_FEWEST_REVIEWED_SLOTS = 4
+_REVIEWED_CANDIDATES = 1_000_000
 """Scenes times candidates: bounds the work of making examples from the past."""
 
 
@@ -84,6 +85,7 @@ class Learned(Counter):
     def _review(self, since: int) -> Examples:
         """Go through the slots from row `since` again, to make examples of them."""
         past, examples = self.past, Examples(self.settings.seed)
+        since = min(since, int(past.slot_bounds[-_FEWEST_REVIEWED_SLOTS - 1 :][0]))
         # The first requests of a log have too little before them to be typical.
         bounds = past.slot_bounds[past.slot_bounds >= max(since, len(past) // 20, 1)].tolist()
         rows = bounds[:1]
@@ -94,6 +96,7 @@ class Learned(Counter):
         self._signals = None
         for row, end in progress(pairwise(rows), "learning from past slots", len(rows) - 1):
             examples.gather(self._scene(past.head(row)), past.head(end))
+        examples.close(past, self._scale)
         return examples
 
     def _scene(self, past: Trace) -> Scene:

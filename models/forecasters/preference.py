@@ -9,7 +9,7 @@ from cellcache.models.forecaster import Weights
 from cellcache.models.outlook import Outlook, union
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.preferences.scores import CellScores
-from cellcache.models.preferences.similar import SimilarUsers
+from cellcache.models.preferences.similar import SimilarUsers, scrambled
 from cellcache.models.rating.fitting import retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ModelSettings
@@ -31,6 +31,7 @@ class Preference(Counter):
             self._profiles, settings.forecast.similar_search, settings.seed
         )
         self._scores: CellScores | None = None
+        self._scored_share = 1.0
         self._active: Ints = np.arange(0)
 
     def observe(self, past: Trace) -> None:
@@ -51,7 +52,9 @@ class Preference(Counter):
         if self._scores is None:
             self._scores = CellScores(past, self._profiles, self._similar, self._model)
             self._active = np.arange(self._profiles.users)
-        self._scores.rescore(self._active, past)
+            self._scored_share = self.settings.forecast.scored_users / max(len(self._active), 1)
+        draw = scrambled(self._active, self.settings.seed + 1)
+        self._scores.rescore(self._active[draw < self._scored_share], past)
         self._active = np.arange(0)
         items, scores = self._scores.by_cell(past.catalog.known_before(len(past)))
         scores /= np.maximum(scores.sum(axis=1, keepdims=True), 1)

@@ -12,6 +12,10 @@ _HALF_LIVES = (0.25, 1.0, 4.0, 16.0, 128.0)
 """In slots."""
 _VISIT_SECONDS = 3600
 _LOOK_BACK = np.array([1, 2, 5, 15, 50])
+_GUESS_MIX = np.array([0, 0.1, 0.03, 0.01, 0])
+SESSION_FEATURES = [0, 3, 5, 6, 12, 13, 14]
+"""The features that also bear on what is chosen: two counts, the length of the history, the time
+away, and how long the last 15, 50 and all requests took."""
 
 
 class Activity:
@@ -38,6 +42,14 @@ class Activity:
     def foremost(self, count: int) -> Ints:
         """At most `count` users: those of the latest slots, and the regulars."""
         return union(self._now.top(count - count // 2), self._regulars.top(count // 2))
+
+    def now(self, users: Ints) -> Floats:
+        """About their requests in the latest slot."""
+        return self._counts[0][users]
+
+    def guess(self, users: Ints) -> Floats:
+        """A rough guess at their requests in the next slot, never 0."""
+        return _GUESS_MIX @ (np.array([counts[users] for counts in self._counts]) + 0.25)
 
     def _rows(self, users: Ints, back: Ints) -> Ints:
         """`[back, user]`: the row of each user's request so far from the end, or their first."""

@@ -10,6 +10,7 @@ from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Trace
 from cellcache.models.learning import cooccurrence
 from cellcache.models.learning.lessons import ASKED, RIVALS, ChoiceLessons, Lessons, LoadLessons
+from cellcache.models.learning.person import person_features
 from cellcache.models.learning.scene import Scene
 from cellcache.models.outlook import locate
 
@@ -90,7 +91,8 @@ class Examples:
             if k < people:
                 near = scene.evidence(k)[cooccurrence.NEAR]
                 proposal = broad + near * (0.5 / max(near.sum(), 1e-9))
-                choice = _Choice(scene.row, scene.person(k), scene.guess, proposal, _ONLY_OUTPUT)
+                features = person_features(scene, k)
+                choice = _Choice(scene.row, features, scene.guess, proposal, _ONLY_OUTPUT)
                 # One person's requests are far from independent, so a long session counts less.
                 choice.record(self.lessons["person"], asked, count, len(asked) ** 0.5)
             else:
@@ -105,6 +107,13 @@ class Examples:
             choice = _Choice(scene.row, scene.cell(station), scene.guess, broad, _LONG_RUN)
             self._waiting.append(_Waiting(len(later), station, scene.pool, choice))
             self._last_waiting = scene.row
+        self._judge_waiting(later, horizon, stride)
+
+    def close(self, past: Trace, scale: float) -> None:
+        """Judge the waiting scenes early, so that even a short review teaches the long run."""
+        self._judge_waiting(past, scale * _HORIZON / 4, scale * _LONG_RUN_STRIDE)
+
+    def _judge_waiting(self, later: Trace, horizon: float, stride: float) -> None:
         while self._waiting and self._waiting[0].since + horizon <= len(later):
             since, station, pool, choice = self._waiting.popleft()
             asked = locate(pool, later.item[since:][later.station[since:] == station])

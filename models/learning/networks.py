@@ -8,6 +8,7 @@ from cellcache.arrays import Floats
 from cellcache.models.forecaster import Weights
 from cellcache.models.learning.lessons import Lessons, expected_loads
 from cellcache.models.learning.perceptron import Perceptron
+from cellcache.models.learning.person import person_features
 from cellcache.models.learning.scene import Scene
 
 _WIDTH_AND_OUTPUTS = {"load": (16, 2), "cell": (32, 2), "person": (32, 1)}
@@ -61,7 +62,7 @@ class Networks:
         shares = crowd.copy()
         parts = (people[:, 0] / loads[scene.stations, 0]).astype(np.float32)
         for person in np.flatnonzero(parts >= _LEAST_SHARE).tolist():
-            own = _softmax(self._by_name["person"](scene.person(person)), scene.guess)[0]
+            own = _softmax(self._by_name["person"](person_features(scene, person)), scene.guess)[0]
             station = scene.stations[person]
             shares[station] += parts[person] * (own - crowd[station])
         return Mixture(np.maximum(shares, 0), steady, loads)

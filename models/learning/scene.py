@@ -12,11 +12,7 @@ from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ForecastSettings
 
 _FEWEST_PEOPLE = 8
-_RECENT = 30
-_RATED = 200
-_EVIDENCE_GAIN = np.array([3, 30, 300, 100, 10, 50], np.float32)[:, None]
 _IN_POOL_OR_NOT = (0.85, 0.15)
-_FOLD_IN_PENALTY = 5.0
 _CELL_PRIOR = np.float32(0.5)
 
 
@@ -29,7 +25,7 @@ class Scene:
         self._without = settings.without
         # A model that has seen what comes next would give it away to the networks in training.
         usable = model.rows <= self.row and "ratings" not in settings.without
-        self._model = model if usable else RatingModel.blank(model.item_factors.shape[1])
+        self.model = model if usable else RatingModel.blank(model.item_factors.shape[1])
         self._evidence: dict[int, tuple[Ints, Floats]] = {}
 
         typical = signals.volume.typical
@@ -45,7 +41,7 @@ class Scene:
     def _suggested(self, count: int) -> list[Ints]:
         """Items that the two most active people's evidence points to."""
         suggested = []
-        for person in largest(self.activity[0], 2):
+        for person in largest(self.signals.activity.now(self.people), 2):
             items, evidence = self._evidence_of(person)
             suggested.append(items[largest(evidence[:, cooccurrence.NEAR], count)])
         return suggested
@@ -55,13 +51,13 @@ class Scene:
             self._evidence[person] = self.signals.cooccurrence.evidence(int(self.people[person]))
         return self._evidence[person]
 
-    def _genre_shares(self, items: Ints) -> Floats:
+    def genre_shares(self, items: Ints) -> Floats:
         shares = self.signals.genre_shares(items)
         return shares * 0 if "genres" in self._without else shares
 
     @cached_property
     def _genres(self) -> Floats:
-        return self._genre_shares(self.pool)
+        return self.genre_shares(self.pool)
 
     @cached_property
     def _cell_genres(self) -> Floats:
@@ -69,25 +65,24 @@ class Scene:
 
     @cached_property
     def _usual_genres(self) -> Floats:
-        return _normalised(self._cell_genres[1].sum(axis=0) + 1)
+        return normalised(self._cell_genres[1].sum(axis=0) + 1)
 
-    def _genre_lift(self, shares: Floats) -> Floats:
+    def genre_lift(self, shares: Floats) -> Floats:
         """From `[case, genre]` to `[case, item]`: how far above the usual the item's genres are."""
-        return (
-            np.log((shares + 0.02) / (self._usual_genres + 0.02), dtype=np.float32) @ self._genres
-        )
+        lift = np.log((shares + 0.02) / (self._usual_genres + 0.02), dtype=np.float32)
+        return lift @ self._genres
 
     @cached_property
-    def _rating_terms(self) -> tuple[Floats, Floats]:
-        return self._model.item_terms(self.pool)
+    def rating_terms(self) -> tuple[Floats, Floats]:
+        return self.model.item_terms(self.pool)
 
     @cached_property
     def items(self) -> Floats:
         """`[feature, item]`."""
-        trend = _normalised(self._cell_genres[0].sum(axis=0) + self._usual_genres)
-        genres = np.array([self._genre_lift(trend), self._usual_genres @ self._genres * 10])
+        trend = normalised(self._cell_genres[0].sum(axis=0) + self._usual_genres)
+        genres = np.array([self.genre_lift(trend), self._usual_genres @ self._genres * 10])
         mean_rating = self.signals.items.mean_rating(self.pool) * ("ratings" not in self._without)
-        ratings = np.array([mean_rating, self._rating_terms[1]], np.float32)
+        ratings = np.array([mean_rating, self.rating_terms[1]], np.float32)
         return np.concatenate([self._item_features, genres, ratings])
 
     @cached_property
@@ -97,18 +92,17 @@ class Scene:
         for popularity, genres in zip(self.signals.local, self._cell_genres, strict=True):
             counts, totals = popularity.local_counts(self.pool), popularity.local_totals
             usual = np.outer(totals / max(totals.sum(), 1e-9), popularity.network[self.pool])
-            features.append(
-                np.log((counts + _CELL_PRIOR) / (usual + _CELL_PRIOR), dtype=np.float32)
-            )
-            features.append(self._genre_lift(_normalised(genres + 20 * self._usual_genres)))
+            lift = (counts + _CELL_PRIOR) / (usual + _CELL_PRIOR)
+            features.append(np.log(lift, dtype=np.float32))
+            features.append(self.genre_lift(normalised(genres + 20 * self._usual_genres)))
         return np.stack(features, axis=1)
 
-    def cell(self, station: int, columns: Ints | slice = slice(None)) -> Floats:
+    def cell(self, station: int) -> Floats:
         """`[feature, item]` for a station's users at large."""
-        return np.concatenate([self.items[:, columns], self._local[station][:, columns]])
+        return np.concatenate([self.items, self._local[station]])
 
     @cached_property
-    def _traits(self) -> Floats:
+    def traits(self) -> Floats:
         return self.signals.items.traits(self.pool)
 
     def evidence(self, person: int) -> Floats:
@@ -120,68 +114,24 @@ class Scene:
         row[items] = -1
         return evidence.take(rows, axis=0).T * (rows >= 0)
 
-    def person(self, person: int) -> Floats:
-        """`[feature, item]` for one of `people`."""
-        user = self.people[person]
-        start, length, entries = self.signals.profiles.histories.arrays
-        latest = entries[start[user] : start[user] + length[user]][: -_RATED - 1 : -1]
-        recent = latest[:_RECENT, 0]
-        weights = np.array([0.6, 0.93], np.float32)[:, None] ** np.arange(len(recent), dtype="f4")
-        weights = _normalised(weights)
-
-        traits = self.signals.items.traits(recent)
-        centre = traits @ weights[1]
-        spread = np.abs(traits - centre[:, None]) @ weights[1] + np.float32(0.1)
-        distance = np.abs(self._traits - centre[:, None]) / spread[:, None]
-        personal = np.concatenate([self.activity[[0, 3, 5, 6, 12, 13, 14], person], centre, spread])
-        return np.concatenate(
-            [
-                self.items,
-                np.log1p(self.evidence(person) * _EVIDENCE_GAIN),
-                np.log1p(distance),
-                self._genre_taste(user, recent, weights),
-                self._rating_taste(latest, weights[1]),
-                np.broadcast_to(personal[:, None], (len(personal), len(self.pool))),
-            ]
-        )
-
-    def _genre_taste(self, user: int, recent: Ints, weights: Floats) -> Floats:
-        """By the latest requests, and by Wu et al.'s genre preference and genre rating."""
-        profiles, known = self.signals.profiles, len(self._genres)
-        lasting = (profiles.genre_preference[user, :known], profiles.genre_rating[user, :known])
-        return self._genre_lift(np.vstack([weights @ self._genre_shares(recent).T, *lasting]))
-
-    def _rating_taste(self, latest: Ints, weights: Floats) -> Floats:
-        """The predicted rating, and the likeness of an item's factors to the latest items'.
-
-        The user's factors are folded in from their ratings, so a newcomer has them at once.
-        """
-        model = self._model
-        factors, offset = model.item_terms(latest[:, 0])
-        residual = (self.signals.past.rating[latest[:, 1]] - model.mean) / model.spread - offset
-        residual = np.where(np.isnan(residual), 0, residual)
-        normal = factors.T @ factors + _FOLD_IN_PENALTY * np.eye(factors.shape[1])
-        taste = np.linalg.solve(normal, factors.T @ (residual - residual.mean()))
-        lately = weights @ factors[: len(weights)]
-        return np.array([taste * 4, lately * 4], np.float32) @ self._rating_terms[0].T
-
     @cached_property
     def loads(self) -> tuple[Floats, Floats]:
-        """For `people` and then the stations: `[feature, case]`, and a guess at their requests."""
+        """For `people`, then the stations' crowds: `[feature, case]` and a guess at their requests.
+
+        The guess is `[case, 2]`: for items of the pool, and for other known items.
+        """
         rates = self.signals.volume.rates() + 1e-6
-        network = rates.sum(axis=1)
-        pulse = np.log(network[:-1] / network[-1] + 0.05)
-        usual = rates[1:].mean(axis=0)
-        own = np.exp(self.activity[1:4]).T @ np.array([0.1, 0.03, 0.01])
-        crowd = np.log(rates / usual + 0.05)
+        usual, network = rates[1:].mean(axis=0), rates.sum(axis=1)
+        crowds = np.vstack([np.log(rates / usual + 0.05), np.ones(len(usual))])
         people = len(self.people)
-        features = np.zeros((len(self.activity) + 2 * len(rates), people + len(usual)), np.float32)
-        features[: len(self.activity), :people] = self.activity
-        features[len(self.activity) : -len(rates), people:] = crowd
-        features[-len(rates), people:] = 1
-        features[-len(pulse) :] = pulse[:, None]
-        return features, np.outer(np.concatenate([own, usual / 2]), _IN_POOL_OR_NOT)
+        own = np.zeros((len(self.activity) + len(crowds), people + len(usual)))
+        own[: len(self.activity), :people] = self.activity
+        own[len(self.activity) :, people:] = crowds
+        pulse = np.log(network[:-1] / network[-1] + 0.05)
+        features = np.vstack([own, np.tile(pulse[:, None], own.shape[1])], dtype=np.float32)
+        guess = np.concatenate([self.signals.activity.guess(self.people), usual / 2])
+        return features, np.outer(guess, _IN_POOL_OR_NOT)
 
 
-def _normalised(weights: Floats) -> Floats:
+def normalised(weights: Floats) -> Floats:
     return weights / weights.sum(axis=-1, keepdims=True)

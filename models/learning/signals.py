@@ -27,7 +27,7 @@ class Signals:
         self.items = ItemSignals(past.catalog, scale, self.profiles)
         self.cooccurrence = Cooccurrence(past, self.profiles)
         self.local = [Popularity(self.past, scale / part, local=True) for part in (64, 4)]
-        self._genres = self.profiles.genre_preference.shape[1]
+        self._genres = self.profiles.genre_count
         self._cell_genres = [
             DecayedCounts(len(past.stations) * self._genres, scale / part) for part in (64, 4)
         ]

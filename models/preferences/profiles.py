@@ -13,7 +13,7 @@ _REPEATS_TOLD_APART = 16
 
 
 class Profiles:
-    """Follows the log, at a cost that depends on the histories of the users who were active."""
+    """Follows the log, touching only the users who were active."""
 
     def __init__(self, past: Trace) -> None:
         genres = leading_genres(past.catalog)
@@ -28,10 +28,9 @@ class Profiles:
         """h_m: distinct items per user."""
         self.item_users = np.zeros(len(past.catalog), np.int64)
         """h_k: distinct users per item."""
-        self.genre_preference = np.zeros((0, genres.shape[1]), np.float32)
-        """q."""
-        self.genre_rating = np.zeros((0, genres.shape[1]), np.float32)
-        """w."""
+        self.genre_count = genres.shape[1]
+        self._genre_items = np.zeros((0, self.genre_count), np.float32)
+        self._genre_ratings = np.zeros((0, self.genre_count))
         self._rows = self._known = 0
         self._place = np.zeros(len(past.catalog), np.int32)
 
@@ -43,9 +42,9 @@ class Profiles:
         active = union(past.user[first:]).astype(np.int64)
         self.users = max(self.users, int(active.max(initial=-1)) + 1)
         self.user_items = grown(self.user_items, self.users)
-        self.genre_preference = grown(self.genre_preference, self.users)
-        self.genre_rating = grown(self.genre_rating, self.users)
-        _describe(
+        self._genre_items = grown(self._genre_items, self.users)
+        self._genre_ratings = grown(self._genre_ratings, self.users)
+        _take_in(
             active,
             self.histories.arrays,
             past.rating,
@@ -53,7 +52,7 @@ class Profiles:
             self.genres,
             first,
             self._place,
-            (self.user_items, self.item_users, self.genre_preference, self.genre_rating),
+            (self.user_items, self.item_users, self._genre_items, self._genre_ratings),
         )
         starts, genres = self.genres
         before, self._known = self._known, past.catalog.known_before(len(past))
@@ -61,19 +60,31 @@ class Profiles:
         self.known_genres = max(self.known_genres, int(newest) + 1)
         return active
 
+    def genre_preference(self, users: Ints) -> Floats:
+        """q, `[user, genre]`."""
+        return self._shares(self._genre_items.take(users, axis=0))
+
+    def genre_rating(self, users: Ints) -> Floats:
+        """w, `[user, genre]`."""
+        return self._shares(self._genre_ratings.take(users, axis=0))
+
+    def _shares(self, sums: Floats) -> Floats:
+        sums = sums[:, : self.known_genres].astype(np.float32)
+        return sums / np.maximum(sums @ np.ones(self.known_genres, np.float32), 1e-6)[:, None]
+
     def features(self) -> dict[str, Floats]:
         """a, p, q and w, by code."""
         pairs = max(int(self.user_items.sum()), 1)
         return {
             "activity": self.user_items[: self.users] / pairs,
             "popularity": self.item_users[: self._known] / pairs,
-            "genre_preference": self.genre_preference[: self.users, : self.known_genres],
-            "genre_rating": self.genre_rating[: self.users, : self.known_genres],
+            "genre_preference": self.genre_preference(np.arange(self.users)),
+            "genre_rating": self.genre_rating(np.arange(self.users)),
         }
 
 
 @numba.njit(cache=True)
-def _describe(
+def _take_in(
     users: Ints,
     histories: ListArrays,
     ratings: Floats,
@@ -83,38 +94,41 @@ def _describe(
     place: Ints,
     out: tuple[Ints, Ints, Floats, Floats],
 ) -> None:
-    """`place` is scratch, all zero: for each item, 1 + where the user first asked for it."""
+    """Add each user's new requests to the sums. A repeat only replaces the item's rating.
+
+    `place` is scratch, all zero: for each item, 1 + its index among the user's new requests.
+    """
     start, length, entries = histories
     genre_start, genre = genres
-    user_items, item_users, preference, genre_rating = out
+    user_items, item_users, genre_items, genre_ratings = out
+
+    def rating_of(row: int, requests: int) -> float:
+        if np.isnan(ratings[row]):
+            return implicit[min(requests, len(implicit)) - 1]
+        return max(ratings[row], 0.0)
+
     for user in users:
-        requests = np.zeros(length[user], np.int64)
-        latest = np.zeros(length[user], np.int64)
-        for k in range(length[user]):
-            item, row = entries[start[user] + k, 0], entries[start[user] + k, 1]
-            if not place[item]:
-                place[item] = k + 1
-                item_users[item] += row >= first_new_row
-            requests[place[item] - 1] += 1
-            latest[place[item] - 1] = row
-        user_items[user] = 0
-        for z in range(preference.shape[1]):
-            preference[user, z] = genre_rating[user, z] = 0
-        count_total = rating_total = 0.0
-        for k in range(length[user]):
-            if not requests[k]:
+        new = end = start[user] + length[user]
+        while new > start[user] and entries[new - 1, 1] >= first_new_row:
+            new -= 1
+            place[entries[new, 0]] = end - new
+        requests, latest = np.zeros(end - new, np.int64), np.zeros(end - new, np.int64)
+        for entry in range(start[user], end):
+            item, row = entries[entry, 0], entries[entry, 1]
+            k = place[item] - 1
+            if k < 0:
                 continue
-            item, rating = entries[start[user] + k, 0], ratings[latest[k]]
-            if np.isnan(rating):
-                rating = implicit[min(requests[k], len(implicit)) - 1]
-            rating = max(rating, 0.0)
-            place[item] = 0
-            user_items[user] += 1
-            for g in range(genre_start[item], genre_start[item + 1]):
-                preference[user, genre[g]] += 1
-                genre_rating[user, genre[g]] += rating
-                count_total += 1
-                rating_total += rating
-        for z in range(preference.shape[1]):
-            preference[user, z] /= max(count_total, 1.0)
-            genre_rating[user, z] /= max(rating_total, 1e-30)
+            if entry >= new:
+                is_first = requests[k] == 0
+                change = rating_of(row, requests[k] + 1)
+                if not is_first:
+                    change -= rating_of(latest[k], requests[k])
+                user_items[user] += is_first
+                item_users[item] += is_first
+                for g in range(genre_start[item], genre_start[item + 1]):
+                    genre_items[user, genre[g]] += is_first
+                    genre_ratings[user, genre[g]] += change
+            requests[k] += 1
+            latest[k] = row
+        for entry in range(new, end):
+            place[entries[entry, 0]] = 0

@@ -61,7 +61,7 @@ class CellScores:
             model.user_bias.take(users, mode="clip"),
             (model.item_factors, model.item_bias, model.item_influence),
             ((model.mean - floor) / top, model.spread / top, (model.lowest - floor) / top),
-            self._profiles.genre_rating[users],
+            self._profiles.genre_rating(users),
             self._profiles.genres,
             scored,
         )

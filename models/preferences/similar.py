@@ -10,9 +10,9 @@ from cellcache.models.preferences.profiles import Profiles
 _TIE = 1e-6
 
 
-def _scrambled(codes: Ints, seed: int) -> Floats:
+def scrambled(codes: Ints, seed: int) -> Floats:
     """A number in [0, 1) for each code, which does not depend on the others (SplitMix64)."""
-    bits = (codes.astype(np.uint64) + np.uint64(seed << 32)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (codes.astype(np.uint64) + np.uint64(seed << 31)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return (bits >> np.uint64(11)) / 2.0**53
@@ -33,13 +33,13 @@ class SimilarUsers:
         if self._met < self._profiles.users:
             users = np.concatenate([self._circle, np.arange(self._met, self._profiles.users)])
             self._met = self._profiles.users
-            draw = _scrambled(users, self._seed)
+            draw = scrambled(users, self._seed)
             kept = largest(draw, self._most)
             self._circle = users[kept[np.argsort(draw[kept])]]
         return self._circle
 
     def first_visits(self, users: Ints) -> Ints:
-        return (_scrambled(~users, self._seed) * len(self.circle())).astype(np.int64)
+        return (scrambled(~users, self._seed) * len(self.circle())).astype(np.int64)
 
     def similarity(self, users: Ints) -> Floats:
         """Equation (9), `[user, circle]`. A flat profile is similar to nothing: 0."""
@@ -47,7 +47,7 @@ class SimilarUsers:
 
     def _directions(self, users: Ints) -> Floats:
         genres = self._profiles.known_genres
-        preference = self._profiles.genre_preference.take(users, axis=0)[:, :genres]
+        preference = self._profiles.genre_preference(users)
         centred = preference - (preference @ np.ones(genres, np.float32) / max(genres, 1))[:, None]
         norm = np.sqrt(np.einsum("ij,ij->i", centred, centred))
         return centred * ((norm > _TIE) / np.maximum(norm, _TIE))[:, None]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from cellcache.arrays import Ints
+from cellcache.models.history import stable_order
 from cellcache.models.optimiser import device
 
 
@@ -16,7 +17,7 @@ class Pairs:
     """Pairs of a user and an item, sorted by item and then user. Every code is in some pair."""
 
     def __init__(self, user: Ints, item: Ints) -> None:
-        by_user = np.argsort(user, kind="stable")
+        by_user = stable_order(user)
         self.user, self.item = _tensor(user), _tensor(item)
         self.by_user, self.item_by_user = _tensor(by_user), _tensor(item[by_user])
         self.user_starts, self.item_starts = (

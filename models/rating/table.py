@@ -7,6 +7,7 @@ import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Trace
+from cellcache.models.history import stable_order
 
 IMPLICIT_TOP = 5.0
 
@@ -37,9 +38,10 @@ class Ratings:
         explicit = len(rows) > 0
         if not explicit:
             rows = np.arange(since, len(past))
+        for codes in (past.user, past.item):
+            rows = rows[stable_order(codes[rows])]
         pairs = past.item[rows].astype(np.int64) << 32 | past.user[rows]
-        order = np.argsort(pairs, kind="stable")
-        ends = np.flatnonzero(np.diff(pairs[order], append=-1))
-        latest = rows[order[ends]]
+        ends = np.flatnonzero(np.diff(pairs, append=-1))
+        latest = rows[ends]
         value = past.rating[latest] if explicit else implicit_rating(np.diff(ends, prepend=-1))
         return cls(past.user[latest], past.item[latest], value.astype(np.float64))

@@ -1,5 +1,7 @@
 """The learned forecaster finds what was planted in a log, and the backtest shows it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -51,6 +53,17 @@ def test_active_users_are_worth_more_than_counts(repeat):
         assert table.without.tolist() == ["", "", "ratings", "genres", "active-users"]
         assert hits["learned", "active-users"] < hits["learned", ""]
         assert hits["learned", "genres"] == hits["learned", ""], "this log has no genres"
+
+
+def test_it_learns_to_expect_an_item_that_is_about_to_be_released():
+    """Each day's requests are all for that day's release, which has no counts yet."""
+    day = np.arange(3000) // 60
+    log = {"time": START + 86400 * day + 60, "user": map(str, range(3000)), "item": map(str, day)}
+    trace = trace_from(log, cells=1)
+    days = np.arange(len(trace.catalog))
+    catalog = replace(trace.catalog, release=START + 86400.0 * days, known_from=60 * days)
+    table = backtest(replace(trace, catalog=catalog), SETTINGS, 0.02, ["decayed", "learned"], False)
+    assert table.hit_ratio.tolist() == [0, 1]
 
 
 def test_where_there_is_nothing_to_learn_it_does_as_well_as_counts():
