@@ -16,11 +16,13 @@ from cellcache.datasets.slots import slot_numbers
 from cellcache.datasets.trace import Setup, Slots, Trace
 
 
-def empty_trace(stations: tuple[str, ...], slots: Slots, setup: Setup) -> Trace:
+def empty_trace(
+    stations: tuple[str, ...], slots: Slots, setup: Setup, parents: tuple[int, ...] = ()
+) -> Trace:
     reals, codes = np.empty(0), np.empty(0, np.int32)
     slot, phase = np.empty(0, np.int64), np.empty(0, np.int8)
     columns = (reals, codes, codes, reals, codes, slot, phase)
-    return Trace(*columns, texts([]), empty_catalog(), stations, slots, setup)
+    return Trace(*columns, texts([]), empty_catalog(), stations, slots, setup, parents=parents)
 
 
 def append_rows(

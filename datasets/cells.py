@@ -11,6 +11,7 @@ import pyarrow as pa
 from cellcache.arrays import Floats, Ints
 from cellcache.datasets.clients import public_ids
 from cellcache.datasets.labels import Labels, positions, texts, uniform_by_name, whole
+from cellcache.datasets.macros import macro_names
 from cellcache.datasets.rows import ANONYMOUS, FILE_SCOPE, Rows
 from cellcache.datasets.settings import MAX_CELLS, CellSettings
 from cellcache.datasets.trace import MACRO_NAME, Setup
@@ -22,30 +23,32 @@ _Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 def macro_share(network: CellSettings) -> float:
-    """Li et al.'s alpha_1, (1), with one macro station to `cells` small ones."""
+    """Li et al.'s alpha_1, (1), with as many small cells to a macro station as the network has."""
     tiers = network.tiers
     macro_db = tiers.macro_power_dbm - tiers.macro_threshold_db
     cell_db = tiers.cell_power_dbm - tiers.cell_threshold_db
-    return 1 / (1 + network.cells * 10 ** ((cell_db - macro_db) / 10 * 2 / tiers.path_loss))
+    cells = network.cells / len(macro_names(network))
+    return 1 / (1 + cells * 10 ** ((cell_db - macro_db) / 10 * 2 / tiers.path_loss))
 
 
 def resolve_cells(
     rows: Rows, network: CellSettings, mapping: pa.Table | None, key: bytes | None
 ) -> tuple[tuple[str, ...], Setup]:
     """The stations' names, and the rule that puts requests in them."""
-    setup = Setup(assign=network.assign)
+    macros = macro_names(network)
+    setup = Setup(assign=network.assign, macros=len(macros))
     if network.assign == "auto":
         fallback = "hash" if rows.cell is None else "column"
-        setup = Setup(assign=fallback if mapping is None else "mapping")
+        setup = replace(setup, assign=fallback if mapping is None else "mapping")
     if mapping is not None:
-        return _named(mapping["cell"].to_pylist()), replace(
-            setup, mapping=stored_mapping(mapping, key)
-        )
-    if setup.assign in ("column", "site"):
-        return _named(_given_cells(rows, setup).used_names().to_pylist()), setup
-    if setup.assign == "tiers":
-        setup = replace(setup, macro_share=macro_share(network))
-    return (MACRO_NAME, *(f"cell{n + 1}" for n in range(network.cells))), setup
+        cells = _small_cells(mapping["cell"].to_pylist(), macros)
+        setup = replace(setup, mapping=stored_mapping(mapping, key))
+    elif setup.assign in ("column", "site"):
+        cells = _small_cells(_given_cells(rows, setup).used_names().to_pylist(), macros)
+    else:
+        cells = [f"cell{n + 1}" for n in range(network.cells)]
+        setup = replace(setup, macro_share=macro_share(network) if setup.assign == "tiers" else 0.0)
+    return (macros[0], *cells, *macros[1:]), setup
 
 
 def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None) -> Ints:
@@ -55,20 +58,19 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
         return _station_codes(cells.names, stations)[cells.codes]
     if setup.mapping is not None:
         return _mapped(rows.user.names, setup.mapping, stations, key)[rows.user.codes]
-    station = hashed_stations(rows.user.names, len(stations) - 1, setup.macro_share)[
-        rows.user.codes
-    ]
+    small_cells, drawn = len(stations) - setup.macros, uniform_by_name(rows.user.names, "cell")
+    station = _shared_out(drawn, small_cells, setup)[rows.user.codes]
     nameless = rows.user.equals(ANONYMOUS)
     if nameless.any():
         # One cell would get them all, so each request is placed by its own time and item.
         by_item = uniform_by_name(rows.item.names, "cell")[rows.item.codes[nameless]]
         drawn = _stirred(rows.time[nameless].view(np.uint64) ^ by_item.view(np.uint64))
-        station[nameless] = _shared_out(drawn, len(stations) - 1, setup.macro_share)
+        station[nameless] = _shared_out(drawn, small_cells, setup)
     return station
 
 
-def hashed_stations(users: pa.Array, cells: int, to_macro: float = 0.0) -> Ints:
-    return _shared_out(uniform_by_name(users, "cell"), cells, to_macro)
+def hashed_stations(users: pa.Array, cells: int) -> Ints:
+    return _shared_out(uniform_by_name(users, "cell"), cells, Setup())
 
 
 def or_macro(placed: Ints) -> Ints:
@@ -91,9 +93,12 @@ def _stirred(bits: Ints) -> Floats:
     return (bits >> np.uint64(11)) / 2.0**53
 
 
-def _shared_out(drawn: Floats, cells: int, to_macro: float) -> Ints:
-    cell = 1 + np.floor((drawn - to_macro) / max(1 - to_macro, 1e-12) * cells)
-    return np.clip(cell, 0, cells).astype(np.int32)
+def _shared_out(drawn: Floats, cells: int, setup: Setup) -> Ints:
+    """The lowest draws go to the macro stations, and the rest evenly to the small cells."""
+    share = setup.macro_share
+    cell = np.clip(1 + np.floor((drawn - share) / max(1 - share, 1e-12) * cells), 1, cells)
+    macro = np.minimum(np.floor(drawn / max(share, 1e-300) * setup.macros), setup.macros - 1)
+    return np.where(drawn < share, macro + cells * (macro > 0), cell).astype(np.int32)
 
 
 def _given_cells(rows: Rows, setup: Setup) -> Labels:
@@ -111,8 +116,10 @@ def _given_cells(rows: Rows, setup: Setup) -> Labels:
     )
 
 
-def _named(cells: Iterable[str]) -> tuple[str, ...]:
-    names = {name for name in cells if name and name.lower() != MACRO_NAME}
+def _small_cells(cells: Iterable[str], macros: list[str]) -> list[str]:
+    names = {name for name in cells if name and name.lower() != MACRO_NAME} - set(macros)
+    if len({name.casefold() for name in names}) < len(names):
+        log.warning("Some cells' names differ only in case. They count as different cells.")
     if not 1 <= len(names) <= MAX_CELLS:
         raise InputError(
             f"The source names {len(names):,} small cells; there must be from 1 to {MAX_CELLS:,}. "
@@ -122,11 +129,12 @@ def _named(cells: Iterable[str]) -> tuple[str, ...]:
     def natural(name: str) -> tuple[str, str]:
         return re.sub(r"\d+", lambda number: number[0].zfill(20), name), name
 
-    return (MACRO_NAME, *sorted(names, key=natural))
+    return sorted(names, key=natural)
 
 
 def _station_codes(cells: pa.Array, stations: tuple[str, ...]) -> Ints:
-    names = [MACRO_NAME if name.lower() == MACRO_NAME else name for name in cells.to_pylist()]
+    macro = MACRO_NAME if MACRO_NAME in stations else stations[0]
+    names = [macro if name.lower() == MACRO_NAME else name for name in cells.to_pylist()]
     return positions(texts(names), texts(stations))
 
 

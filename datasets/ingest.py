@@ -7,6 +7,7 @@ import numpy as np
 from cellcache.datasets.assembly import append_rows, empty_trace
 from cellcache.datasets.cells import UNPLACED, or_macro, place, resolve_cells
 from cellcache.datasets.clients import key_check, read_key
+from cellcache.datasets.macros import parents_of
 from cellcache.datasets.readers.mapping import read_mapping
 from cellcache.datasets.reading import read_usable
 from cellcache.datasets.settings import TraceSettings
@@ -37,12 +38,12 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
             f"{printable(name)} (network.mapping) covers none of the source's users. "
             "Ids are text: 007, 7 and 7.0 all differ."
         )
-    empty = empty_trace(stations, slots, setup)
+    empty = empty_trace(stations, slots, setup, parents_of(stations, settings.network))
     trace = append_rows(empty, found.rows, or_macro(placed), phase, key, settings)
     record = summarise(trace, found.dropped, placed)
     record.choices.update(format=found.format, every=every)
     if idle := int(record.figures["idle_cells"]):
-        log.warning("%d of the %d cells have no users.", idle, len(stations) - 1)
+        log.warning("%d of the %d cells have no users.", idle, len(stations) - setup.macros)
     if setup.synthetic:
         log.warning("The source is synthetic: its figures say nothing of real demand.")
     return trace, record

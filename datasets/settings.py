@@ -111,6 +111,10 @@ def _checked_encoding(value: str) -> str:
 _Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 _File = Annotated[str, BeforeValidator(_as_sources), Field(min_length=1)]
 _Boundary = Annotated[_Text, AfterValidator(_checked_boundary)]
+_MacroCount = Annotated[int, Field(ge=1, le=MAX_CELLS)]
+_MacroGroups = Annotated[
+    dict[_Text, Annotated[list[_Text], Field(min_length=1)]], Field(min_length=1)
+]
 _Status = Annotated[int, Field(ge=0, le=999)]
 
 
@@ -169,6 +173,9 @@ class CellSettings(Settings):
         ge=1,
         le=MAX_CELLS,
         description="Small cells, unless a column, sites or mapping name them.",
+    )
+    macros: _MacroCount | _MacroGroups = Field(
+        1, description="Macro stations that share out the cells; or {name: [its cells], ...}."
     )
     assign: Literal["auto", "hash", "column", "site", "mapping", "tiers"] = Field(
         "auto",

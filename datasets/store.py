@@ -53,6 +53,7 @@ def save_trace(trace: Trace, folder: Path) -> None:
         "requests": len(trace),
         "tables": [name for name, table in tables.items() if table is not None],
         "stations": trace.stations,
+        "parents": trace.parents,
         "genres": trace.catalog.genre_names,
         "slots": asdict(trace.slots),
         "setup": setup,
@@ -142,6 +143,7 @@ def _read_trace(folder: Path, description: Mapping[str, Any]) -> Trace:
         user_ids=whole(tables["users"]["user"]),
         catalog=_read_catalog(tables["catalog"], tuple(description["genres"])),
         stations=tuple(description["stations"]),
+        parents=tuple(description.get("parents", ())),
         slots=Slots(**description["slots"]),
         setup=Setup(**description["setup"] | {name: tables.get(name) for name in _SETUP_TABLES}),
     )

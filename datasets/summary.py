@@ -20,6 +20,7 @@ def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
     counts = count_codes(trace.item, len(trace.catalog))
     starts = [trace.start_of(phase) for phase in Phase] + [len(trace)]
     per_station = count_codes(trace.station, len(trace.stations))
+    cells = len(trace.stations) - trace.setup.macros
     figures: dict[str, float] = {
         "requests": len(trace),
         "users": len(trace.user_ids),
@@ -28,8 +29,8 @@ def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
         "first": float(trace.time[0]),
         "last": float(trace.time[-1]),
         "slots": len(trace.slot_bounds) - 1,
-        "cells": len(trace.stations) - 1,
-        "idle_cells": int(np.count_nonzero(per_station[1:] == 0)),
+        "cells": cells,
+        "idle_cells": int(np.count_nonzero(per_station[1 : cells + 1] == 0)),
         "unplaced_requests": int(np.count_nonzero(placed == UNPLACED)),
         "dropped": sum(dropped.values()),
     }

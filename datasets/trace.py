@@ -63,6 +63,7 @@ class Setup:
     """How users go to cells: a value of `network.assign` other than `auto`."""
     macro_share: float = 0.0
     """The share of hashed users that the macro station serves itself."""
+    macros: int = 1
     mapping: pa.Table | None = None
     """`user` (an id as the trace has it, or a subnet) and `cell`."""
     listing: pa.Table | None = None
@@ -89,13 +90,15 @@ class Trace:
     user_ids: pa.Array
     catalog: Catalog
     stations: tuple[str, ...]
-    """The caches' names: the macro station, then the small cells."""
+    """The caches' names: the first macro station, the small cells, any other macro stations."""
     slots: Slots
     setup: Setup = Setup()
     late_rows: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """Rows that an update took in late. Their `time` is that of the row before."""
     late_times: Floats = field(default_factory=lambda: np.empty(0))
     """The times that the log gave for `late_rows`."""
+    parents: tuple[int, ...] = ()
+    """Each station's macro station; a macro station's is itself. Empty if there is only one."""
 
     def __len__(self) -> int:
         return len(self.time)

@@ -30,6 +30,8 @@ class TextFile:
         self.file, self.reading = file, reading
         self.guessed_encoding = False
         """Whether bytes that are not UTF-8 were taken for Windows-1252."""
+        self.unlikely_guess = False
+        """Whether they came in runs, as the words of other scripts do."""
 
     def __iter__(self) -> Iterator[bytes]:
         rest = b""
@@ -75,6 +77,7 @@ class TextFile:
         except UnicodeDecodeError:
             self.guessed_encoding = True
             text = block.decode(errors="surrogateescape")
+            self.unlikely_guess |= bool(re.search("[\udc80-\udcff]{3}", text))
             block = re.sub("[\udc80-\udcff]", lambda byte: _LEGACY[byte[0]], text).encode()
         # Files that were joined end to end have a mark in the middle.
         return block.replace(codecs.BOM_UTF8, b"")

@@ -20,7 +20,8 @@ BAD = np.inf
 
 _NOTATIONS = {
     mark: re.compile(
-        rf"[+-]?(([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?",
+        rf"[+-]?(([1-9]\d{{0,2}}([{group} ']\d{{3}})+(?!.*e)|\d+)"
+        rf"([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?",
         re.ASCII | re.IGNORECASE,
     )
     for mark, group in (".,", ",.")

@@ -15,6 +15,7 @@ from cellcache.datasets.readers.parquet import MAGIC, split_parquet
 from cellcache.datasets.readers.sheet import Sheet, gather
 from cellcache.datasets.readers.tally import Tally, UnknownFormat
 from cellcache.datasets.settings import ReadingSettings
+from cellcache.errors import InputError
 from cellcache.progress import progress
 
 _HEAD_LINES = 50
@@ -44,6 +45,12 @@ class Opened:
         self.tally.check_share()
         if self.text and self.file.name not in _LATIN_1_FILES:
             self.tally.guessed_encoding = self.text.guessed_encoding
+            # In a log, such bytes are a client's garbage; in a table, they are names.
+            if self.text.unlikely_guess and self.tally.columns:
+                raise InputError(
+                    f"{self.file} is neither UTF-8 nor plainly Windows-1252. Name its encoding in "
+                    "reading.encoding (such as cp1251, gbk or cp1252), or save it as UTF-8."
+                )
 
 
 def open_file(file: File, reading: ReadingSettings) -> Opened:

@@ -23,7 +23,9 @@ def parse_times(values: Labels | Floats, context: Context) -> Floats:
     names = values.names
     numeric = as_numpy(pc.match_substring_regex(names, r"^[+-]?\pN[\pN.,' \x{a0}\x{202f}]*$"))
     numeric |= as_numpy(pc.match_substring_regex(names, r"^\d[\d.,]*[eE]\+?\d+$"))
-    seconds = np.full(len(names), np.nan) if numeric.all() else parse_dates(values, context)
+    # 13.03.2024 has only digits and points too.
+    no_dates = numeric.all() and not pc.any(pc.greater(pc.count_substring(names, "."), 1)).as_py()
+    seconds = np.full(len(names), np.nan) if no_dates else parse_dates(values, context)
     numeric &= np.isnan(seconds) | as_numpy(pc.utf8_is_digit(names))
     if numeric.any():
         numbers = Labels(values.codes, pc.if_else(numeric, names, pa.scalar("", names.type)))

@@ -2,12 +2,13 @@ import gzip
 
 import numpy as np
 import pytest
-from traces import START, draw_requests, make_trace, squid_lines
+from traces import START, assert_same, draw_requests, make_trace, squid_lines
 
 from cellcache.datasets.cells import hashed_stations, macro_share
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.labels import texts
 from cellcache.datasets.settings import CellSettings, TraceSettings
+from cellcache.datasets.store import load_trace, save_trace
 from cellcache.errors import InputError
 
 
@@ -90,3 +91,27 @@ def test_ircache_files_keep_their_clients_apart_and_their_sites_can_be_cells(wri
         len(ingest(TraceSettings(source=source, reading={"clients_per_file": False}))[0].user_ids)
         == 5
     )
+
+
+def test_several_macro_stations_share_out_the_cells_and_their_own_users(tmp_path):
+    network = {"cells": 5, "macros": 2, "assign": "tiers"}
+    trace = make_trace(20_000, users=5000, items=50, network=network)
+    assert trace.stations == ("macro", *(f"cell{n}" for n in range(1, 6)), "macro2")
+    assert trace.parents == (0, 0, 0, 0, 6, 6, 6)
+    share = 1 / (1 + 2.5 * 10 ** (-2 / 3.7))
+    assert np.bincount(trace.station)[[0, 6]] / len(trace) == pytest.approx(
+        [share / 2] * 2, abs=0.02
+    )
+    save_trace(trace, tmp_path)
+    assert_same(load_trace(tmp_path), trace)
+
+
+def test_named_macro_stations(cells_of):
+    rows = ["a", "b", "west", ""]
+    cells, stations = cells_of("cell", rows, macros={"east": ["b"], "west": ["a"]})
+    assert (cells, stations) == (["a", "b", "west", "east"], ("east", "a", "b", "west"))
+    macros = {"east": ["cell2"], "west": ["cell1", "cell3"]}
+    assert make_trace(network={"macros": macros}).parents == (0, 4, 0, 4, 4)
+    for macros in (4, {"east": ["cell1"]}, {"east": ["cell1", "cell2", "cell3", "cell9"]}):
+        with pytest.raises(InputError, match=r"network\.macros"):
+            make_trace(network={"macros": macros})

@@ -24,6 +24,7 @@ def times(values):
         ("size", ["1\u00a0234", "1'000", "2e3", "7.0"], [1234, 1000, 2000, 7]),
         ("size", ["1.5 GB", "2MiB", "3 kb", "", "n/a"], [1.5e9, 2 << 20, 3000, -1, -1]),
         ("Size (MB)", ["1,5", "2"], [1.5e6, 2e6]),
+        ("size", ["1.200E+03"], [1200]),
         ("size_kib", ["1", "2"], [1024, 2048]),
         ("rating", ["4.125", "\uff13", "\u22121"], [4.125, 3, -1]),
         ("rating", ["4,125", "0,5"], [4.125, 0.5]),
@@ -79,6 +80,7 @@ def test_impossible_times_are_malformed(value, read):
         (["20240313", "20240314"], {}, [1710288000, 1710374400]),
         (["45364,84375"], {"time_unit": "excel"}, [1710360900]),
         (["24-03-13"], {"date_order": "ymd"}, [1710288000]),
+        (["13.03.2024"], {}, [1710288000]),
         (["03/03/2024"], {}, [1709424000]),
         (["2024-03-13 12:15 am", "2024-03-13 12:15 pm"], {}, [1710288900, 1710332100]),
         (
@@ -174,8 +176,9 @@ def test_json_keeps_long_ids_and_reads_nested_and_late_keys(read):
 def test_a_code_page_can_be_named(read):
     table = f"time,item\n{T},Фильм\n".encode("cp1251")
     assert read(table, encoding="cp1251").rows.item.tolist() == ["Фильм"]
-    with pytest.raises(InputError, match=r"reading\.encoding"):
-        read(table, encoding="utf-8")
+    for encoding in ("utf-8", "auto"):
+        with pytest.raises(InputError, match=r"reading\.encoding"):
+            read(table, encoding=encoding)
 
 
 def test_both_ways_of_saving_an_accent_are_one_id(read):

@@ -1,6 +1,6 @@
 """Small seeded traces, in memory and as files."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +10,10 @@ from cellcache.datasets.assembly import append_rows, empty_trace
 from cellcache.datasets.catalog import LISTING
 from cellcache.datasets.cells import place, resolve_cells
 from cellcache.datasets.labels import Labels, texts
+from cellcache.datasets.macros import parents_of
 from cellcache.datasets.rows import Rows
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import cut
-from cellcache.datasets.trace import Setup
 
 START = 1_700_006_400  # a midnight, UTC
 GENRES = ["Action", "Comedy", "Drama", "Horror", "Romance"]
@@ -62,10 +62,11 @@ def trace_from(log, cells=3, every="1d", size=1000, **settings):
     films = [dict(zip(("item", "title", "genres"), f, strict=True)) for f in log.get("films", [])]
     stations, cell_rule = resolve_cells(rows, settings.network, None, None)
     listing = pa.Table.from_pylist(films, LISTING) if films else None
-    setup = Setup(cell_rule.assign, cell_rule.macro_share, listing=listing)
+    setup = replace(cell_rule, listing=listing)
     _, slots, phase = cut(time, settings)
     station = place(rows, stations, setup, None)
-    return append_rows(empty_trace(stations, slots, setup), rows, station, phase, None, settings)
+    empty = empty_trace(stations, slots, setup, parents_of(stations, settings.network))
+    return append_rows(empty, rows, station, phase, None, settings)
 
 
 def make_trace(requests=2000, users=60, items=150, days=20, seed=0, web=False, **settings):
