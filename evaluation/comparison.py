@@ -52,8 +52,8 @@ def compare(
     length = round(len(gap) ** (1 / 3))
     gaps, weights = _block_sums(gap, length), _block_sums(weight, length)
     rng = np.random.default_rng(seed)
-    draws = (rng.integers(len(gap), size=round(len(gap) / length)) for _ in range(_RESAMPLES))
-    resampled = [gaps[starts].sum() / (weights[starts].sum() or 1) for starts in draws]
+    starts = rng.integers(len(gap), size=(_RESAMPLES, round(len(gap) / length)))
+    resampled = gaps[starts].sum(axis=1) / np.maximum(weights[starts].sum(axis=1), 1e-9)
     low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2])
     return Difference(estimate, float(low), float(high))
 

@@ -42,8 +42,11 @@ def tune(
     if trial is None:
         return start
     cost, best = cache(trial.cost), start
-    adjustments = [*(_LINK_ADJUSTMENTS if network.has_limits else []), *_ADJUSTMENTS]
-    for adjust in progress(adjustments, "Tuning the planner", len(adjustments)):
+    if network.has_limits:
+        # The cost has several dips along these, so all values are tried.
+        for names in _RELIANCES:
+            best = min(_scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best), key=cost)
+    for adjust in progress(_ADJUSTMENTS, "Tuning the planner", len(_ADJUSTMENTS)):
         for candidate in adjust(best):
             if cost(candidate) >= cost(best) * (1 - _LEAST_SAVING):
                 break
@@ -79,11 +82,7 @@ _ADJUSTMENTS: Sequence[_Adjustment] = (
     _scaled([1 / 3], "stay"),
     _scaled([3], "stay"),
 )
-_LINK_ADJUSTMENTS = [
-    _scaled([factor**step for step in range(1, 5)], *names)
-    for names in (("macro_reliance", "cell_reliance"), ("macro_reliance",), ("cell_reliance",))
-    for factor in (1 / 2, 2)
-]
+_RELIANCES = (("macro_reliance", "cell_reliance"), ("macro_reliance",), ("cell_reliance",))
 
 
 @dataclass(frozen=True)

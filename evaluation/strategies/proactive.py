@@ -23,18 +23,18 @@ from cellcache.placement.contents import Contents
 from cellcache.placement.planner.interest import Prospect, Tuning
 from cellcache.placement.planner.planner import Planner, Terms
 from cellcache.progress import progress
-from cellcache.units import resolve_bytes
+from cellcache.units import is_share, resolve_bytes
 
 
 def _replay(setup: Setup, demands: Demands) -> Outcome:
-    terms = terms_of(setup)
+    terms = _terms(setup, {})
     start = _first_guess(demands(0), terms)
     tuning = tune(setup.trace, setup.network, terms, lambda index: _prospect(demands(index)), start)
     return replay_tuned(setup, demands, tuning)
 
 
 def replay_tuned(setup: Setup, demands: Demands, tuning: Tuning) -> Outcome:
-    trace, terms, rows = setup.trace, terms_of(setup), setup.trace.plan_rows.tolist()
+    trace, terms, rows = setup.trace, _terms(setup, {}), setup.trace.plan_rows.tolist()
     planner = Planner(setup.network, terms, tuning, _requests(trace, 0, rows[0]))
     unforecast = np.zeros(len(trace), bool)
     for index in progress(range(len(rows) - 1), "Replaying slots", len(rows) - 1):
@@ -48,15 +48,17 @@ def replay_tuned(setup: Setup, demands: Demands, tuning: Tuning) -> Outcome:
         trace, setup.network, replace(served, unforecast=unforecast[rows[0] :]), fills
     )
     outcome.record.choices.update(asdict(tuning))
+    if is_share(setup.settings.fill.budget):
+        outcome.record.choices["catalog_bytes"] = catalog_bytes(trace)
     upcoming = _plan_next(setup, demands(len(rows) - 1), held, outcome.record.choices)
     return replace(outcome, changes=changes, held=held, next=upcoming)
 
 
-def terms_of(setup: Setup) -> Terms:
-    fill = setup.settings.fill
-    budget = (
-        math.inf if fill.budget is None else resolve_bytes(fill.budget, catalog_bytes(setup.trace))
-    )
+def _terms(setup: Setup, choices: Mapping[str, Any]) -> Terms:
+    fill, budget = setup.settings.fill, math.inf
+    if fill.budget is not None:
+        whole = choices.get("catalog_bytes") or catalog_bytes(setup.trace)
+        budget = resolve_bytes(fill.budget, whole)
     return Terms(setup.settings.objective, fill.price, fill.cache_price, budget)
 
 
@@ -64,7 +66,7 @@ def _plan_next(
     setup: Setup, demand: Demand | None, held: Contents, choices: Mapping[str, Any]
 ) -> Contents:
     assert demand is not None
-    terms = terms_of(setup)
+    terms = _terms(setup, choices)
     tuned = {field.name: choices[field.name] for field in fields(Tuning) if field.name in choices}
     tuning = replace(_first_guess(demand, terms), **tuned)
     planner = Planner(setup.network, terms, tuning, _requests(setup.trace, 0, len(setup.trace)))

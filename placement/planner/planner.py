@@ -77,7 +77,7 @@ class Planner:
         for _ in range(_MOST_ROUNDS):
             changes = self._changes()
             self._rank()
-            if self._until_moves <= 0 and self._shelves.shelf["count"].any():
+            if self._until_moves <= 0 or not self._loaded:
                 self._move()
             self._swap(candidates)
             if self._changes() == changes:
@@ -144,15 +144,13 @@ class Planner:
         items = self._listed
         items = items[np.argsort(-self._interest.counts["slow"][items], kind="stable")]
         self._until_moves = len(items) * self._network.stations // _MOVES_WEIGHED_PER_REQUEST
-        while True:
+        state = (self._interest, self._costs, self._shelves)
+        while len(items := items[start_move(*state, items) :]):
             self._file_journal()
-            items = items[start_move(self._interest, self._costs, self._shelves, items) :]
-            if not len(items):
-                return
             self._offer(items[:1], np.full(1, NOBODY))
             moved = self._shelves.journal[: self._books["lines"]]
-            ousted = moved[moved[:, 3] < 0, 2].astype(np.int64)
-            self._offer(ousted[::-1].copy(), np.full(len(ousted), NOBODY))
+            ousted = moved[moved[:, 3] < 0, 2][::-1].astype(np.int64)
+            self._offer(ousted, np.full(len(ousted), NOBODY))
             items = items[1:]
 
     def _swap(self, candidates: Ints) -> None:
