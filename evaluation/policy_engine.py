@@ -1,7 +1,7 @@
 """Runs a reactive policy in every cache of a network.
 
-The loop is compiled once and calls a policy's steps by their address, so it is the loop, not
-the policy, that keeps to capacity and routes requests.
+It is the loop, not the policy, that keeps to capacity and routes requests. For short logs it is
+compiled once and calls a policy's steps by their address; for long ones, once per policy.
 """
 
 from functools import cache
@@ -13,10 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cellcache.arrays import Ints
-from cellcache.evaluation.policies._policy import CACHE, NODE, QUEUES, Nodes, Policy, Step
+from cellcache.evaluation.policies._policy import CACHE, NODE, QUEUES, Nodes, Policy, Step, ignore
+from cellcache.evaluation.prefetch import prefetch
 from cellcache.evaluation.routing import Router, serve
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import callback, helper, kernel
+from cellcache.placement.planner.compiled import callback, helper, kernel, specialised
 from cellcache.placement.planner.heap import PLACE, Heap, most_items
 
 _ARGUMENTS = (
@@ -27,6 +28,8 @@ _ARGUMENTS = (
 )
 # Two caches may store a request's item, and all that is stored may be evicted.
 _CHANGES_PER_REQUEST = 4
+_REQUESTS_WORTH_INLINING = 1_000_000
+_ROWS_AHEAD = 16
 
 
 class _State(NamedTuple):
@@ -47,21 +50,30 @@ def run_policy(
 ) -> Ints:
     """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
     state = _new_state(router, capacity, seed, audit)
-    written = _run(
-        router,
-        state,
-        copy_down,
-        _compiled(policy.hit, numba.void),
-        _compiled(policy.admit, numba.int64),
-        _compiled(policy.evict, numba.int64),
-        _compiled(policy.insert, numba.void),
-    )
+    if len(router.item) >= _REQUESTS_WORTH_INLINING:
+        written = _inlined_run(policy)(router, state, copy_down)
+    else:
+        written = _run_by_address(
+            router,
+            state,
+            copy_down,
+            _compiled(policy.hit, numba.void),
+            _compiled(policy.admit, numba.int64),
+            _compiled(policy.evict, numba.int64),
+            _compiled(policy.insert, numba.void),
+        )
     return state.journal[:written]
 
 
 @cache
 def _compiled(step: Step, result: Any) -> Any:
     return callback(step, result(*_ARGUMENTS))
+
+
+@cache
+def _inlined_run(policy: Policy) -> Any:
+    steps = {f"_{name}": step for name, step in vars(policy).items()}
+    return specialised(_run_template, **steps)
 
 
 def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State:
@@ -86,17 +98,32 @@ def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State
     return _State(caches, nodes, heaps, heap_start, first_node, cell_entry, journal)
 
 
+_hit = _admit = _evict = _insert = ignore  # `specialised` puts a policy's steps in their place.
+
+
+def _run_template(router: Router, state: _State, copy_down: bool) -> int:
+    return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
+
+
 @kernel
+def _run_by_address(
+    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+) -> int:
+    return _run(router, state, copy_down, hit, admit, evict, insert)
+
+
+@helper
 def _run(
     router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
 ) -> int:
     nodes, changes = state.nodes, 0
     for row in range(len(router.item)):
         item, own, source = router.item[row], router.station[row], serve(router, row)
-        size = router.size[item]
+        size = nodes[state.first_node + item]["size"]
+        _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
         # Leave-copy-down keeps an item out of the cell until the macro cache has it, if it can.
         skips_cell = copy_down and not router.holds[item, MACRO] and _fits(state, MACRO, size)
-        for tier in range(1 if own in (MACRO, source) else 2):
+        for tier in range(1 if own == MACRO or own == source else 2):  # noqa: SIM109
             station = MACRO if tier else own
             if not _fits(state, station, size):
                 continue
@@ -115,6 +142,17 @@ def _run(
                 _change(router, state, changes, station, entry)
                 changes += 1
     return changes
+
+
+@helper
+def _look_ahead(router: Router, state: _State, row: int) -> None:
+    """Waiting for memory is most of the loop's time, so ask for it early."""
+    prefetch(router.holds, router.item[row])
+    # A node may straddle two cache lines; the next one starts in the second.
+    prefetch(state.nodes, state.first_node + router.item[row])
+    prefetch(state.nodes, state.first_node + router.item[row] + 1)
+    if len(state.cell_entry):
+        prefetch(state.nodes, state.cell_entry[row])
 
 
 @helper

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,13 +25,21 @@ def kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """Compile a function that only compiled code calls. It is cached within its callers."""
-    compiler = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    compiler = numba.njit(
+        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
+    )
     return cast(_Function, compiler(_stamped(function)))
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function that a kernel takes as an argument and calls by its address."""
     return numba.cfunc(signature, cache=True, **_OPTIONS)(_stamped(function))
+
+
+def specialised(template: _Function, **steps: Callable[..., Any]) -> _Function:
+    """A kernel from `template`, in which the global names in `steps` stand for those functions."""
+    names = template.__globals__ | {name: helper(step) for name, step in steps.items()}
+    return cast(_Function, kernel(FunctionType(template.__code__, names)))
 
 
 def _stamped(function: _Function) -> _Function:

@@ -1,5 +1,7 @@
 """The planner's one move: store a copy where it saves more than its fill and its room cost."""
 
+from typing import cast
+
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
@@ -16,7 +18,7 @@ from cellcache.placement.planner.shelves import (
     toggle,
 )
 
-_ORIGIN = np.int64(-1)
+_ORIGIN = cast(int, np.int64(-1))  # A plain -1 would have numba compile `_cost` twice.
 NOBODY = -1
 """The requester of an item that is offered by a plan."""
 
