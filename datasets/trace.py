@@ -103,6 +103,10 @@ class Trace:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def macro_stations(self) -> list[int]:
+        return sorted(set(self.parents)) or [0]
+
     @cached_property
     def slot_bounds(self) -> Ints:
         """The first row of each slot that has requests, then the number of rows."""

@@ -77,7 +77,7 @@ def _variants(
 
 def top_item_hits(outlooks: Iterator[Outlook], trace: Trace, capacity: int) -> dict[str, float]:
     """Test-phase figures of caches that hold the items with the most demand per byte."""
-    test, cells = trace.start_of(Phase.TEST), max(len(trace.stations) - 1, 1)
+    test, cells = trace.start_of(Phase.TEST), len(trace.stations) - len(trace.macro_stations)
     tail, rows = Tail(capacity), trace.plan_rows
     hits = edge_hits = fills = 0
     held: Ints | None = None
@@ -90,7 +90,7 @@ def top_item_hits(outlooks: Iterator[Outlook], trace: Trace, capacity: int) -> d
         place, station = place[place >= 0], trace.station[first:end][place >= 0]
         pooled = _best_per_byte(outlook.requests.sum(axis=0), size, capacity)
         hits += int(pooled[place].sum())
-        for cell in np.unique(station[station > 0]):
+        for cell in np.setdiff1d(station, trace.macro_stations):
             own = _best_per_byte(outlook.requests[cell], size, capacity // cells)
             edge_hits += int(own[place[station == cell]].sum())
         if held is not None:

@@ -12,9 +12,11 @@ from cellcache.units import parse_seconds, resolve_bytes
 
 
 def resolve_capacity(trace: Trace, settings: SimulationSettings) -> Ints:
-    """Bytes per station, the macro station first. Shares are of the catalogue's bytes."""
-    sizes = [settings.network.macro_cache, *_cell_caches(trace.stations[1:], settings)]
-    return np.array([resolve_bytes(size, catalog_bytes(trace)) for size in sizes], np.int64)
+    """Bytes per station. Shares are of the catalogue's bytes."""
+    macros = [settings.network.macro_cache] * len(trace.macro_stations)
+    cells = trace.stations[1 : len(trace.stations) - len(macros) + 1]
+    sizes, whole = [macros[0], *_cell_caches(cells, settings), *macros[1:]], catalog_bytes(trace)
+    return np.array([resolve_bytes(size, whole) for size in sizes], np.int64)
 
 
 def catalog_bytes(trace: Trace) -> int:

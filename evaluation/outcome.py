@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from cellcache.arrays import Floats
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.changes import Changes
@@ -32,6 +33,8 @@ class Outcome:
     """What the caches hold when the log ends."""
     next: Contents | None = None
     """What they should hold in the slot after it."""
+    delays: Floats | None = None
+    """Seconds, per request of the test phase. They are not saved."""
 
     def save(self, folder: Path, trace: Trace) -> None:
         """Write into `folder`. `plan.parquet` has the log's own names; other files have codes."""

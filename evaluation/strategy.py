@@ -28,7 +28,7 @@ class Setup:
     def with_recent(self, demand: Demand, row: int) -> Demand:
         """`demand` for a plan before `row`, told of the requests of the slot before."""
         bounds = self.trace.slot_bounds
-        last_slot = slice(bounds[max(np.searchsorted(bounds, row) - 1, 0)], row)
+        last_slot = slice(bounds[max(int(np.searchsorted(bounds, row)) - 1, 0)], row)
         recent = np.stack([self.trace.station[last_slot], self.trace.item[last_slot]])
         return replace(demand, recent=recent)
 

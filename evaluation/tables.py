@@ -40,7 +40,7 @@ def summarise(trace: Trace, network: Network, served: Served, fills: Fills) -> O
         "links": test.by_link(trace),
         "misses": test.by_cause(_causes(trace, served, rows)),
     }
-    return Outcome(Record(figures=test.figures()), tables)
+    return Outcome(Record(figures=test.figures()), tables, delays=test.delay)
 
 
 def figures_of(
@@ -53,6 +53,12 @@ def figures_of(
 def ratios(sums: Mapping[str, Any]) -> dict[str, Any]:
     """Hit ratios and mean delay of a table's rows, or of their sum; 0 where nothing was asked."""
     return {name: sums[part] / np.maximum(sums[whole], 1) for name, (part, whole) in RATIOS.items()}
+
+
+def delay_percentiles(delays: Floats) -> dict[str, float]:
+    ranks = (50, 95, 99)
+    values = np.percentile(delays if len(delays) else np.zeros(1), ranks, method="inverted_cdf")
+    return {f"delay_p{rank}_s": float(value) for rank, value in zip(ranks, values, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -105,9 +111,7 @@ class _Span:
         figures = ratios(sums) | {name: sums[name] for name in TOTALS}
         remote = (self.source != self.station) & (self.source != ORIGIN)
         figures["between_cache_bytes"] = self.size[remote].sum() + sums["cache_fill_bytes"]
-        for rank in (50, 95, 99):
-            delays = self.delay if len(self.delay) else np.zeros(1)
-            figures[f"delay_p{rank}_s"] = np.percentile(delays, rank, method="inverted_cdf")
+        figures |= delay_percentiles(self.delay)
         return {"requests": len(self.size)} | {name: float(x) for name, x in figures.items()}
 
     def tier(self) -> Ints:

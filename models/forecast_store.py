@@ -97,16 +97,29 @@ class Forecast:
     def __len__(self) -> int:
         return len(self._slots)
 
+    def part(self, trace: Trace, slots: Ints, stations: Ints, share: float, cover: int) -> Self:
+        """Some slots and stations, in memory, for the `trace` that has `share` of the requests."""
+        own = np.zeros(len(slots), _slot_type(len(stations)))
+        items, rates = [], []
+        for k, slot in enumerate(self._slots[slots]):
+            items.append(self._items[slot["first_item"] :][: slot["items"]])
+            rates.append(self._codes(slot)[:, stations].ravel())
+            own["unlisted"][k] = slot["unlisted"][:, stations]
+        for name in ("items", "layers", "seconds", "memory", "half_life"):
+            own[name] = self._slots[name][slots]
+        own["memory"] *= share
+        for name, arrays in (("first_item", items), ("first_rate", rates)):
+            own[name][1:] = np.cumsum([len(array) for array in arrays[:-1]])
+        return type(self)(trace, own, np.concatenate(items), np.concatenate(rates), Tail(cover))
+
     def demand(self, k: int) -> Demand:
         """The demand of the slot that starts at `trace.plan_rows[k]`."""
         return self.outlook(k)
 
     def outlook(self, k: int) -> Outlook:
         """The same, with how it is expected to go on."""
-        first_item, count, first_rate, layers, seconds, memory, half_life, unlisted = self._slots[k]
-        shape = (layers, len(self._trace.stations), count)
-        codes = self._rates[first_rate : first_rate + shape[0] * shape[1] * count]
-        rates = list(_RATES.take(codes).reshape(shape))
+        first_item, count, _, _, seconds, memory, half_life, unlisted = self._slots[k]
+        rates = list(_RATES.take(self._codes(self._slots[k])))
         stored = Outlook(
             items=self._items[first_item : first_item + count].astype(np.int64),
             requests=rates[0],
@@ -118,6 +131,11 @@ class Forecast:
             half_life=float(half_life),
         )
         return self._tail.extend(stored, self._trace.head(self._trace.plan_rows[k]))
+
+    def _codes(self, slot: Any) -> Ints:
+        """`[layer, station, candidate]`."""
+        shape = (slot["layers"], len(self._trace.stations), slot["items"])
+        return self._rates[slot["first_rate"] :][: shape[0] * shape[1] * shape[2]].reshape(shape)
 
 
 def extend(outlook: Outlook, past: Trace, cover_bytes: int) -> Outlook:

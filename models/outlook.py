@@ -24,6 +24,17 @@ class Outlook(Demand):
     half_life: float
     """The same in slots."""
 
+    def of_stations(self, stations: Ints, share: float) -> Self:
+        """For a part of the network that makes `share` of the requests."""
+        return replace(
+            self,
+            requests=self.requests[stations],
+            steady=self.steady[stations],
+            unlisted=self.unlisted[stations],
+            steady_unlisted=self.steady_unlisted[stations],
+            memory=self.memory * share,
+        )
+
     def leading(self, count: int, also: Ints | None = None) -> Self:
         """The `count` items with the largest share of some station's requests, and `also` these."""
         if len(self.items) <= count:

@@ -6,6 +6,7 @@ from typing import Self
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.network import resolve_capacity
+from cellcache.evaluation.regions import refuse_idle_macros
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.strategy import Strategy
 from cellcache.models.forecasting import needs_training
@@ -39,6 +40,7 @@ class Lineup:
     def check_against(self, trace: Trace, params: Params) -> None:
         """Raise now for what would otherwise fail only after the training."""
         resolve_capacity(trace, params)
+        refuse_idle_macros(trace)
         for strategy in self.strategies:
             if obstacle := strategy.obstacle(trace):
                 raise InputError(f"Parameter strategies: {strategy.name} cannot run: {obstacle}")

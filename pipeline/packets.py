@@ -12,7 +12,7 @@ from cellcache.pipeline.coding.allotment import allot, packets_per_file
 from cellcache.pipeline.coding.names import safe_name
 from cellcache.pipeline.coding.packet_file import SUFFIX, Code, Damaged, Packet, read_packet
 from cellcache.pipeline.coding.reed_solomon import library, rebuild, sha256_of, write_packets
-from cellcache.pipeline.warming.plan_file import plan_path, read_plan
+from cellcache.pipeline.warming.plan_file import plan_path, read_plan, tiers_of
 from cellcache.progress import log, progress
 from cellcache.text import printable
 
@@ -29,19 +29,22 @@ def encode(
     `out/_multicast/` gets what the neediest cell lacks of every file in `files`.
     """
     library()
-    table, out = read_plan(plan_path(Path(plan))), Path(out)
+    path, out = plan_path(Path(plan)), Path(out)
+    table = read_plan(path)
+    cells = [name for name, tier in tiers_of(table, path).items() if tier == "small"]
     caches = sorted(set(table["cache"]))
     packets = packets_per_file(table["fraction"].to_numpy(), len(caches), packets)
     folders: dict[str | None, str] = {None: MULTICAST}
     folders |= {cache: safe_name(cache) for cache in caches}
     written, payload, longest = Counter[str | None](), Counter[str | None](), 0
     with _naming_file_errors():
-        allotments = allot(table, Path(files), packets, multicast)
+        allotments = allot(table, Path(files), packets, cells if multicast else None)
         with _new_folder(out) as draft:
             for cache in caches:
                 (draft / folders[cache]).mkdir()
             for item, allotment in progress(allotments.items(), "Encoding", len(allotments)):
-                counts = {None: allotment.multicast, **allotment.stored}
+                counts: dict[str | None, int] = {None: allotment.multicast}
+                counts.update(allotment.stored.items())
                 code = _encode_item(item, allotment.file, packets, counts, folders, draft)
                 written.update(counts)
                 payload.update({owner: n * code.payload_bytes for owner, n in counts.items()})

@@ -1,5 +1,6 @@
 """The planner, given the true demand: each coming slot's requests, and those that follow."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -26,7 +27,7 @@ def _replay(setup: Setup, _: Demands) -> Outcome:
     stay = ahead / 2 * float(np.clip(setup.settings.fill.price, 1e-3, 1))
     tuning = Tuning(_NEVER_FADES, _NEVER_FADES, stay)
     outcome = replay_tuned(setup, partial(_true_demand, trace, ahead), tuning)
-    return Outcome(outcome.record, outcome.tables)
+    return replace(outcome, changes=None, held=None, next=None)
 
 
 def _true_demand(trace: Trace, ahead: int, index: int) -> Outlook:
@@ -39,7 +40,8 @@ def _true_demand(trace: Trace, ahead: int, index: int) -> Outlook:
 
     def counted(weight: Floats | Ints) -> Floats:
         cells = trace.station[rows] * len(items) + column
-        return np.bincount(cells, weight, stations * len(items)).reshape(stations, len(items))
+        sums = np.bincount(cells, weight, stations * len(items))
+        return sums.reshape(stations, len(items)).astype(float, copy=False)
 
     later = counted((rows >= stop) * (1 - (rows - stop) / ahead))
     return Outlook(

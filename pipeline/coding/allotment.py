@@ -16,7 +16,6 @@ from cellcache.placement.coded.settings import CodedSettings
 from cellcache.progress import log
 from cellcache.text import printable
 
-_MACRO = "macro"
 _NOISE = 1e-4
 """Of a packet: a plan's 0.333333 is one packet in three."""
 
@@ -46,17 +45,18 @@ def packets_per_file(fractions: Floats, caches: int, wanted: int | None) -> int:
     return packets
 
 
-def allot(plan: pd.DataFrame, files: Path, packets: int, multicast: bool) -> dict[str, Allotment]:
-    """By item. With `multicast`, every file in the folder is an item, stored or not."""
+def allot(
+    plan: pd.DataFrame, files: Path, packets: int, cells: list[str] | None
+) -> dict[str, Allotment]:
+    """By item. With `cells` to multicast to, every file in the folder is an item, stored or not."""
     allotments = _with_files(plan, files)
     for row in plan[plan["fraction"] > 0].itertuples():
         allotments[row.item].stored[row.cache] = int(row.fraction * packets + _NOISE)
-    if not multicast:
+    if cells is None:
         return {item: allotment for item, allotment in allotments.items() if allotment.stored}
     named = {allotment.file for allotment in allotments.values()}
     for file in sorted(path for path in files.rglob("*") if path.is_file() and path not in named):
         allotments.setdefault(file.relative_to(files).as_posix(), Allotment(file))
-    cells = set(plan["cache"]) - {_MACRO}
     for allotment in allotments.values():
         fewest = min((allotment.stored.get(cell, 0) for cell in cells), default=0)
         allotment.multicast = packets - fewest

@@ -46,10 +46,13 @@ def _train(params: Params, _: str) -> None:
     if _is_needed("train", WORK.trained):
         from cellcache.datasets.store import load_trace
         from cellcache.evaluation.network import resolve_capacity
+        from cellcache.evaluation.regions import refuse_idle_macros
         from cellcache.pipeline.stages.train import run_train
 
         trace = load_trace(WORK.trace)
-        resolve_capacity(trace, params)  # Sizes that do not match the cells fail before training.
+        # A network that does not match the log fails before training.
+        resolve_capacity(trace, params)
+        refuse_idle_macros(trace)
         run_train(trace, params, WORK)
     _show("train", Record.load(WORK.trained / RECORD), plot=True)
 

@@ -79,16 +79,21 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
 
 
 def _with_evidence(facts: Facts, held: pd.DataFrame) -> pd.DataFrame:
-    """Adds the demand, forecast and recent, at the cache's own cell and at cells with no copy."""
-    macros = [cache["name"] for cache in facts.network["caches"] if cache["tier"] == "macro"]
-    held = held.assign(is_macro=held["cache"].isin(macros))
-    held["copies"] = held.groupby("item")["cache"].transform("size")
+    """Adds the demand, forecast and recent, at the cache's own cell and at cells with no copy.
+
+    Only the cells of the same macro station count.
+    """
+    macro_of = {cache["name"]: cache["macro"] for cache in facts.network["caches"]}
+    held, copy = held.assign(macro=held["cache"].map(macro_of)), ["macro", "item"]
+    held["is_macro"] = held["cache"] == held["macro"]
+    held["copies"] = held.groupby(copy)["cache"].transform("size")
     held["serves_others"] = held["is_macro"] | (facts.network["cooperate"] & (held["copies"] == 1))
     for name, demand in (("expected", _expected(facts)), ("recent", _recent(facts))):
         here = held[["cache", "item"]].merge(demand, "left", on=["cache", "item"])["count"]
         held[f"{name}_here"] = here.fillna(0).to_numpy(float)
-        in_all = held["item"].map(demand.groupby("item")["count"].sum()).fillna(0).astype(float)
-        uncovered = in_all - held.groupby("item")[f"{name}_here"].transform("sum")
+        totals = demand.groupby([demand["cache"].map(macro_of), "item"])["count"].sum()
+        in_all = totals.reindex(pd.MultiIndex.from_frame(held[copy])).fillna(0).to_numpy(float)
+        uncovered = in_all - held.groupby(copy)[f"{name}_here"].transform("sum")
         is_real = held["serves_others"] & (uncovered > 1e-9 * in_all)
         held[f"{name}_in_all"], held[f"{name}_elsewhere"] = in_all, uncovered.where(is_real, 0)
         held[f"{name}_served"] = held[f"{name}_here"] + held[f"{name}_elsewhere"]

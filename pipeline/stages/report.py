@@ -50,8 +50,13 @@ def run_report(trace: Trace, params: Params, work: Workspace, folder: Path) -> N
 def _write_network(run: RunFolder, trace: Trace, params: Params) -> None:
     capacity = resolve_capacity(trace, params).tolist()
     caches = [
-        {"name": name, "tier": "macro" if at == MACRO else "small", "capacity": capacity[at]}
-        for at, name in enumerate(trace.stations)
+        {
+            "name": trace.stations[at],
+            "tier": "macro" if at == parent else "small",
+            "capacity": capacity[at],
+            "macro": trace.stations[parent],
+        }
+        for at, parent in enumerate(trace.parents or [MACRO] * len(capacity))
     ]
     write_json(run.network, {"cooperate": params.network.cooperate, "caches": caches})
 

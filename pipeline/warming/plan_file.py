@@ -1,5 +1,6 @@
 """Reads a `plan.csv`, also after a spreadsheet has saved it in its own way."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from cellcache.datasets.readers.sheet import Sheet
 from cellcache.datasets.readers.tables import open_file, read_sheet
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
+from cellcache.pipeline.run_folder import RunFolder, read_json
 from cellcache.text import from_spreadsheet
 
 _COLUMNS = ("cache", "item", "fraction", "size", "action")
@@ -51,6 +53,16 @@ def read_plan(path: Path) -> pd.DataFrame:
     for fault, is_faulty in faults.items():
         _refuse(path, sheet, np.asarray(is_faulty), fault)
     return plan.astype({"size": np.int64})
+
+
+def tiers_of(plan: pd.DataFrame, path: Path) -> dict[str, str]:
+    """Each cache's tier: by the run around the plan, if there is one, and else by its name."""
+    names = plan["cache"].unique()
+    tiers = {name: "macro" if re.fullmatch(r"macro\d*", name) else "small" for name in names}
+    network = RunFolder(path.absolute().parent.parent).network
+    if path.absolute().parent.name == "next" and network.is_file():
+        tiers |= {cache["name"]: cache["tier"] for cache in read_json(network)["caches"]}
+    return tiers
 
 
 def _columns(sheet: Sheet) -> dict[str, object]:

@@ -1,15 +1,13 @@
 """From a plan to the steps that apply it, in the order in which they are best taken."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from cellcache.pipeline.run_folder import RunFolder, read_json
 from cellcache.pipeline.warming.account import Status, Step
 from cellcache.pipeline.warming.caches import Cache
-from cellcache.pipeline.warming.plan_file import read_plan
+from cellcache.pipeline.warming.plan_file import read_plan, tiers_of
 from cellcache.pipeline.warming.urls import UnfitItem, UrlRules
 
 _CODED = "a coded fraction, and an HTTP cache holds whole items only; deploy an uncoded strategy"
@@ -21,11 +19,7 @@ class Plan:
     def __init__(self, path: Path) -> None:
         self._rows = read_plan(path)
         self._forecast = path.with_name("forecast.parquet")
-        names = self._rows["cache"].unique()
-        self.tiers = {n: "macro" if re.fullmatch(r"macro\d*", n) else "small" for n in names}
-        network = RunFolder(path.absolute().parent.parent).network
-        if path.absolute().parent.name == "next" and network.is_file():
-            self.tiers |= {cache["name"]: cache["tier"] for cache in read_json(network)["caches"]}
+        self.tiers = tiers_of(self._rows, path)
 
     def stage_of(self, step: Step) -> tuple[bool, bool]:
         """Upper tiers first, so that lower ones fill from them; purges first, to make room."""
