@@ -21,7 +21,7 @@ _KEPT = 20_000
 _SAMPLE = 2000
 _FIRST_STEPS, _LATER_STEPS = 200, 50
 _FIRST_RATE, _LATER_RATE = 0.015, 0.004
-_MOST_PASSES = 8
+_MOST_PASSES, _FEWEST_STEPS = 8, 50
 
 
 class Lessons(ABC):
@@ -55,7 +55,9 @@ class Lessons(ABC):
             steps, rate = _FIRST_STEPS, _FIRST_RATE
             sample = np.concatenate([next(batches)[0] for _ in range(_SAMPLE // self._batch + 1)])
             network.initialise(sample.reshape(-1, sample.shape[-1]), random)
-        steps = min(steps, len(self) * _MOST_PASSES // self._batch + 1)
+        # Few examples bear few steps, but a plain pattern in a short log must still be found.
+        fewest = min(len(self) // 3 + 1, _FEWEST_STEPS)
+        steps = min(steps, max(len(self) * _MOST_PASSES // self._batch, fewest))
         return network.descend(batches, self._loss, steps, rate)
 
     def _chances(self, half_life: float) -> Floats:

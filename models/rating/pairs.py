@@ -25,7 +25,7 @@ class Pairs:
         )
 
     def dots(self, user_vectors: Tensor, item_vectors: Tensor) -> Tensor:
-        return _Dots.apply(user_vectors, item_vectors, self)
+        return _Dots.apply(user_vectors, item_vectors, self)  # type: ignore[no-untyped-call]
 
 
 def _tensor(codes: Ints) -> Tensor:

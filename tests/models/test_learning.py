@@ -27,7 +27,7 @@ def sessions(repeat):
     """One user at a time stays within one of ten series, and does or does not repeat episodes."""
     random = np.random.default_rng(0)
     user, item = [], []
-    for person in range(70):
+    for person in range(50):
         episodes = random.choice(60, 6 if repeat else 60, replace=False)
         item += list(
             60 * random.integers(10) + (random.choice(episodes, 60) if repeat else episodes)
