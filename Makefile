@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 PACKAGES = datasets models placement evaluation pipeline
+BENCHMARKS ?= $(basename $(notdir $(wildcard benchmarks/*.py)))
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 export DVC_NO_ANALYTICS = 1
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: repro test lint types project bench
+.PHONY: repro test lint types project pins bench
 
 repro: $(VENV)/installed
 	git rev-parse 2>/dev/null || dvc config --local core.no_scm true
@@ -18,7 +19,7 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	touch $@
 
 test: lint types
-	$(VENV)/bin/pytest --numprocesses 2
+	$(VENV)/bin/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
@@ -34,3 +35,10 @@ types: $(VENV)/installed
 # After adding a parameter or a forecaster. It resets params.yaml to the defaults.
 project: $(VENV)/installed
 	$(VENV)/bin/python -c "import cellcache.pipeline.dvc_project.init as i; i.rewrite_checkout()"
+
+# After upgrading packages in the environment. A build's label, such as +cpu, is not on PyPI.
+pins:
+	$(VENV)/bin/pip freeze --exclude-editable | sed 's/+.*//' > constraints.txt
+
+bench: $(VENV)/installed
+	for name in $(BENCHMARKS); do echo "== $$name"; python benchmarks/$$name.py || exit; done

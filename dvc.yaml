@@ -17,7 +17,7 @@ stages:
   ingest:
     cmd: ${stage} ingest
     deps: [work/code/ingest, work/sources]
-    params: [source, seed, reading, catalog, split, update, network.cells, network.assign, network.mapping, network.tiers]
+    params: [source, seed, reading, catalog, split, update, network.cells, network.macros, network.assign, network.mapping, network.tiers]
     outs:
       - work/trace: *kept
     metrics:

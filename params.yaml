@@ -14,6 +14,8 @@ deploy: proactive
 network:
   # Small cells, unless a column, sites or mapping name them.
   cells: 3
+  # Macro stations that share out the cells; or {name: [its cells], ...}.
+  macros: 1
   # Users to cells: hash, column, site (IRCache), mapping, tiers; auto: the mapping, else a cell
   # column, else hash.
   assign: auto
@@ -75,6 +77,8 @@ objective: delay
 fill:
   # Filling an item from the origin, against missing it once: 0 is free.
   price: 1.0
+  # Filling an item from another cache, against serving it from there once.
+  cache_price: 0.01
   # The most that `proactive` fills from the origin per slot; null: no limit.
   budget: null
 
@@ -154,9 +158,9 @@ rating:
   influence_weight: 0.8
   # Length of the latent vectors (D)
   factors: 20
-  # Penalty on the squares of the vectors (lambda)
+  # Penalty on the vectors (lambda); lowered if that helps
   penalty: 14.0
-  # The same for the biases
+  # Penalty on the biases
   bias_penalty: 3.0
   # Step size of Adam
   learning_rate: 0.05
@@ -173,6 +177,8 @@ forecast:
   retrain_growth: 0.1
   # preference: most users searched for similar ones
   similar_search: 1000
+  # preference: with more users, score a random sample
+  scored_users: 20000
   # learned: most users forecast one by one in a slot
   active_users: 32
   # learned: a forecast stands until this many requests came

@@ -1,6 +1,6 @@
 """`proactive` against the best of libCacheSim's policies, with fill traffic counted.
 
-    python benchmarks/hit_ratio.py SOURCE... [--strategy NAME] [--edge]
+    python benchmarks/hit_ratio.py [SOURCE...] [--strategy NAME] [--edge]
 
 By default the network is the default one, and libCacheSim gets one cache of its whole capacity.
 With --edge the cells stand alone, fills are free, plans are made every 50 requests, and

@@ -1,6 +1,6 @@
 """The rating model against Surprise: error on the same random fifth of the ratings, and CPU time.
 
-    python benchmarks/rating.py SOURCE...
+    python benchmarks/rating.py [SOURCE...]
 
 The tuned SVD is the best of a grid, picked on the held-out ratings themselves, which favours it.
 """
@@ -61,6 +61,6 @@ def compare(source):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sources", nargs="+", metavar="SOURCE")
+    parser.add_argument("sources", nargs="*", default=["sample"], metavar="SOURCE")
     for source in parser.parse_args().sources:
         print(f"\n{source}\n{compare(source).round(4).to_string()}", flush=True)

@@ -1,6 +1,6 @@
 """Taking in 5% more requests against retraining from nothing: CPU time, and the forecasts after.
 
-    python benchmarks/retraining.py SOURCE... [--every LENGTH]
+    python benchmarks/retraining.py [SOURCE...] [--every LENGTH]
 
 A model made on the first 80% of the log takes in the next 4%, and another is made on all 84%.
 Both, and the model that was left alone, then forecast the following 6% with their weights fixed.
@@ -88,7 +88,7 @@ def compare(trace, folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sources", nargs="+", metavar="SOURCE")
+    parser.add_argument("sources", nargs="*", default=["sample"], metavar="SOURCE")
     parser.add_argument("--every", default="auto", help="the length of a slot")
     arguments = parser.parse_args()
     for source in arguments.sources:

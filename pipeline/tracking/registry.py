@@ -12,7 +12,6 @@ import pyarrow as pa
 from mlflow.exceptions import MlflowException
 
 from cellcache.datasets.store import load_trace, save_trace
-from cellcache.datasets.trace import Setup
 from cellcache.pipeline.manifest import Manifest
 from cellcache.pipeline.run_folder import RunFolder
 from cellcache.pipeline.tracking.client import Tracker
@@ -45,10 +44,11 @@ def _log_model(tracker: Tracker, run_id: str, run: RunFolder, manifest: Manifest
     """The forecaster counts from its trace, so that goes along, without anyone's id or address."""
     trace = load_trace(run.trace)
     numbers = pa.array(np.arange(len(trace.user_ids))).cast(trace.user_ids.type)
+    setup = replace(trace.setup, mapping=None, listing=None, key_check=None)
     with tempfile.TemporaryDirectory() as scratch:
         data, packed = Path(scratch, "forecaster"), Path(scratch, "model")
         shutil.copytree(run.model, data / "model")
-        save_trace(replace(trace, user_ids=numbers, setup=Setup()), data / "trace")
+        save_trace(replace(trace, user_ids=numbers, setup=setup), data / "trace")
         mlflow.pyfunc.save_model(
             str(packed),
             loader_module=_LOADER,

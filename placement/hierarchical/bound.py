@@ -51,7 +51,7 @@ def _adjusted(
     The caches of one `group` count as one.
     """
     linked = (problem.link > 0) & np.isfinite(problem.link)
-    capacity = np.bincount(group, problem.capacity)
+    capacity = np.bincount(group, problem.capacity).astype(float)
     best, lowest = prices, np.inf
     byte_trend, toll_trend = _Trend(capacity), _Trend(problem.link)
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP, steps):
@@ -59,7 +59,8 @@ def _adjusted(
         profit = buy(market, prices.byte, prices.worth, weight, stored, sent)
         if (estimate := profit + _rent(problem, prices)) < lowest:
             best, lowest = prices, estimate
-        byte = prices.byte * np.exp(step * byte_trend.follow(np.bincount(group, stored))[group])
+        by_group = np.bincount(group, stored).astype(float)
+        byte = prices.byte * np.exp(step * byte_trend.follow(by_group)[group])
         worth = prices.worth - step / 2 * linked * toll_trend.follow(sent)
         prices = Prices(byte, np.clip(worth, 0, 1))
     return best

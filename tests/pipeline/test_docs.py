@@ -54,8 +54,8 @@ def test_the_operators_walk_through(plain_report, monkeypatch, capsys):
 
 
 def test_the_researchers_walk_through(plain_report, monkeypatch):
-    monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
     monkeypatch.setattr("cellcache.pipeline.sweep.sweeping.guarded", lambda *_: None)
+    monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
     for folder in ("models/forecasters", "placement/schemes"):
         Path(folder).mkdir(parents=True)
         package = importlib.import_module("cellcache." + folder.replace("/", "."))

@@ -56,7 +56,10 @@ class _Answer(BaseHTTPRequestHandler):
         self.send_header("Cache-Control", "max-age=3600" if stored else "no-store")
         if kind == "moved":
             self.send_header("Location", f"http://{SITE}/elsewhere")
-        self.send_header("Content-Length", str(10**10 if kind == "huge" else len(body)))
+        if kind == "varied":
+            self.send_header("Vary", "Accept-Encoding")
+        if kind != "unsized":
+            self.send_header("Content-Length", str(10**10 if kind == "huge" else len(body)))
         self.end_headers()
         self.wfile.write(body[: len(body) // 2])
         if kind == "stalling":

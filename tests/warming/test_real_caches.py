@@ -21,7 +21,7 @@ EVERY_CACHE = pytest.mark.parametrize("start", [squid, nginx, varnish])
 
 @EVERY_CACHE
 def test_each_item_is_fetched_once_and_each_failure_is_named(start, origin, tmp_path):
-    good = ["/a", "/empty/0.bin", "/large/300000.bin", "/caf%C3%A9?v=1"]
+    good = ["/a", "/empty/0.bin", "/large/300000.bin", "/caf%C3%A9?v=1", "/unsized/90000.bin"]
     bad = ["/secret/a", "/missing/a", "/moved/a", "/down/a", "/cut/a"]
     rows = [*good, *bad, ("cell1", url("/kept"), "keep"), ("cell1", url("/gone"), "keep")]
     with start(origin) as cache:
@@ -40,7 +40,7 @@ def test_each_item_is_fetched_once_and_each_failure_is_named(start, origin, tmp_
     }
     assert "/elsewhere" not in origin.fetches()
     assert {host for _, host, _ in origin.requests} == {SITE}
-    assert sum(s.fetched_bytes for s in account.steps if s.status == "filled") == 306_000
+    assert sum(s.fetched_bytes for s in account.steps if s.status == "filled") == 396_000
     for reason in ("Cache-Control: no-store", "HTTP 404", "not followed", "HTTP 503"):
         assert reason in account.summary()
 
@@ -65,6 +65,15 @@ def test_a_cache_that_takes_no_purges_is_still_complete(start, origin, tmp_path)
     assert statuses(account) == {"/old": "not purged", "/a": "filled"}
     assert account.complete
     assert [method for method, _, _ in origin.requests] == ["GET"]
+
+
+def test_a_template_and_the_users_own_headers(origin, tmp_path):
+    with squid(origin) as cache:
+        caches = {"cell1": cache.entry(headers={"accept-encoding": "identity"})}
+        template = url("/varied/{item}.mp4")
+        assert apply(tmp_path, [("cell1", "007", "fill")], caches, url_template=template).complete
+        cache.get("/varied/007.mp4")  # http.client sends that same Accept-Encoding.
+    assert origin.fetches() == {"/varied/007.mp4": 1}
 
 
 def test_the_upper_tier_is_filled_first_and_feeds_the_lower(origin, tmp_path):
