@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
+from matplotlib.transforms import ScaledTranslation
 
 from cellcache.evaluation.studies._figures import Figure
 
-# Okabe and Ito's colours, without the yellow. Markers and hatches tell series apart in grey too.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "osD^vP<X>*h"
+# Okabe and Ito's colours, with grey for the yellow. Markers and hatches tell series apart too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+_MARKERS = "osD^vP<X>*hpdH"
 _DASHES = ("-", "--", "-.", ":")
 _HATCHES = ("", "///", "...", "xxx", "\\\\\\")
+_WHISKER_STEP_INCHES = 0.035
 
 
 def draw(figure: Figure, table: pd.DataFrame, out: Path) -> None:
@@ -26,8 +28,10 @@ def draw(figure: Figure, table: pd.DataFrame, out: Path) -> None:
         for index, (name, rows) in enumerate(series):
             if figure.kind == "bar":
                 _bars(axes, name, rows, index, len(series), list(table["x"].unique()))
+            elif figure.kind == "map":
+                _positions(axes, name, rows, index)
             else:
-                (_positions if figure.kind == "map" else _line)(axes, name, rows, index)
+                _line(axes, name, rows, index, len(series))
         _label(axes, figure, table)
         longest = max(len(name) for name, _ in series)
         columns = max(1, min(len(series), 92 // (longest + 8)))
@@ -40,7 +44,8 @@ def _colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def _line(axes: Axes, name: str, rows: pd.DataFrame, index: int) -> None:
+def _line(axes: Axes, name: str, rows: pd.DataFrame, index: int, series: int) -> None:
+    step = max(1, len(rows) // 12)
     axes.plot(
         rows["x"],
         rows["mean"],
@@ -49,9 +54,15 @@ def _line(axes: Axes, name: str, rows: pd.DataFrame, index: int) -> None:
         linestyle=_DASHES[index % len(_DASHES)],
         marker=_MARKERS[index % len(_MARKERS)],
         markerfacecolor="none",
-        markevery=max(1, len(rows) // 12),
+        markevery=step,
     )
-    axes.fill_between(rows["x"], rows["low"], rows["high"], color=_colour(index), alpha=0.12, lw=0)
+    # Intervals stand side by side, because bands that overlap hide each other and the lines.
+    marked, shift = rows[::step], (index - (series - 1) / 2) * _WHISKER_STEP_INCHES
+    whiskers = axes.vlines(
+        marked["x"], marked["low"], marked["high"], _colour(index), alpha=0.5, lw=0.9
+    )
+    aside = ScaledTranslation(shift, 0, axes.figure.dpi_scale_trans)
+    whiskers.set_transform(axes.transData + aside)
 
 
 def _positions(axes: Axes, name: str, rows: pd.DataFrame, index: int) -> None:
@@ -80,8 +91,8 @@ def _bars(
 
 
 def _label(axes: Axes, figure: Figure, table: pd.DataFrame) -> None:
-    seeds = int(table["seeds"].max()) if "seeds" in table else 1
-    note = f"\nMeans of {seeds} seeds, with 95% intervals" if seeds > 1 else ""
+    varies = "seeds" in table and (table["high"] - table["low"] > 1e-9 * table["mean"].abs()).any()
+    note = f"\nMeans of {table['seeds'].max()} seeds, with 95% intervals" if varies else ""
     axes.set_title(figure.title + note, fontsize=10, wrap=True)
     axes.set(xlabel=figure.x_label, ylabel=figure.y_label, axisbelow=True)
     if figure.log_x:

@@ -67,7 +67,7 @@ def _stations(trial: Trial) -> _Results:
     def with_genetic(percent: int) -> dict[str, float]:
         problem = _problem(trial, percent)
         bred = problem.normalised_delay(evolve(problem, breeding, trial.seed))
-        return {"Joint, genetic (short run)": bred} | _delays(problem)
+        return _delays(problem) | {"Joint, genetic (short run)": bred}
 
     points = sweep((5, 30) if trial.quick else range(5, 31, 5), with_genetic)
     storage = "All stations' storage (% of the catalogue)"
