@@ -29,6 +29,7 @@ _AXES = {
 }
 _MULTICAST, _UNICAST, _RELAXED = "Multicast (19)", "Unicast (6)", "Relaxed uncoded bound"
 _ALONE, _SHARING, _BOTH = "Non-cooperative (26)", "Cooperative (25)", "Multicast cooperative (29)"
+_UNIFORM = "(29), uniform"
 _IN_CLUSTER, _EQUAL, _DIRECT = "In-cluster, unicast", "In-cluster (39)", "In-cluster, direct (31)"
 
 
@@ -109,7 +110,7 @@ def _cooperative_schemes(scenario: _Scenario) -> dict[str, Solution]:
         _BOTH: schemes.solve_multicast_cooperative(problem, *costs),
         _ALONE: schemes.solve_unicast(problem, layout.macro_cost),
         _SHARING: schemes.solve_cooperative(problem, *costs),
-        "(29), uniform": schemes.solve_baseline(problem, False, delivery),
+        _UNIFORM: schemes.solve_baseline(problem, False, delivery),
         "(29), popularity": schemes.solve_baseline(problem, True, delivery),
         f"{_EQUAL}, up to 2": schemes.solve_cluster(problem, pairs),
         f"{_EQUAL}, up to 3": schemes.solve_cluster(problem, triples),
@@ -185,16 +186,16 @@ def _figure_3(trial: Trial, files: int) -> Iterator[Figure | Headline]:
     yield panels.panel("3e", "files", files // 4, files // 2, files, size=250)
     yield panels.panel("3f", "macro_coefficient", 1.0, 2.0, 4.0)
     yield from panels.ratios(3, to=_BOTH)
-    yield _uncoded_ratio(base, panels.solutions[_BOTH])
+    for series in (_BOTH, _UNIFORM):
+        ratio = _uncoded_ratio(base, panels.solutions[series])
+        yield Headline(f"Fig. 3: uncoded (55) over coded (28) at {series}", ratio)
 
 
-def _uncoded_ratio(scenario: _Scenario, coded: Solution) -> Headline:
+def _uncoded_ratio(scenario: _Scenario, coded: Solution) -> float:
     problem, layout = scenario.problem(), scenario.layout()
     delivery = Delivery.of(layout.macro_cost, layout.sharing_cost, True).with_cheap_links()
     costs = file_costs(delivery, problem.asked, coded.fractions, coded.reach, coded=False)
-    return Headline(
-        "Fig. 3: uncoded (55) over coded (28)", float(costs @ problem.sizes) / coded.objective
-    )
+    return float(costs @ problem.sizes) / coded.objective
 
 
 def _figure_4(trial: Trial, files: int) -> Iterator[Figure | Headline]:

@@ -9,6 +9,7 @@ from cellcache.errors import InputError
 from cellcache.evaluation import study
 from cellcache.evaluation.studies import coded
 from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
+from cellcache.evaluation.study_plot import draw
 
 
 def doubling(trial):
@@ -40,6 +41,13 @@ def test_one_seed_has_no_interval():
     assert study.summarise([Point("a", 1, 2.0)])[["low", "high"]].isna().all(axis=None)
 
 
+@pytest.mark.parametrize(("values", "noted"), [((1, 2), True), ((0.1, 0.1, 0.1), False)])
+def test_a_plot_speaks_of_intervals_only_if_seeds_differ(tmp_path, values, noted):
+    points = [Point("a", 1, value) for value in values]
+    draw(Figure("plot", "Title", "x", "y", points), study.summarise(points), tmp_path)
+    assert ("95% intervals" in (tmp_path / "plot.svg").read_text()) == noted
+
+
 def test_bad_requests_are_refused(tmp_path):
     (tmp_path / "file").touch()
     for name, out, options, message in (
@@ -60,3 +68,5 @@ def test_the_coded_study_keeps_what_is_provable():
     loads = {point.series: point.y for point in results["fig2a-cache-share"].points}
     assert loads["Multicast (19)"] == pytest.approx(min(loads.values()))
     assert loads["Multicast (19)"] == pytest.approx(loads["Relaxed uncoded bound"])
+    uncoded = results["Fig. 3: uncoded (55) over coded (28) at (29), uniform"]
+    assert uncoded.value > 1
