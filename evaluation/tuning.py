@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cellcache.arrays import Bools, Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.evaluation.changes import Changes
 from cellcache.evaluation.playback import play
@@ -21,17 +21,21 @@ from cellcache.progress import progress
 Prospects = Callable[[int], Prospect]
 _Adjustment = Callable[[Tuning], Iterable[Tuning]]
 
-# A change of tuning must save this share of the cost; less is taken for noise.
+# A change must save this share of the cost, and a standard error; less is taken for noise.
 _LEAST_SAVING = 5e-4
+_BLOCKS = 16
 _MOST_SLOTS = 1000
 _MOST_REQUESTS = 300_000
 _FEWEST_ITEMS_HELD = 50
 
 
 def first_guess(memory: float, slot_requests: float, price: float) -> Tuning:
-    """The dearer a fill, the further ahead the planner must look."""
+    """The dearer a fill, the further ahead the planner must look.
+
+    Its memory is longer than the forecaster's, so that one request does not overturn a forecast.
+    """
     stay = max(memory * min(price, 1) / 2, slot_requests / 4)
-    return Tuning(memory=memory, burst_memory=memory / 32, stay=stay)
+    return Tuning(memory=memory * 4, burst_memory=memory / 32, stay=stay)
 
 
 def tune(
@@ -45,13 +49,21 @@ def tune(
     if network.has_limits:
         # The cost has several dips along these, so all values are tried.
         for names in _RELIANCES:
-            best = min(_scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best), key=cost)
+            best = min(
+                _scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best), key=lambda t: cost(t).sum()
+            )
     for adjust in progress(_ADJUSTMENTS, "Tuning the planner", len(_ADJUSTMENTS)):
         for candidate in adjust(best):
-            if cost(candidate) >= cost(best) * (1 - _LEAST_SAVING):
+            if not _is_cheaper(cost(candidate), cost(best)):
                 break
             best = candidate
     return best
+
+
+def _is_cheaper(candidate: Floats, best: Floats) -> bool:
+    """From the costs in the same blocks of requests."""
+    saved = best - candidate
+    return bool(saved.sum() > max(best.sum() * _LEAST_SAVING, saved.std() * len(saved) ** 0.5))
 
 
 def _scaled(factors: Iterable[float], *names: str) -> _Adjustment:
@@ -63,8 +75,8 @@ def _scaled(factors: Iterable[float], *names: str) -> _Adjustment:
 
 def _longer_memory(base: Tuning) -> Iterator[Tuning]:
     """Steady favourites beside passing ones, in place of a forecast with one half-life."""
-    for factor in (4, 16):
-        memory, burst_memory = base.memory * factor, base.memory / 3
+    for factor in (1, 4):
+        memory, burst_memory = base.memory * factor, base.memory / 12
         yield replace(base, memory=memory, burst_memory=burst_memory, burst=0.2, trust=0.0)
 
 
@@ -72,9 +84,11 @@ def _longer_memory(base: Tuning) -> Iterator[Tuning]:
 _ADJUSTMENTS: Sequence[_Adjustment] = (
     _scaled((1 / 4, 1 / 16, 1 / 128), "stay"),
     _scaled((4, 16, 128), "stay"),
-    lambda base: (replace(base, caution=caution) for caution in (0.25, 0.5, None)),
+    lambda base: (replace(base, caution=caution) for caution in (0.1, 0.25, 0.5, None)),
     lambda base: (replace(base, trust=trust) for trust in (0.5, 0.0)),
     _longer_memory,
+    _scaled((1 / 4, 1 / 16), "memory"),
+    _scaled([4], "memory"),
     lambda base: (replace(base, burst=base.burst + more) for more in (0.05, 0.15, 0.4)),
     lambda base: (
         replace(base, burst=max(base.burst, least), locality=1.0) for least in (0.1, 0.3)
@@ -130,7 +144,8 @@ class _Trial:
             share,
         )
 
-    def cost(self, tuning: Tuning) -> float:
+    def cost(self, tuning: Tuning) -> Floats:
+        """In each of some equal blocks of requests."""
         spans = ("memory", "burst_memory", "stay")
         tuning = replace(tuning, **{name: getattr(tuning, name) * self.share for name in spans})
         requests, first_row = np.stack([self.trace.station, self.trace.item]), self.rows[0]
@@ -139,14 +154,15 @@ class _Trial:
             planner.plan(prospect)
             planner.follow(requests[:, start:stop])
         served, fills = play(self.trace, self.network, Changes.net_of(planner.journal()), first_row)
-        costs, (station, item) = (
-            new_costs(self.network, self.terms.objective),
-            requests[:, first_row:],
-        )
+        costs = new_costs(self.network, self.terms.objective)
+        station, item = requests[:, first_row:]
         price = np.where(fills.source == ORIGIN, self.terms.price, self.terms.cache_price)
         filling = price * cost_of(costs, fills.size, fills.station, fills.source)
         serving = cost_of(costs, self.network.size[item], station, served.source)
-        return float(serving.sum() + filling[fills.before > first_row].sum())
+        filling[fills.before == first_row] = 0
+        row = np.concatenate([np.arange(len(serving)), fills.before - first_row])
+        block = row * _BLOCKS // max(len(serving), 1)
+        return np.bincount(block, np.concatenate([serving, filling]), _BLOCKS).astype(float)
 
 
 def _share_to_sample(trace: Trace, network: Network, requests: int) -> float:
