@@ -26,6 +26,7 @@ from cellcache.placement.coded.problem import (
 from cellcache.placement.coded.rounding import code_lengths, round_to_packets
 from cellcache.placement.coded.settings import MOST_PACKETS, CodedSettings
 from cellcache.placement.problem_file import ProblemFile
+from cellcache.progress import log
 
 _KEYS = (
     *("file_sizes", "popularity", "users_per_cell", "total_cache_budget", "cache_sizes"),
@@ -93,6 +94,11 @@ class CodedFile:
 
     def answer(self, delivery: Delivery, solution: Solution) -> dict[str, Any]:
         problem, fractions, reach = self.problem, solution.fractions, solution.reach
+        if solution.gap > OPTIMAL_GAP:
+            log.warning(
+                "The search ended with a gap of %.3g%%. Raise --time-limit, or use fewer files.",
+                100 * solution.gap,
+            )
         uncoded = file_costs(delivery, problem.asked, fractions, reach, coded=False)
         return {
             "objective": solution.objective,

@@ -145,3 +145,10 @@ def test_the_direct_cluster_optimum_stands_beside_the_papers():
         solve(name, CASES[-1]["input"]) for name in ("mds-cluster", "mds-cluster-direct")
     )
     assert answer["direct_objective"] == direct["objective"] < answer["objective"]
+
+
+def test_an_unfinished_search_is_said_aloud(caplog):
+    solver = load_plugin(PACKAGE, "mds-cooperative", "problem")
+    assert solver.solve(CASES[-1]["input"])["optimal"] and not caplog.text
+    assert not solver.solve(CASES[-1]["input"], time_limit=1e-9)["optimal"]
+    assert "gap of 100%" in caplog.text
