@@ -92,7 +92,8 @@ def test_without_station_caches_every_hit_is_a_devices(scheme):
 
 
 def test_feedback_moves_stations_off_what_devices_hold():
-    blind, informed = (replay(name, setup_of()).record.figures for name in ("d2d", "cross-tier"))
+    setup = setup_of(make_trace(6000, web=True))  # in fewer, a few large items decide
+    blind, informed = (replay(name, setup).record.figures for name in ("d2d", "cross-tier"))
     assert informed["d2d_share"] == blind["d2d_share"]
     assert informed["normalised_delay"] < blind["normalised_delay"]
 
