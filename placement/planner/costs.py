@@ -27,6 +27,8 @@ class Costs(NamedTuple):
     """`[station, source]`: the chance that the link has capacity left."""
     largest: Floats
     """`[station, source]`: the bytes that the link carries in a slot."""
+    limited: bool
+    """Whether any link has a limit."""
 
 
 def new_costs(network: Network, objective: Objective) -> Costs:
@@ -42,7 +44,8 @@ def new_costs(network: Network, objective: Objective) -> Costs:
     links = np.ones((network.stations, network.stations))
     size = np.require(network.size, np.int64, ["C", "W"])
     dearest = float(per_byte[:, :-1].max())
-    return Costs(size, per_byte, per_miss, dearest, step[:, :-1].copy(), links, links * np.inf)
+    step = step[:, :-1].copy()
+    return Costs(size, per_byte, per_miss, dearest, step, links, links * np.inf, network.has_limits)
 
 
 def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
@@ -89,6 +92,28 @@ def saving(costs: Costs, expected: Floats, holders: Ints, size: int, cache: int)
         otherwise = next_cost + unserved_later * (miss - next_cost)
         total += served * (otherwise - costs.per_byte[station, cache] * size)
     return total
+
+
+@helper
+def savings(costs: Costs, expected: Floats, holders: Ints, size: int, saved: Floats) -> None:
+    """Write the `saving` of a new copy in each cache. Without limits, all come from one pass."""
+    if costs.limited:
+        for cache in range(len(saved)):
+            saved[cache] = saving(costs, expected, holders, size, cache)
+        return
+    saved[:] = 0
+    for station in range(len(expected)):
+        if expected[station] == 0:
+            continue
+        steps, per_byte = costs.step[station], costs.per_byte[station]
+        first_step, cost = len(saved), costs.per_miss + per_byte[-1] * size
+        for holder in holders:
+            if 0 <= steps[holder] < first_step:
+                first_step, cost = steps[holder], per_byte[holder] * size
+        requests = expected[station]
+        for cache in range(len(saved)):
+            serves = (steps[cache] >= 0) & (steps[cache] < first_step)
+            saved[cache] += serves * requests * (cost - per_byte[cache] * size)
 
 
 @helper

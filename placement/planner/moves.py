@@ -8,7 +8,7 @@ import numpy as np
 
 from cellcache.arrays import Ints
 from cellcache.placement.planner.compiled import helper, kernel
-from cellcache.placement.planner.costs import Costs, saving
+from cellcache.placement.planner.costs import Costs, saving, savings
 from cellcache.placement.planner.heap import pop, push
 from cellcache.placement.planner.interest import Interest, expect
 from cellcache.placement.planner.shelves import Shelves, list_holders, price_of_room, toggle
@@ -81,13 +81,12 @@ def _best_other(
 ) -> tuple[int, float]:
     """The best place for one more copy of the item laid out, and its gain. `cache` if none."""
     holders, best, best_gain = shelves.holders[:copies], cache, 0.0
+    savings(costs, shelves.expected, holders, size, shelves.saved)
+    shelves.saved[cache] = -np.inf
+    for holder in holders:
+        shelves.saved[holder] = -np.inf
     for other in range(len(shelves.shelf)):
-        taken = other == cache
-        for holder in holders:
-            taken |= holder == other
-        if taken:
-            continue
-        gain = saving(costs, shelves.expected, holders, size, other)
+        gain = shelves.saved[other]
         gain -= shelves.books[0]["cache_price"] * costs.per_byte[other, cache] * size
         gain -= price_of_room(shelves, other, size)
         if gain > best_gain:

@@ -31,8 +31,10 @@ class Shelves(NamedTuple):
     left: Ints
     """`[item, 2]`: when, in requests so far, and from where the item was last evicted."""
     expected: Floats
-    """Room to work in, like `holders`."""
+    """Room to work in, by station, like the rest."""
     holders: Ints
+    saved: Floats
+    worth: Floats
 
 
 def new_shelves(network: Network) -> Shelves:
@@ -53,6 +55,8 @@ def new_shelves(network: Network) -> Shelves:
         left=np.full((len(network.size), 2), -1, np.int32),
         expected=np.zeros(network.stations),
         holders=np.zeros(network.stations, np.int64),
+        saved=np.zeros(network.stations),
+        worth=np.zeros(network.stations),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from cellcache.arrays import Floats, Ints
 from cellcache.placement.network import MACRO
 from cellcache.placement.planner.compiled import helper, kernel
-from cellcache.placement.planner.costs import Costs, most_saving, saving
+from cellcache.placement.planner.costs import Costs, most_saving, saving, savings
 from cellcache.placement.planner.heap import pop, push, replace_least
 from cellcache.placement.planner.interest import Interest, count, expect
 from cellcache.placement.planner.shelves import (
@@ -75,48 +75,63 @@ def offer(interest: Interest, costs: Costs, shelves: Shelves, items: Ints, reque
             if shelves.holds[item, requester]:
                 continue
         shelves.books[0]["offers"] += 1
-        while True:
-            cache, saved, worth = _best_cache(interest, costs, shelves, item, requester)
+        open_to_more = _weigh(interest, costs, shelves, item, requester)
+        while open_to_more:
+            cache = _best_cache(shelves, size)
             if cache < 0:
                 break
             shelf = shelves.shelf[cache]
             shelf["last_offer"] = shelves.books[0]["offers"]
-            if _make_room(interest, costs, shelves, cache, size, worth):
+            if _make_room(interest, costs, shelves, cache, size, shelves.worth[cache]):
                 if _source(interest, shelves, item, requester, cache) < 0:
                     shelves.books[0]["budget"] -= size
                 heap = shelves.heaps[shelf["start"] :]
-                push(heap, shelf["count"], saved / max(size, 1), item, item)
+                push(heap, shelf["count"], shelves.saved[cache] / max(size, 1), item, item)
                 shelf["count"] += 1
                 toggle(shelves, interest.clock[0]["now"], cache, item, size)
+                open_to_more = _weigh(interest, costs, shelves, item, requester)
     return len(items)
 
 
 @helper
-def _best_cache(
-    interest: Interest, costs: Costs, shelves: Shelves, item: int, requester: int
-) -> tuple[int, float, float]:
-    """Where a new copy gains most, or -1; what it saves there, and that less its fill."""
+def _weigh(interest: Interest, costs: Costs, shelves: Shelves, item: int, requester: int) -> bool:
+    """Write what a new copy saves in each cache, and its worth: that less its fill.
+
+    Returns False, and writes nothing, if no cache's room is cheap enough.
+    """
     books, size, expected = shelves.books[0], costs.size[item], shelves.expected
     holders = shelves.holders[: list_holders(shelves, item)]
     expect(interest, item, expected)
-    most_saved = most_saving(costs, expected, holders, size)
-    best, best_gain = (-1, 0.0, 0.0), 0.0
+    cheapest_room = np.inf
     for cache in range(len(expected)):
-        shelf, room = shelves.shelf[cache], price_of_room(shelves, cache, size)
-        if most_saved - room <= best_gain or shelves.holds[item, cache]:
-            continue
-        source = _source(interest, shelves, item, requester, cache)
-        if shelf["last_offer"] == books["offers"] or (source < 0 and size > books["budget"]):
-            continue
-        fill = (books["price"] if source < 0 else books["cache_price"]) * _cost(
-            costs, cache, source, size
+        if not shelves.holds[item, cache]:
+            cheapest_room = min(cheapest_room, price_of_room(shelves, cache, size))
+    if most_saving(costs, expected, holders, size) <= cheapest_room:
+        return False
+    savings(costs, expected, holders, size, shelves.saved)
+    source = _source(interest, shelves, item, requester, MACRO)
+    for cache in range(len(expected)):
+        near = cache if cache == requester else source
+        fill = (books["price"] if near < 0 else books["cache_price"]) * _cost(
+            costs, cache, near, size
         )
-        if requester != NOBODY and len(holders) == 0 and size > shelf["room"]:
+        if requester != NOBODY and len(holders) == 0 and size > shelves.shelf[cache]["room"]:
             fill += books["caution"] * _cost(costs, cache, _ORIGIN, size)
-        saved = saving(costs, expected, holders, size, cache)
-        worth = saved * (1 - _LEAST_GAIN) - fill
-        if worth - room > best_gain:
-            best, best_gain = (cache, saved, worth), worth - room
+        barred = shelves.holds[item, cache] or (near < 0 and size > books["budget"])
+        shelves.worth[cache] = 0 if barred else shelves.saved[cache] * (1 - _LEAST_GAIN) - fill
+    return True
+
+
+@helper
+def _best_cache(shelves: Shelves, size: int) -> int:
+    """Of those not yet tried in this offer, where the item weighed last gains most; or -1."""
+    best, best_gain = -1, 0.0
+    for cache in range(len(shelves.shelf)):
+        untried = shelves.shelf[cache]["last_offer"] != shelves.books[0]["offers"]
+        if untried and shelves.worth[cache] > best_gain:
+            gain = shelves.worth[cache] - price_of_room(shelves, cache, size)
+            if gain > best_gain:
+                best, best_gain = cache, gain
     return best
 
 
