@@ -22,6 +22,7 @@ _MOVIELENS_EXTRAS = re.compile(
     r"(tags|links|users|genome-\w+)\.(csv|dat)|u\.(info|genre|user|occupation)"
     r"|[ur]\w\.(base|train|test)|allbut\.pl|mku\.sh|split_ratings\.sh|checksums\.txt"
 )
+_RESULT_MARKS = ("trace/trace.json", ".cellcache-stages")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.(md|md5|sha256|dvc)|_success|thumbs\.db")
 
 
@@ -109,8 +110,13 @@ def _side_files(settings: TraceSettings) -> list[Path]:
 
 
 def _is_name(name: str) -> bool:
-    """A file or folder of that name comes first."""
-    return name in (SAMPLE, *EDITIONS) and not Path(name).exists()
+    """A file or folder of that name comes first, unless it is empty or holds our own results."""
+    path = Path(name)
+    if name not in (SAMPLE, *EDITIONS) or path.is_file():
+        return False
+    if any((path / ratings).exists() for ratings in _FILMS_OF):
+        return False
+    return any((path / mark).exists() for mark in _RESULT_MARKS) or not any(path.glob("[!.]*"))
 
 
 def _expand(name: str) -> Iterator[tuple[File, bool]]:

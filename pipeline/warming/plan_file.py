@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cellcache.arrays import Bools
+from cellcache.arrays import Bools, Floats
 from cellcache.datasets.readers.columns import Vocabulary
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.numbers import parse_numbers
@@ -78,9 +78,17 @@ def _columns(sheet: Sheet) -> dict[str, object]:
         "cache": cache,
         "item": item,
         "fraction": parse_numbers(fractions, context),
-        "size": sheet.sizes(),
+        "size": _sizes(sheet),
         "action": [text.lower() for text in action],
     }
+
+
+def _sizes(sheet: Sheet) -> Floats:
+    try:
+        return sheet.sizes()
+    except InputError as error:  # Its remedy is a parameter, and these commands take none.
+        cause = str(error).partition(" Set reading.")[0]
+        raise InputError(f"{cause} Write the sizes as plain digits.") from None
 
 
 def _refuse(path: Path, sheet: Sheet, is_faulty: Bools, fault: str) -> None:

@@ -85,6 +85,37 @@ def test_a_second_run_removes_its_own_old_files_and_no_others(tmp_path):
     assert {path.name for path in Path("run/plans").iterdir()} == {"popular.parquet", "notes.txt"}
 
 
+def test_an_output_folder_named_like_the_source_does_not_hide_it(monkeypatch):
+    films = write_movielens(Path("films"), requests=300)
+    monkeypatch.setattr("cellcache.datasets.sources.fetch_edition", lambda name: films)
+    for _ in range(2):
+        assert cellcache.run("ml-latest-small", out="ml-latest-small", overrides=QUICK)
+
+
+def test_an_export_has_a_record_per_request():
+    cellcache.run(write_movielens(Path("films"), requests=300), out="run", overrides=QUICK)
+    assert cli("export", "run", "--out", "log.bin").status == 0
+    assert Path("log.bin").stat().st_size == 300 * 24
+    assert cli("export", "run", "--out", "log.bin").status == 2
+
+
+def test_several_macro_stations_run_and_update():
+    films, network = (
+        Path("films"),
+        {"cells": 3, "macros": {"e": ["cell1"], "w": ["cell2", "cell3"]}},
+    )
+    cellcache.run(
+        write_movielens(films, slice(1500)), out="run", overrides=QUICK | {"network": network}
+    )
+    caches = json.loads(Path("run/network.json").read_text())["caches"]
+    assert {cache["name"]: (cache["tier"], cache["macro"]) for cache in caches} == {
+        **{name: ("macro", name) for name in "ew"},
+        **{"cell1": ("small", "e"), "cell2": ("small", "w"), "cell3": ("small", "w")},
+    }
+    assert cellcache.update(write_movielens(films), out="run")["standing_plan_requests"] == 500
+    assert set(pd.read_csv("run/next/plan.csv").cache) == {cache["name"] for cache in caches}
+
+
 def test_strategies_that_cannot_be_deployed_give_an_empty_plan(tmp_path):
     log = write_movielens(tmp_path / "films", requests=300)
     cellcache.run(log, out="run", overrides=QUICK | {"strategies": ["lru-pooled"]})

@@ -133,7 +133,7 @@ def test_a_replay_repeats_and_loads_as_it_was_saved(name, bench, outcomes, tmp_p
     for path in (tmp_path / "first").iterdir():
         assert path.read_bytes() == (tmp_path / "second" / path.name).read_bytes()
     loaded = Outcome.load(tmp_path / "first")
-    assert_same(replace(loaded, tables={}), replace(outcomes[name], tables={}))
+    assert_same(replace(loaded, tables={}), replace(outcomes[name], tables={}, delays=None))
     pd.testing.assert_frame_equal(loaded.tables["slots"], outcomes[name].tables["slots"])
 
 

@@ -146,6 +146,12 @@ def test_bad_rows_are_named(row, message, tmp_path):
         read_plan(tmp_path / "plan.csv")
 
 
+def test_a_doubtful_size_has_a_remedy_that_needs_no_parameter(tmp_path):
+    (tmp_path / "plan.csv").write_text("cache,item,fraction,size,action\ncell1,a,1,1.280,fill\n")
+    with pytest.raises(InputError, match=r"thousands\. Write the sizes as plain digits"):
+        read_plan(tmp_path / "plan.csv")
+
+
 def test_an_empty_plan_is_complete(tmp_path):
     with reserved_port() as port:
         caches = write_caches(tmp_path, cell1=f"127.0.0.1:{port}")
