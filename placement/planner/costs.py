@@ -35,6 +35,9 @@ def new_costs(network: Network, objective: Objective) -> Costs:
     stations = np.arange(network.stations)
     per_byte = (network.byte_delay - network.byte_delay[stations, stations]).T.copy()
     per_miss = float(network.origin_delay)
+    # Even a free origin is a little dearer than the macro cache. Else that would stay empty, and
+    # no cell could take a copy without drawing the other cells' requests the long way round.
+    per_byte[:, -1] += _HOP_SHARE * per_byte.max()
     if objective == "bytes":
         per_byte *= _HOP_SHARE / (per_byte.max() or 1)
         per_byte[:, -1], per_miss = 1, 0.0

@@ -76,6 +76,11 @@ def test_a_favourite_leaves_the_macro_cache_for_all_cells_at_once():
     assert planned(network, requests, [[0], [1], [1]]) == [[1], [0], [0]]
 
 
+def test_a_favourite_reaches_the_cells_even_where_the_origin_is_as_near_as_the_macro_cache():
+    network = network_of([1, 1, 1, 1], [1], origin_delay=0)
+    assert planned(network, [[0, 5, 5, 5]]) == [[0]] * 4
+
+
 @pytest.mark.parametrize(("objective", "held"), [("delay", [1]), ("bytes", [0])])
 def test_the_objective_decides_between_a_large_and_a_small_item(objective, held):
     network = network_of([0, 10], [10, 1], origin_delay=1000)
