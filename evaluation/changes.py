@@ -24,10 +24,9 @@ class Changes:
     @classmethod
     def between(cls, held: Contents, planned: Contents, before: int) -> Self:
         """What turns `held` into `planned`."""
-        keys, position = np.unique(
-            np.concatenate([_keys(held.station, held.item), _keys(planned.station, planned.item)]),
-            return_inverse=True,
-        )
+        both = [_keys(held.station, held.item), _keys(planned.station, planned.item)]
+        # With `return_index` the sort is stable, and merges runs that are in order already.
+        keys, _, position = np.unique(np.concatenate(both), return_index=True, return_inverse=True)
         old, new = np.zeros((2, len(keys)))
         old[position[: len(held.item)]] = held.fraction
         new[position[len(held.item) :]] = planned.fraction

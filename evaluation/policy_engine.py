@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from cellcache.arrays import Ints
 from cellcache.evaluation.policies._policy import CACHE, NODE, QUEUES, Nodes, Policy, Step, ignore
-from cellcache.evaluation.prefetch import prefetch
 from cellcache.evaluation.routing import Router, serve
 from cellcache.placement.network import MACRO
 from cellcache.placement.planner.compiled import callback, helper, kernel, specialised
 from cellcache.placement.planner.heap import PLACE, Heap, most_items
+from cellcache.placement.planner.prefetch import prefetch
 
 _ARGUMENTS = (
     numba.from_dtype(CACHE),

@@ -1,11 +1,14 @@
-"""All stages in one process."""
+"""All stages in one command."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
+from cellcache.models.forecasting import needs_training
+from cellcache.parallel import parallel_map
 from cellcache.pipeline.lineup import Lineup
 from cellcache.pipeline.params import Params, PathName, Source, load_params
 from cellcache.pipeline.publishing import locked
@@ -17,6 +20,9 @@ from cellcache.pipeline.stages.simulate import run_bounds, run_simulate
 from cellcache.pipeline.tracking.mirror import mirror
 from cellcache.pipeline.workers import workers_for
 from cellcache.pipeline.workspace import Workspace
+
+_Stage = Callable[[Trace, Params, Workspace], None]
+_REQUESTS_WORTH_PROCESSES = 1_000_000
 
 
 def run(
@@ -32,29 +38,49 @@ def run(
 
     `params` is a YAML file, and `overrides` maps dotted keys to values. Many large files, and
     several macro cells, are spread over a Dask `scheduler` or over `workers` local processes.
+    Those also share the stages of a large log.
     """
     settings = load_params(params, overrides, source)
     lineup = Lineup.of(settings)
-    with workers_for(scheduler, workers), locked(Path(out)) as folder:
+    with workers_for(scheduler, workers) as pool, locked(Path(out)) as folder:
         folder.refuse_to_overwrite(ALWAYS_WRITTEN)
         work = Workspace(folder.scratch)
         run_ingest(settings, work)
         trace = load_trace(work.trace)
         lineup.check_against(trace, settings)
-        _run_models(trace, settings, lineup, work)
-        for strategy in lineup.strategies:
-            run_simulate(strategy.name, trace, settings, work)
-        run_bounds(trace, settings, work)
-        run_report(trace, settings, work, folder.draft)
+        large = len(trace) >= _REQUESTS_WORTH_PROCESSES and not pool.remote
+        # Several macro cells are spread over the workers within each replay instead.
+        one_macro = not trace.parents
+        del trace  # Each stage loads its own, and may do so in another process.
+        _run_models(settings, lineup, work, apart=large)
+        replays = [partial(run_simulate, strategy.name) for strategy in lineup.strategies]
+        _run_stages([run_bounds, *replays], settings, work, apart=large and one_macro)
+        run_report(load_trace(work.trace), settings, work, folder.draft)
         folder.publish()
         mirror(folder.path)
         return read_json(RunFolder(folder.path).metrics)
 
 
-def _run_models(trace: Trace, settings: Params, lineup: Lineup, work: Workspace) -> None:
-    if lineup.needs_training:
-        from cellcache.pipeline.stages.train import run_train  # torch takes seconds to import
-
-        run_train(trace, settings, work)
+def _run_models(settings: Params, lineup: Lineup, work: Workspace, apart: bool) -> None:
+    first: list[_Stage] = [_train] if lineup.needs_training else []
+    after_training: list[_Stage] = []
     for name in lineup.forecasters:
-        run_forecast(name, trace, settings, work)
+        (after_training if needs_training(name) else first).append(partial(run_forecast, name))
+    for stages in (first, after_training):
+        _run_stages(stages, settings, work, apart)
+
+
+def _run_stages(stages: list[_Stage], settings: Params, work: Workspace, apart: bool) -> None:
+    """Stages that need nothing of each other; `apart`, in the local worker processes."""
+    run_stage = partial(_run_stage, settings, work)
+    list((parallel_map if apart else map)(run_stage, stages))
+
+
+def _run_stage(settings: Params, work: Workspace, stage: _Stage) -> None:
+    stage(load_trace(work.trace), settings, work)
+
+
+def _train(trace: Trace, settings: Params, work: Workspace) -> None:
+    from cellcache.pipeline.stages.train import run_train  # torch takes seconds to import
+
+    run_train(trace, settings, work)

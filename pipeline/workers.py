@@ -1,18 +1,21 @@
 """Where parallel work runs: on local processes, or on the workers of a Dask scheduler."""
 
 import itertools
+import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import loky
 
 from cellcache.errors import InputError
 from cellcache.parallel import Workers, using
-from cellcache.progress import log
+from cellcache.progress import log, log_to_stderr
 
 _Task = Callable[[], Any]
 _CONNECT_SECONDS = 15
@@ -40,6 +43,17 @@ def _attempt(task: _Task) -> Any:
         return task()
     except Exception as error:
         return error
+
+
+def _start_worker(driver: int, log_level: int) -> None:
+    def end_with_driver() -> None:
+        """The worker of a killed command must not write into the next one's folder."""
+        while os.getppid() == driver:
+            time.sleep(0.2)
+        os._exit(1)
+
+    log_to_stderr(log_level)
+    threading.Thread(target=end_with_driver, daemon=True).start()
 
 
 class _Processes:
@@ -72,7 +86,10 @@ class _Processes:
 
     def _submit(self, task: _Task) -> Any:
         try:
-            self._pool = self._pool or loky.ProcessPoolExecutor(self._count, env=_ONE_THREAD)
+            start = partial(_start_worker, os.getpid(), log.getEffectiveLevel())
+            self._pool = self._pool or loky.ProcessPoolExecutor(
+                self._count, initializer=start, env=_ONE_THREAD
+            )
             return self._pool.submit(task)
         except BrokenExecutor:
             self.close()

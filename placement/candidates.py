@@ -25,7 +25,7 @@ class Candidates:
 
     @classmethod
     def of(cls, demand: Demand, held: Contents, network: Network) -> Self:
-        codes = np.sort(np.concatenate([demand.items, held.item]).astype(np.int64))
+        codes = np.sort(np.concatenate([demand.items, held.item]).astype(np.int64), kind="stable")
         items = codes[np.diff(codes, prepend=-1) > 0]
         requests = np.zeros((network.stations, len(items)))
         requests[:, np.searchsorted(items, demand.items)] = demand.requests

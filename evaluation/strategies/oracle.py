@@ -35,7 +35,9 @@ def _true_demand(trace: Trace, ahead: int, index: int) -> Outlook:
     start, stop = trace.plan_rows[index], trace.plan_rows[min(index + 1, len(trace.plan_rows) - 1)]
     rows = np.arange(start, min(stop + ahead, len(trace)))
     rows = rows[trace.item[rows] < trace.catalog.known_before(start)]
-    items, column = np.unique(trace.item[rows], return_inverse=True)
+    is_asked = np.zeros(len(trace.catalog), bool)
+    is_asked[trace.item[rows]] = True
+    items, column = np.flatnonzero(is_asked), np.cumsum(is_asked)[trace.item[rows]] - 1
     stations = len(trace.stations)
 
     def counted(weight: Floats | Ints) -> Floats:

@@ -11,8 +11,7 @@ import typer
 
 from cellcache.errors import InputError
 from cellcache.pipeline.cli import experiments, logs, packets, runs, warm
-from cellcache.progress import log
-from cellcache.text import printable
+from cellcache.progress import log, log_to_stderr
 
 app = typer.Typer(
     name="cellcache",
@@ -46,12 +45,6 @@ def _options(
     pass
 
 
-class _Lines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        level = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
-        return level + "\n".join(map(printable, record.getMessage().split("\n")))
-
-
 def console() -> None:
     """The installed command. Its process is short, and most of its objects come from imports."""
     # Searching those for garbage, while importing and at exit, takes 40% of a short stage.
@@ -64,10 +57,7 @@ def console() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 1 failed, 2 bad input or parameters, 130 interrupted."""
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Lines())
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    handler = log_to_stderr(logging.INFO)
     try:
         app(arguments, prog_name="cellcache")
     except InputError as error:

@@ -15,6 +15,8 @@ from cellcache.placement.planner.shelves import new_shelves
 from cellcache.placement.planner.swaps import NOBODY, offer, promise, rank_held
 
 _MOST_ROUNDS = 4
+# A round ranks all that is held, which does not pay once this share of it, or less, has changed.
+_SETTLED_SHARE = 0.002
 _FEWEST_REQUESTS_PER_RANKING = 256
 # Every item is weighed again after this many requests per item, so that work stays linear.
 _REQUESTS_PER_REVIEW = 0.25
@@ -80,7 +82,7 @@ class Planner:
             if self._until_moves <= 0 or not self._loaded:
                 self._move()
             self._swap(candidates)
-            if self._changes() == changes:
+            if self._changes() - changes <= self._held() * _SETTLED_SHARE:
                 break
         self._books["price"], self._loaded = self._terms.price, True
 
@@ -94,7 +96,7 @@ class Planner:
             count_all(self._interest, items, stations)
             return
         # Counts fade meanwhile. Ranking this often costs one item's work per request.
-        stride = max(int(self._shelves.shelf["count"].sum()), _FEWEST_REQUESTS_PER_RANKING)
+        stride = max(self._held(), _FEWEST_REQUESTS_PER_RANKING)
         for start in range(0, len(items), stride):
             if start:
                 self._rank()
@@ -135,6 +137,9 @@ class Planner:
             self._until_review = int(len(others) * _REQUESTS_PER_REVIEW)
         unlisted = others[self._interest.counts["listed_at"][others] == 0]
         return np.concatenate([self._listed, unlisted])
+
+    def _held(self) -> int:
+        return int(self._shelves.shelf["count"].sum())
 
     def _changes(self) -> int:
         return int(self._books["filed"] + self._books["lines"])

@@ -10,6 +10,7 @@ from cellcache.placement.planner.compiled import helper, kernel
 from cellcache.placement.planner.costs import Costs, most_saving, saving, savings
 from cellcache.placement.planner.heap import pop, push, replace_least
 from cellcache.placement.planner.interest import Interest, count, expect
+from cellcache.placement.planner.prefetch import prefetch
 from cellcache.placement.planner.shelves import (
     Shelves,
     journal_is_full,
@@ -24,6 +25,7 @@ NOBODY = -1
 
 # A swap must gain this share of its saving, so that rounding never moves an item.
 _LEAST_GAIN = 1e-9
+_AHEAD = 8
 
 
 @kernel
@@ -34,6 +36,7 @@ def rank_held(interest: Interest, costs: Costs, shelves: Shelves) -> None:
         heap, held = shelves.heaps[shelf["start"] :], shelf["count"]
         shelf["count"] = 0
         for place in range(held):
+            _fetch_ahead(interest, costs, shelves, heap[min(place + _AHEAD, held - 1)]["entry"])
             item = heap[place]["entry"]
             density = _density(interest, costs, shelves, item, cache)
             if density < 0:
@@ -48,6 +51,7 @@ def promise(interest: Interest, costs: Costs, shelves: Shelves, items: Ints, mos
     """Write the most that a new copy of each item may save per byte; 0 if none can pay."""
     expected = shelves.expected
     for place, item in enumerate(items):
+        _fetch_ahead(interest, costs, shelves, items[min(place + _AHEAD, len(items) - 1)])
         size, holders = costs.size[item], shelves.holders[: list_holders(shelves, item)]
         expect(interest, item, expected)
         saved = most_saving(costs, expected, holders, size)
@@ -69,6 +73,7 @@ def offer(interest: Interest, costs: Costs, shelves: Shelves, items: Ints, reque
     for place, item in enumerate(items):
         if journal_is_full(shelves):
             return place
+        _fetch_ahead(interest, costs, shelves, items[min(place + _AHEAD, len(items) - 1)])
         requester, size = requesters[place], costs.size[item]
         if requester != NOBODY:
             count(interest, item, requester)
@@ -91,6 +96,15 @@ def offer(interest: Interest, costs: Costs, shelves: Shelves, items: Ints, reque
                 toggle(shelves, interest.clock[0]["now"], cache, item, size)
                 open_to_more = _weigh(interest, costs, shelves, item, requester)
     return len(items)
+
+
+@helper
+def _fetch_ahead(interest: Interest, costs: Costs, shelves: Shelves, item: int) -> None:
+    """With millions of items, waiting for memory is most of the time."""
+    prefetch(interest.counts, item)
+    prefetch(interest.local, item)
+    prefetch(costs.size, item)
+    prefetch(shelves.holds, item)
 
 
 @helper

@@ -47,6 +47,14 @@ def test_the_same_input_gives_the_same_files(tmp_path):
     assert contents(Path("first")) == contents(Path("second"))
 
 
+def test_worker_processes_write_the_same_files(monkeypatch):
+    log = write_movielens(Path("films"), requests=300)
+    cellcache.run(log, out="here", overrides=QUICK)
+    monkeypatch.setattr(running, "_REQUESTS_WORTH_PROCESSES", 0)
+    cellcache.run(log, out="there", overrides=QUICK, workers=2)
+    assert contents(Path("here")) == contents(Path("there"))
+
+
 def test_an_id_that_looks_like_a_formula_stays_text(tmp_path):
     rows = "".join(f"u{n % 5},=cmd{n % 3},{1_700_000_000 + 3600 * n}\n" for n in range(400))
     Path("log.csv").write_text("user,item,time\n" + rows)

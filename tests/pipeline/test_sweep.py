@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from functools import partial
@@ -101,6 +103,17 @@ def test_a_cluster_that_loses_a_worker_gives_the_table_of_local_processes(films,
     assert not spread.failed
     assert Path("far/table.csv").read_bytes() == Path("local/table.csv").read_bytes()
     assert len(local.table) == 6 * 5
+
+
+def test_workers_end_with_a_killed_command():
+    program = (
+        "import os, time; from cellcache.pipeline.workers import workers_for\n"
+        "with workers_for(None, 2) as workers:\n"
+        "    for _ in workers.run([lambda: time.sleep(600), os.getpid]): os.kill(os.getpid(), 9)"
+    )
+    # The workers share the pipe, so it closes only when they have gone.
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert done.returncode == -signal.SIGKILL
 
 
 def test_a_task_that_kills_its_process_fails_alone():
