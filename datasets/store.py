@@ -68,6 +68,8 @@ def load_trace(folder: Path) -> Trace:
             return _read_trace(folder, description)
     except (OSError, ValueError, KeyError, TypeError) as fault:
         raise InputError(f"{folder} holds no whole trace ({fault}); ingest it again") from fault
+    finally:
+        pa.default_memory_pool().release_unused()  # Arrow would keep what it used for reading.
     raise InputError(f"{folder} was written by a newer cellcache; upgrade to open it")
 
 

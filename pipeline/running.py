@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.models.forecasting import needs_training
@@ -52,6 +54,7 @@ def run(
         # Several macro cells are spread over the workers within each replay instead.
         one_macro = not trace.parents
         del trace  # Each stage loads its own, and may do so in another process.
+        pa.default_memory_pool().release_unused()
         _run_models(settings, lineup, work, apart=large)
         replays = [partial(run_simulate, strategy.name) for strategy in lineup.strategies]
         _run_stages([run_bounds, *replays], settings, work, apart=large and one_macro)

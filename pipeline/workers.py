@@ -32,7 +32,9 @@ def workers_for(scheduler: str | None, processes: int | None) -> Iterator[Worker
         raise InputError(f"The number of workers must be 1 or more, not {processes}.")
     workers = _Cluster(scheduler) if scheduler else _Processes(processes or loky.cpu_count())
     try:
-        with using(workers):
+        with using(workers), warnings.catch_warnings():
+            # loky replaces a worker that has grown, which is welcome and no leak.
+            warnings.filterwarnings("ignore", "A worker was restarted")
             yield workers
     finally:
         workers.close()
