@@ -3,7 +3,8 @@
     python benchmarks/ingest.py [--lines 10000000] [--keep DIR] [LOG ...]
 
 Without LOG, it writes a synthetic Squid log with one URL to five lines, and a MovieLens folder.
-Each reading runs in a fresh process. Times are CPU seconds of all threads, without imports.
+Each reading runs in a fresh process. Times leave out imports. The ingest uses threads, so
+its CPU time is given beside the time on the clock.
 """
 
 import argparse
@@ -19,14 +20,13 @@ import pandas as pd
 
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.synth import synthesize
 
 
 def timed(function, *arguments, **options):
-    start = time.process_time()
+    start = time.perf_counter()
     result = function(*arguments, **options)
-    return time.process_time() - start, result
+    return time.perf_counter() - start, result
 
 
 def peak_megabytes():
@@ -44,11 +44,9 @@ def read_with_cellcache(path):
     with tempfile.TemporaryDirectory() as scratch:
         # Loads the compiled code, which counts as an import.
         ingest(TraceSettings(source=synthesize(Path(scratch) / "warm.log", "squid", 2000)))
-        seconds, (trace, _) = timed(ingest, TraceSettings(source=path))
-        peak = peak_megabytes()
-        saving, _ = timed(save_trace, trace, Path(scratch))
-        loading, _ = timed(load_trace, Path(scratch))
-    return seconds, peak, saving, loading
+    start = time.process_time()
+    seconds, _ = timed(ingest, TraceSettings(source=path))
+    return seconds, time.process_time() - start, peak_megabytes()
 
 
 def write_logs(folder, lines):
@@ -71,16 +69,16 @@ def main():
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the synthetic logs")
     given = parser.parse_args()
-    print("| File | Lines | pandas s | Our s | Speed-up | pandas MB | Our MB | Save s | Load s |")
-    print("|---" * 9 + "|")
+    print("| File | Lines | pandas s | Our s | Speed-up | Our CPU s | pandas MB | Our MB |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.keep or Path(scratch)
         for path in given.logs or in_fresh_process(write_logs, folder, given.lines):
             peer, peer_peak, lines = in_fresh_process(split_with_pandas, path)
-            ours, peak, saving, loading = in_fresh_process(read_with_cellcache, path)
+            ours, cpu, peak = in_fresh_process(read_with_cellcache, path)
             print(
                 f"| {path.name} | {lines:,} | {peer:.2f} | {ours:.2f} | {peer / ours:.2f} "
-                f"| {peer_peak:,.0f} | {peak:,.0f} | {saving:.2f} | {loading:.2f} |"
+                f"| {cpu:.2f} | {peer_peak:,.0f} | {peak:,.0f} |"
             )
 
 

@@ -1,5 +1,6 @@
 """Appends rows to a trace. A first ingest appends to an empty one."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -34,9 +35,12 @@ def append_rows(
     if listing is not None and listing["release"].null_count < len(listing):
         decided = _decision_times(trace, rows.time, slot)
         rows = replace(rows, item=with_released(rows.item, listing, decided[-1]))
-    catalog, item = grow_catalog(trace.catalog, rows, len(trace), decided, listing, settings)
-    user_ids, user = _grow_users(trace.user_ids, rows.user, key)
-    rating = np.full(len(rows), np.nan) if rows.rating is None else rows.rating
+    with ThreadPoolExecutor(1) as thread:
+        given = (trace.catalog, rows, len(trace), decided, listing, settings)
+        growing = thread.submit(grow_catalog, *given)
+        user_ids, user = _grow_users(trace.user_ids, rows.user, key)
+        rating = np.full(len(rows), np.nan) if rows.rating is None else rows.rating
+    catalog, item = growing.result()
     added = {"time": rows.time, "user": user, "item": item, "rating": rating}
     added |= {"station": station, "slot": slot, "phase": phase}
     columns: dict[str, Any] = {

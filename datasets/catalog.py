@@ -1,5 +1,7 @@
 """Adds to a catalogue the items that new rows ask for, and those released in the meantime."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -83,19 +85,20 @@ def grow_catalog(
         # NaN sorts last, so an item without a release time is never released.
         np.minimum(known_from, np.searchsorted(decided, release), out=known_from)
     code = positions(names, catalog.ids)
-    size, is_old = item_sizes(rows, listing, settings), code >= 0
-    old_size = catalog.size.copy()
-    asked_again = is_old & (requested < len(rows))
-    old_size[code[asked_again]] = np.maximum(old_size[code[asked_again]], size[asked_again])
-
+    is_old = code >= 0
     new = np.flatnonzero(~is_old & (known_from <= len(rows)))
     new = new[_joining_order(known_from[new], release[new], names, new)]
     code[new] = len(catalog) + np.arange(len(new))
     is_as_read = np.array_equal(new, np.arange(len(names)))
     ids, entries = (names, entries) if is_as_read else (names.take(new), entries.take(new))
     by_request = np.where(known_from[new] > requested[new], requested[new], -1)
-    genres = _genres(ids, whole(entries["genres"]), rows, by_request, catalog.genre_names)
-    matrix, genre_names = _stacked(catalog, genres)
+    with ThreadPoolExecutor(1) as thread:
+        given = (ids, whole(entries["genres"]), rows, by_request, catalog.genre_names)
+        genres = thread.submit(_genres, *given)
+        size, item = item_sizes(rows, listing, settings), code[rows.item.codes]
+    matrix, genre_names = _stacked(catalog, genres.result())
+    old_size, asked_again = catalog.size.copy(), is_old & (requested < len(rows))
+    old_size[code[asked_again]] = np.maximum(old_size[code[asked_again]], size[asked_again])
     grown = Catalog(
         ids=pa.concat_arrays([catalog.ids.cast(TEXT), ids]) if len(catalog) else ids,
         titles=pa.concat_arrays([catalog.titles.cast(TEXT), whole(entries["title"]).fill_null("")]),
@@ -107,7 +110,7 @@ def grow_catalog(
     )
     if grown.size.sum(dtype=float) > 2**60:
         raise InputError("The items add up to over 1,000 PB; check their sizes and catalog.size.")
-    return grown, code[rows.item.codes]
+    return grown, item
 
 
 def _entries(names: pa.Array, listing: pa.Table | None) -> pa.Table:

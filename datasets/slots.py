@@ -12,13 +12,17 @@ from cellcache.units import is_share, parse_seconds, parse_share
 
 _AUTO_LENGTHS = ("1d", "1h", "10min", "1min")
 _AUTO_TEST_SLOTS = 24
+_ROWS_AT_ONCE = 2**15
+"""Few enough for the processor's cache."""
 
 
 def slot_numbers(slots: Slots, time: Floats, first_row: int = 0) -> Ints:
     if slots.seconds is not None:
-        elapsed = time - slots.origin
-        elapsed /= slots.seconds
-        return elapsed.astype(np.int64)
+        number = np.empty(len(time), np.int64)
+        for start in range(0, len(time), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            number[rows] = (time[rows] - slots.origin) / slots.seconds
+        return number
     assert slots.requests is not None
     return np.arange(first_row, first_row + len(time)) // slots.requests
 
@@ -29,8 +33,7 @@ def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
     wanted = [_row_at(boundary, time, settings) for boundary in dict(settings.split).values()]
     for length in _AUTO_LENGTHS if every == "auto" else (every,):
         slots = _slots_of(length, time[0])
-        number = slot_numbers(slots, time)
-        starts = np.concatenate([[0], np.flatnonzero(number[1:] != number[:-1]) + 1, [len(time)]])
+        starts = _slot_starts(slots, time)
         validation, test = np.searchsorted(starts, wanted)
         if 0 < validation < test <= len(starts) - 1 - _AUTO_TEST_SLOTS:
             break
@@ -38,6 +41,15 @@ def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
     if counts.min() <= 0:
         raise _unsplittable(time, length, len(starts) - 1, Phase(int(counts.argmin())), settings)
     return length, slots, np.repeat(np.arange(3, dtype=np.int8), counts)
+
+
+def _slot_starts(slots: Slots, time: Floats) -> Ints:
+    """The first row of each slot that has requests, then the number of rows."""
+    starts = [np.zeros(1, np.int64)]
+    for row in range(0, len(time), _ROWS_AT_ONCE):
+        number = slot_numbers(slots, time[row : row + _ROWS_AT_ONCE + 1], row)
+        starts.append(np.flatnonzero(number[1:] != number[:-1]) + row + 1)
+    return np.concatenate([*starts, [len(time)]])
 
 
 def iso(seconds: float) -> str:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow.compute as pc
@@ -17,9 +18,12 @@ from cellcache.records import Record
 
 def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
     """`dropped` and `placed` describe the rows that were just read."""
-    counts = count_codes(trace.item, len(trace.catalog))
+    with ThreadPoolExecutor(1) as thread:
+        fingerprint = thread.submit(trace_fingerprint, trace)
+        counts = count_codes(trace.item, len(trace.catalog))
+        popularity = popularity_figures(counts, trace.catalog.size)
+        per_station = count_codes(trace.station, len(trace.stations))
     starts = [trace.start_of(phase) for phase in Phase] + [len(trace)]
-    per_station = count_codes(trace.station, len(trace.stations))
     cells = len(trace.stations) - trace.setup.macros
     figures: dict[str, float] = {
         "requests": len(trace),
@@ -37,14 +41,14 @@ def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
     figures |= {f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count}
     figures |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
     choices = {
-        "fingerprint": trace_fingerprint(trace),
+        "fingerprint": fingerprint.result(),
         "synthetic": trace.setup.synthetic,
         "assign": trace.setup.assign,
         "hashed_clients": trace.setup.key_check is not None,
         "validation_from": iso(trace.time[starts[Phase.VALIDATION]]),
         "test_from": iso(trace.time[starts[Phase.TEST]]),
     }
-    return Record(figures | popularity_figures(counts, trace.catalog.size), choices=choices)
+    return Record(figures | popularity, choices=choices)
 
 
 def trace_fingerprint(trace: Trace) -> str:

@@ -110,7 +110,7 @@ class Trace:
     @cached_property
     def slot_bounds(self) -> Ints:
         """The first row of each slot that has requests, then the number of rows."""
-        changes = np.flatnonzero(np.diff(self.slot)) + 1
+        changes = np.flatnonzero(self.slot[1:] != self.slot[:-1]) + 1
         return np.unique(np.concatenate([[0], changes, [len(self)]]))
 
     def start_of(self, phase: Phase) -> int:

@@ -13,12 +13,12 @@ from cellcache.datasets.readers import scanner as scan
 from cellcache.datasets.readers.interning import Interner
 from cellcache.datasets.readers.logformat import LogFormat
 
-_BATCH_LINES = 30_000
+_BATCH_LINES = 120_000
 
 
 @dataclass(frozen=True)
 class LineBatch:
-    """As `scanner.scan_lines` fills it. The batch after next overwrites its arrays."""
+    """As `scanner.scan_lines` fills it. It stays valid while the next one is in use."""
 
     lines: Ints
     form: Ints
@@ -76,7 +76,7 @@ class _Scanner:
 
 
 def _scanned(blocks: Iterable[bytes], formats: list[LogFormat]) -> Iterator[LineBatch]:
-    scanners, line = cycle([_Scanner(formats), _Scanner(formats)]), 1
+    scanners, line = cycle([_Scanner(formats) for _ in range(3)]), 1
     for text in blocks:
         block: Ints = np.frombuffer(text + bytes(scan.PADDING), np.uint8)
         while len(block) > scan.PADDING:

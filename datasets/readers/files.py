@@ -19,7 +19,7 @@ from cellcache.errors import InputError
 from cellcache.text import printable
 from cellcache.units import format_bytes, parse_bytes
 
-BLOCK_BYTES = 1 << 21
+BLOCK_BYTES = 1 << 23
 _MOST_LAYERS = 3
 _MOST_GROWTH = 300
 _ALWAYS_ALLOWED_BYTES = 256_000_000

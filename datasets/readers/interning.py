@@ -18,7 +18,7 @@ class Growing:
         self._kind, self._bytes = kind, bytearray()
 
     def append(self, part: Ints | Floats) -> None:
-        self._bytes += part.astype(self._kind, copy=False).data
+        self._bytes += np.ascontiguousarray(part, self._kind).data
 
     def values(self) -> Any:
         return np.frombuffer(self._bytes, self._kind)
@@ -35,6 +35,8 @@ class Interner:
 
     def add(self, texts: Ints, ends: Ints, rows: Ints) -> Ints:
         """The codes of some `rows` of scanned texts. They count up by first appearance."""
+        if not ends[-1] and len(rows) > 1:  # The format has no such field.
+            return np.broadcast_to(self.add(texts, ends, rows[:1]), len(rows))
         most = self._count + len(rows)
         self._ends = _with_room(self._ends, most + 1)
         self._pool = _with_room(self._pool, int(self._ends[self._count]) + int(ends[-1]) + PADDING)

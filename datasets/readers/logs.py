@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cellcache.arrays import Bools, Floats
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.labels import Labels
 from cellcache.datasets.readers import scanner as scan
 from cellcache.datasets.readers.batches import LineBatch, line_batches
@@ -33,19 +34,27 @@ def read_log(blocks: Iterable[bytes], head: list[str], tally: Tally) -> Rows | N
     interners = {field: Interner() for field in (*_KEPT_TEXTS, scan.METHOD)}
     codes = {field: Growing(np.int32) for field in _KEPT_TEXTS}
     times, sizes, seen = Growing(np.float64), Growing(np.int64), Counter[str]()
-    for batch in line_batches(blocks, formats):
-        for form, count in enumerate(np.bincount(batch.form[batch.form >= 0])):
-            seen[formats[form].name] += int(count)
-        if not seen.total() and batch.lines[-1] > _HOPELESS_LINES:
-            return None
-        time = _times(batch, formats[0], tally)
-        keep = _sift(batch, time, formats[0], interners[scan.METHOD], tally)
-        rows = np.flatnonzero(keep)
-        times.append(time[rows])
-        sizes.append(np.fmax(batch.numbers[scan.SIZE].take(rows), NO_SIZE).astype(np.int64))
+
+    def number_texts(batch: LineBatch, rows: Ints) -> None:
         for field, column in codes.items():
             column.append(batch.codes(field, rows, interners[field]))
-        tally.check_so_far()
+
+    # While one batch is sifted, the texts of the one before are numbered on another thread.
+    with ThreadPoolExecutor(1) as thread:
+        numbering: Future[None] = thread.submit(lambda: None)
+        for batch in line_batches(blocks, formats):
+            for form, count in enumerate(np.bincount(batch.form[batch.form >= 0])):
+                seen[formats[form].name] += int(count)
+            if not seen.total() and batch.lines[-1] > _HOPELESS_LINES:
+                return None
+            time = _times(batch, formats[0], tally)
+            rows = np.flatnonzero(_sift(batch, time, formats[0], interners[scan.METHOD], tally))
+            times.append(time[rows])
+            sizes.append(np.fmax(batch.numbers[scan.SIZE].take(rows), NO_SIZE).astype(np.int64))
+            tally.check_so_far()
+            before, numbering = numbering, thread.submit(number_texts, batch, rows)
+            before.result()
+        numbering.result()
     if not seen.total():
         return None
     tally.format = seen.most_common(1)[0][0]

@@ -15,9 +15,8 @@ def sift_web_requests(
     reading = tally.reading
     if method is not None and reading.methods:
         wanted = texts([name.upper() for name in reading.methods])
-        unwanted = (positions(pc.ascii_upper(method.names), wanted) < 0)[method.codes]
-        is_tunnel = method.equals("CONNECT")
-        tally.tunnels += int(np.count_nonzero(keep & unwanted & is_tunnel))
+        unwanted = (positions(pc.ascii_upper(method.names), wanted) < 0).take(method.codes)
+        tally.tunnels += int(np.count_nonzero(method[keep & unwanted].equals("CONNECT")))
         keep = tally.drop(keep, unwanted, "method")
     if status is not None and reading.statuses:
         keep = tally.drop(keep, ~np.isin(status, reading.statuses), "status")
