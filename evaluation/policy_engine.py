@@ -5,7 +5,7 @@ compiled once and calls a policy's steps by their address; for long ones, once p
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -51,7 +51,9 @@ def run_policy(
     """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
     state = _new_state(router, capacity, seed, audit)
     if len(router.item) >= _REQUESTS_WORTH_INLINING:
-        written = _inlined_run(policy)(router, state, copy_down)
+        is_one_cache = not (capacity[1:].any() or len(router.window) or audit)
+        template = _one_cache_template if is_one_cache else _run_template
+        written = _inlined_run(policy, template)(router, state, copy_down)
     else:
         written = _run_by_address(
             router,
@@ -71,9 +73,9 @@ def _compiled(step: Step, result: Any) -> Any:
 
 
 @cache
-def _inlined_run(policy: Policy) -> Any:
+def _inlined_run(policy: Policy, template: Any) -> Any:
     steps = {f"_{name}": step for name, step in vars(policy).items()}
-    return specialised(_run_template, **steps)
+    return specialised(template, **steps)
 
 
 def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State:
@@ -98,11 +100,29 @@ def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State
     return _State(caches, nodes, heaps, heap_start, first_node, cell_entry, journal)
 
 
-_hit = _admit = _evict = _insert = ignore  # `specialised` puts a policy's steps in their place.
+_hit = _admit = _evict = _insert = cast(Any, ignore)  # `specialised` puts in a policy's steps.
 
 
 def _run_template(router: Router, state: _State, copy_down: bool) -> int:
     return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
+
+
+def _one_cache_template(router: Router, state: _State, copy_down: bool) -> int:
+    """As `_run`, where only the macro cache has room: it needs no routing."""
+    here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
+    for row in range(len(router.item)):
+        _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
+        entry, here["clock"] = state.first_node + router.item[row], row
+        size = nodes[entry]["size"]
+        if router.holds[router.item[row], MACRO]:
+            router.source[row] = MACRO
+            _hit(here, nodes, heap, entry)
+        elif _fits(state, MACRO, size) and _admit(here, nodes, heap, entry):
+            while here["used"] + size > here["capacity"]:
+                _change(router, state, 0, MACRO, _evict(here, nodes, heap, entry))
+            _insert(here, nodes, heap, entry)
+            _change(router, state, 0, MACRO, entry)
+    return 0
 
 
 @kernel

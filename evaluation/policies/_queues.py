@@ -2,6 +2,7 @@
 
 from cellcache.evaluation.policies._policy import Nodes
 from cellcache.placement.planner.compiled import helper
+from cellcache.placement.planner.prefetch import prefetch
 
 
 @helper
@@ -26,4 +27,7 @@ def unlink(nodes: Nodes, entry: int) -> int:
 @helper
 def oldest(nodes: Nodes, queue: int) -> int:
     """The oldest entry, or `queue` itself if it is empty."""
-    return int(nodes[queue]["newer"])
+    entry = int(nodes[queue]["newer"])
+    # Those next in line have long been out of the processor's cache, and will soon be needed.
+    prefetch(nodes, nodes[nodes[entry]["newer"]]["newer"])
+    return entry

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from cellcache.datasets.trace import Phase
 from cellcache.errors import InputError
+from cellcache.evaluation import policy_engine
 from cellcache.evaluation.export import export_oracle_general
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
@@ -62,6 +63,15 @@ def test_one_cache_has_the_hits_of_libcachesim(policy, drifting, tmp_path):
     if policy == "random":
         tolerance = 0.015  # Two draws differ by 0.005, and its draw is by hash bucket.
     assert ours == pytest.approx(theirs, abs=tolerance)
+
+
+@pytest.mark.parametrize("name", ["arc-pooled", "perfect-lfu-pooled", "s3fifo-lcd"])
+def test_the_loops_for_long_logs_serve_alike(name, drifting, monkeypatch):
+    trace, capacity = drifting
+    given = (name, trace, None, SimulationSettings(), np.array([capacity, capacity // 2, 0, 9]))
+    usual = simulate(*given).record.figures
+    monkeypatch.setattr(policy_engine, "_REQUESTS_WORTH_INLINING", 0)
+    assert simulate(*given).record.figures == usual
 
 
 def test_belady_has_the_hits_of_libcachesim_or_says_why_it_does_not_apply(drifting, tmp_path):
