@@ -68,7 +68,11 @@ def _plan_next(
     assert demand is not None
     terms = _terms(setup, choices)
     tuned = {field.name: choices[field.name] for field in fields(Tuning) if field.name in choices}
-    tuning = replace(_first_guess(demand, terms), **tuned)
+    guess = _first_guess(demand, terms)
+    tuning = replace(guess, **tuned)
+    if tuning.caution is not None:
+        # That stay counts on keeping items between plans. A deployed plan has only its fills.
+        tuning = replace(tuning, stay=max(tuning.stay, guess.stay))
     planner = Planner(setup.network, terms, tuning, _requests(setup.trace, 0, len(setup.trace)))
     planner.resume(held)
     planner.plan(_prospect(demand))

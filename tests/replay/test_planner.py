@@ -10,6 +10,8 @@ from traces import make_trace
 from cellcache.evaluation import tuning
 from cellcache.evaluation.delay import byte_delays
 from cellcache.evaluation.settings import DelaySettings
+from cellcache.evaluation.simulation import plan_next
+from cellcache.models.forecast_store import Forecast
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import Network
 from cellcache.placement.planner import shelves
@@ -135,6 +137,16 @@ def test_true_demand_gives_more_hits_but_no_more_than_an_infinite_cache(bench):
     names = ("proactive", "oracle", "infinite")
     hits = [bench.run(name, network=NETWORK).record.figures["hit_ratio"] for name in names]
     assert hits[0] < hits[1] < hits[2]
+
+
+def test_a_deployed_plan_does_not_wait_for_items_to_be_kept_between_plans(bench):
+    trace, setup = bench.trace, bench.setup(network=NETWORK)
+    demand = Forecast.open(bench.folder / "forecast", trace).outlook(len(trace.plan_rows) - 1)
+    keeping, planning = (
+        plan_next("proactive", trace, demand, Contents.empty(), *setup, {"stay": 1.0, "caution": c})
+        for c in (0.0, None)
+    )
+    assert len(keeping.item) > 1.5 * len(planning.item)
 
 
 def test_no_plan_exceeds_the_fill_budget(bench):
