@@ -13,9 +13,11 @@ repro: $(VENV)/installed
 	git rev-parse 2>/dev/null || dvc config --local core.no_scm true
 	dvc repro
 
+# pip compiles on one core, and the packages' own tests too. A few files are for newer Pythons.
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --constraint constraints.txt --editable ".[sample,dev]"
+	$(VENV)/bin/pip install --quiet --no-compile --constraint constraints.txt --editable ".[sample,dev]"
+	$(VENV)/bin/python -m compileall -qq -j 0 -x '/tests?/|/testing/' $(VENV)/lib || true
 	touch $@
 
 test: lint types

@@ -8,6 +8,8 @@ from pathlib import Path
 
 RECORD = "record.json"
 """In each stage's folder: the stage's `Record`."""
+UNUSED = "unused\n"
+"""Stands in a file of dependencies for none, since DVC warns of empty files."""
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from cellcache.models.forecasting import PACKAGE
 from cellcache.pipeline.imports import used_modules
 from cellcache.pipeline.lineup import Lineup
 from cellcache.pipeline.params import Params, read_yaml
-from cellcache.pipeline.workspace import Workspace, rewritten
+from cellcache.pipeline.workspace import UNUSED, Workspace, rewritten
 from cellcache.plugins import plugin_module
 
 _STAGES = "cellcache.pipeline.stages"
@@ -31,7 +31,7 @@ def write_dependencies(params: Params, work: Workspace) -> None:
         raise InputError(f"Add the forecaster {name!r} to stages.forecast.foreach in dvc.yaml.")
     with rewritten(work.root / "code") as folder:
         for stage in ("train", *(f"forecast@{name}" for name in declared)):
-            (folder / stage).touch()  # Empty: no strategy needs the stage.
+            (folder / stage).write_text(UNUSED, encoding="utf-8")
         for stage, roots in _roots(lineup).items():
             (folder / stage).write_text(_listing(roots), encoding="utf-8")
         forecasters = {strategy.name: strategy.forecaster for strategy in lineup.strategies}

@@ -12,7 +12,7 @@ from cellcache.errors import unknown
 from cellcache.pipeline.manifest import folder_digest
 from cellcache.pipeline.params import Params, load_params
 from cellcache.pipeline.publishing import locked
-from cellcache.pipeline.workspace import RECORD, Workspace, rewritten
+from cellcache.pipeline.workspace import RECORD, UNUSED, Workspace, rewritten
 from cellcache.progress import log
 from cellcache.records import Record
 
@@ -72,7 +72,7 @@ def _assign(params: Params, _: str) -> None:
     digests = {name: folder_digest(WORK.forecast(name) / "demand") for name in used}
     with rewritten(WORK.root / "assigned") as folder:
         for strategy, forecaster in forecasters.items():
-            (folder / strategy).write_text(digests.get(forecaster, ""), encoding="utf-8")
+            (folder / strategy).write_text(digests.get(forecaster, UNUSED), encoding="utf-8")
 
 
 def _simulate(params: Params, name: str) -> None:
@@ -115,7 +115,7 @@ def _update(params: Params, _: str) -> None:
 
 def _is_needed(stage: str, output: Path) -> bool:
     """Whether a strategy uses the stage. If none does, its output is left empty."""
-    if (WORK.root / "code" / stage).stat().st_size:
+    if (WORK.root / "code" / stage).read_text(encoding="utf-8") != UNUSED:
         return True
     log.info("%s: no strategy uses it", stage)
     with rewritten(output) as folder:
