@@ -15,6 +15,8 @@ from cellcache.pipeline.params import flattened
 from cellcache.records import Record
 
 _LONGEST_VALUE = 6000
+_KIND = {"mlflow.experimentKind": "custom_model_development"}
+"""Without it, the UI opens an experiment on its pages for language models."""
 
 
 class Tracker:
@@ -28,7 +30,7 @@ class Tracker:
         if found and found.lifecycle_stage == "deleted":
             self.client.restore_experiment(found.experiment_id)
         self.experiment = (
-            found.experiment_id if found else self.client.create_experiment(experiment)
+            found.experiment_id if found else self.client.create_experiment(experiment, tags=_KIND)
         )
 
     @contextmanager
