@@ -3,6 +3,7 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
+from cellcache.compiled import helper, kernel
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.changes import Changes
 from cellcache.evaluation.routing import Router, new_router, serve
@@ -11,7 +12,6 @@ from cellcache.evaluation.strategy import Setup
 from cellcache.evaluation.tables import figures_of
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, Network
-from cellcache.placement.planner.compiled import helper, kernel
 
 
 def play(

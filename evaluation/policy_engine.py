@@ -13,12 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cellcache.arrays import Ints
+from cellcache.compiled import callback, helper, kernel, specialised
 from cellcache.evaluation.policies._policy import CACHE, NODE, QUEUES, Nodes, Policy, Step, ignore
 from cellcache.evaluation.routing import Router, serve
+from cellcache.heap import PLACE, Heap, most_items
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import callback, helper, kernel, specialised
-from cellcache.placement.planner.heap import PLACE, Heap, most_items
-from cellcache.placement.planner.prefetch import prefetch
+from cellcache.prefetch import prefetch
 
 _ARGUMENTS = (
     numba.from_dtype(CACHE),

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import helper
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.evaluation.served import ORIGIN, Served
 from cellcache.placement.network import Network
-from cellcache.placement.planner.compiled import helper
 
 
 class Router(NamedTuple):

@@ -11,16 +11,12 @@ from scipy.stats import t as student
 from cellcache.errors import InputError
 from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial
 from cellcache.evaluation.study_plot import draw
-from cellcache.plugins import load_plugin, plugin_names
+from cellcache.plugins import load_plugin
 from cellcache.progress import progress
 from cellcache.records import Record
 
 _PACKAGE = "cellcache.evaluation.studies"
 _QUICK_SEEDS = 2
-
-
-def study_names() -> list[str]:
-    return plugin_names(_PACKAGE)
 
 
 def run_study(

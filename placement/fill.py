@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.planner.compiled import kernel
+from cellcache.compiled import kernel
 
 _SMALLEST_BATCH = 64
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.compiled import helper, kernel
 from cellcache.evaluation.coded.scheme import Arrangement
 from cellcache.evaluation.coded.stock import Stock
 from cellcache.evaluation.routing import Router, new_router
 from cellcache.evaluation.served import ORIGIN, Served
 from cellcache.evaluation.strategy import Setup
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import helper, kernel
 
 
 class Server(NamedTuple):

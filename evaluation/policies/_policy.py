@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 NODE = np.dtype(
     [

@@ -1,8 +1,8 @@
 """Doubly linked queues of nodes. A queue is itself a node, whose `size` is its bytes."""
 
+from cellcache.compiled import helper
 from cellcache.evaluation.policies._policy import Nodes
-from cellcache.placement.planner.compiled import helper
-from cellcache.placement.planner.prefetch import prefetch
+from cellcache.prefetch import prefetch
 
 
 @helper

@@ -3,9 +3,9 @@
 A hit only writes to its node. The heap catches up when the node comes to its top.
 """
 
+from cellcache.compiled import helper
 from cellcache.evaluation.policies._policy import Cache, Nodes
-from cellcache.placement.planner.compiled import helper
-from cellcache.placement.planner.heap import Heap, pop, push, replace_least
+from cellcache.heap import Heap, pop, push, replace_least
 
 
 @helper

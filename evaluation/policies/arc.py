@@ -5,7 +5,7 @@ The cache's `level` is their p, the target size of the list of items seen once.
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._queues import enqueue, oldest, unlink
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 _ONCE, _AGAIN, _ONCE_GHOSTS, _AGAIN_GHOSTS = range(4)  # T1, T2, B1, B2
 

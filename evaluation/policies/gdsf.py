@@ -3,11 +3,11 @@
 Every miss costs the same, which aims at the hit ratio. The cache's `level` is her clock.
 """
 
+from cellcache.compiled import helper
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._ranking import earns_room, lowest
 from cellcache.evaluation.policies.perfect_lfu import insert
-from cellcache.placement.planner.compiled import helper
-from cellcache.placement.planner.heap import Heap, pop
+from cellcache.heap import Heap, pop
 
 
 @helper

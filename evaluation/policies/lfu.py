@@ -2,7 +2,7 @@
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._ranking import lowest, rank
-from cellcache.placement.planner.heap import Heap, pop
+from cellcache.heap import Heap, pop
 
 
 def insert(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:

@@ -3,7 +3,7 @@
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._queues import enqueue, unlink
 from cellcache.evaluation.policies.fifo import evict, insert
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 
 def hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:

@@ -3,7 +3,7 @@
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._ranking import earns_room, rank
 from cellcache.evaluation.policies.lfu import evict, hit
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 
 def admit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:

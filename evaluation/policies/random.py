@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 # Knuth's linear congruential generator: a stream per cache, which no other code disturbs.
 _MULTIPLIER = np.uint64(6364136223846793005)

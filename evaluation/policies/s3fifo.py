@@ -2,7 +2,7 @@
 
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._queues import enqueue, oldest, unlink
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 _SMALL, _MAIN, _GHOSTS = range(3)
 _SMALL_PART = 10

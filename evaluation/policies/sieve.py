@@ -3,7 +3,7 @@
 from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
 from cellcache.evaluation.policies._queues import oldest, unlink
 from cellcache.evaluation.policies.fifo import insert
-from cellcache.placement.planner.heap import Heap
+from cellcache.heap import Heap
 
 
 def evict(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
+from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.export import NEVER, next_requests
 from cellcache.evaluation.outcome import Outcome
 from cellcache.evaluation.pooled import pooled_network, pooled_outcome
 from cellcache.evaluation.strategy import Demands, Setup, Strategy
+from cellcache.heap import PLACE, Heap, pop, push
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import kernel
-from cellcache.placement.planner.heap import PLACE, Heap, pop, push
 
 
 def _obstacle(trace: Trace) -> str | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.compiled import helper, kernel
 
 _SLACK = -1
 _SMALLEST_PIVOT = 1e-7

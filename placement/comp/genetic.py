@@ -3,9 +3,9 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import kernel
 from cellcache.placement.comp.problem import Problem
 from cellcache.placement.comp.settings import GeneticSettings
-from cellcache.placement.planner.compiled import kernel
 from cellcache.progress import progress
 
 _TOURNAMENT = 3

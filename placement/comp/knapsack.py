@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Floats
-from cellcache.placement.planner.compiled import kernel
+from cellcache.compiled import kernel
 
 _STEPS = 4000
 

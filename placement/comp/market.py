@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.compiled import helper, kernel
 
 KICKS = 4
 """The number of ways in which `bid` shakes a content's holders."""

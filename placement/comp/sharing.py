@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.compiled import helper, kernel
 
 _UNSEEN, _START, _FULL = -1, -2, -3
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
+from cellcache.compiled import helper, kernel
 from cellcache.placement.hierarchical.greedy import Packing, Ranking, add_copies
 from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
-from cellcache.placement.planner.compiled import helper, kernel
 
 _MOST_PICKED = 10
 

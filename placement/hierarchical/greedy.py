@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import helper, kernel
+from cellcache.heap import PLACE, Heap, pop, push, replace_least
 from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
-from cellcache.placement.planner.compiled import helper, kernel
-from cellcache.placement.planner.heap import PLACE, Heap, pop, push, replace_least
 
 _HELD_BONUS = 1 + 1e-9
 _TINY = 1e-300

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.compiled import helper, kernel
 from cellcache.placement.hierarchical.problem import Problem
-from cellcache.placement.planner.compiled import helper, kernel
 
 
 class Market(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import kernel
 from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import kernel
 
 
 def route(problem: Problem, plan: Plan, spare: Floats) -> None:

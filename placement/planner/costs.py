@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.compiled import helper
 from cellcache.placement.network import Network
-from cellcache.placement.planner.compiled import helper
 
 Objective = Literal["delay", "bytes"]
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache.arrays import Floats, Ints
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.compiled import helper, kernel
 
 
 @dataclass(frozen=True)

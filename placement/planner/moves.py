@@ -7,9 +7,9 @@ gains enough by it while the macro copy stays.
 import numpy as np
 
 from cellcache.arrays import Ints
-from cellcache.placement.planner.compiled import helper, kernel
+from cellcache.compiled import helper, kernel
+from cellcache.heap import pop, push
 from cellcache.placement.planner.costs import Costs, saving, savings
-from cellcache.placement.planner.heap import pop, push
 from cellcache.placement.planner.interest import Interest, expect
 from cellcache.placement.planner.shelves import Shelves, list_holders, price_of_room, toggle
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import helper
+from cellcache.heap import PLACE, Heap, most_items
 from cellcache.placement.network import Network
-from cellcache.placement.planner.compiled import helper
-from cellcache.placement.planner.heap import PLACE, Heap, most_items
 
 _SHELF = np.dtype([(name, "i8") for name in ("room", "capacity", "count", "start", "last_offer")])
 _BOOKS = np.dtype(

@@ -5,12 +5,11 @@ from typing import cast
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.compiled import helper, kernel
+from cellcache.heap import pop, push, replace_least
 from cellcache.placement.network import MACRO
-from cellcache.placement.planner.compiled import helper, kernel
 from cellcache.placement.planner.costs import Costs, most_saving, saving, savings
-from cellcache.placement.planner.heap import pop, push, replace_least
 from cellcache.placement.planner.interest import Interest, count, expect
-from cellcache.placement.planner.prefetch import prefetch
 from cellcache.placement.planner.shelves import (
     Shelves,
     journal_is_full,
@@ -18,6 +17,7 @@ from cellcache.placement.planner.shelves import (
     price_of_room,
     toggle,
 )
+from cellcache.prefetch import prefetch
 
 _ORIGIN = cast(int, np.int64(-1))  # A plain -1 would have numba compile `_cost` twice.
 NOBODY = -1

@@ -124,6 +124,7 @@ def test_a_code_may_be_longer_than_255_packets(tmp_path):
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     encoded(tmp_path, [("a", "film", 1)], {"film": 16_000_000}, packets=4)
     monkeypatch.setattr(reed_solomon, "_WORKING_BYTES", 2**19)
+    monkeypatch.setattr("cellcache.datasets.readers.files.BLOCK_BYTES", 2**16)  # for the plan
     tracemalloc.start()
     encode(tmp_path / "plan.csv", tmp_path / "files", tmp_path / "again", packets=4)
     decode([tmp_path / "again"], tmp_path / "film")

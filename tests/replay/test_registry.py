@@ -74,7 +74,7 @@ def test_a_scheme_that_breaks_the_rules_is_stopped(bench, items, fraction, messa
 
 
 def test_compiled_code_notices_a_change_in_another_file(tmp_path):
-    header = "from cellcache.placement.planner.compiled import helper, kernel\n"
+    header = "from cellcache.compiled import helper, kernel\n"
     (tmp_path / "outer.py").write_text(
         f"{header}from inner import inner\n@kernel\ndef outer():\n    return inner()\n"
     )

@@ -134,7 +134,9 @@ def test_the_size_is_bounded_with_many_cells_and_updates(run, monkeypatch):
     skip_plots(monkeypatch)
     names = [f"cell{n}" for n in range(2000)]
     network = json.loads((run / "network.json").read_text())
-    network["caches"] += [{"name": name, "tier": "small", "capacity": 10**9} for name in names]
+    network["caches"] += [
+        {"name": name, "tier": "small", "macro": "macro", "capacity": 10**9} for name in names
+    ]
     write_json(run / "network.json", network)
     plan = pd.DataFrame({"cache": names}).merge(pd.DataFrame({"item": range(20)}), "cross")
     plan = plan.assign(item="item" + plan["item"].astype(str), fraction=1, size=1, action="keep")

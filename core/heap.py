@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache.arrays import Ints
-from cellcache.placement.planner.compiled import helper
+from cellcache.compiled import helper
 
 PLACE = np.dtype([("key", "f8"), ("tie", "i8"), ("entry", "i8")])
 Heap = NDArray[Any]
