@@ -11,7 +11,7 @@ from cellcache.evaluation.study import summarise
 from cellcache.evaluation.study_plot import draw
 from cellcache.pipeline.summary import aligned
 from cellcache.text import printable, to_spreadsheet
-from cellcache.units import format_bytes
+from cellcache.units import format_bytes, parse_bytes
 
 _SIZE_KEYS = ("network.cell_cache", "network.macro_cache")
 _SIZE_LABEL = "All caches together (% of the catalogue's bytes)"
@@ -122,7 +122,10 @@ def _plots(
     ):
         title += " against cache size" * bool(size_label) + where
         yield Figure(name + suffix, title, size_label, label, []), means(column)
-    traffic = means("hit_ratio").assign(x=means("origin_bytes")["mean"] / 1e9)
-    labels = ("Origin traffic, misses and fills (GB)", "Hit ratio (share of requests)")
+    sent = means("origin_bytes")["mean"]
+    unit = format_bytes(sent.max()).split()[1]
+    traffic = means("hit_ratio").assign(x=sent / parse_bytes(f"1{unit}"))
+    labels = (f"Origin traffic, misses and fills ({unit})", "Hit ratio (share of requests)")
     title = "Hit ratio against origin traffic" + where
-    yield Figure("origin-traffic" + suffix, title, *labels, [], log_x=traffic.x.min() > 0), traffic
+    is_wide = 0 < 10 * sent.min() < sent.max()
+    yield Figure("origin-traffic" + suffix, title, *labels, [], log_x=is_wide), traffic

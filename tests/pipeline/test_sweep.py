@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from commands import QUICK, cli
-from distributed import Client, LocalCluster
-from traces import write_movielens
+from commands import QUICK, cli, contents
+from distributed import Client, LocalCluster, get_task_stream
+from traces import write_movielens, write_squid_log
 
 import cellcache
 from cellcache.pipeline.sweep import results
@@ -80,7 +80,7 @@ def test_a_failed_point_is_reported_and_the_rest_are_kept_and_logged(films, no_p
     assert sorted(run.info.status for run in points) == ["FAILED", "FINISHED"]
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_table_of_local_processes(films, no_plots):
+def test_a_cluster_that_loses_a_worker_gives_what_local_processes_do(films, no_plots, plain_report):
     local = cellcache.sweep(films, out="local", grid=GRID, overrides=QUICK, workers=2)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
@@ -99,6 +99,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_table_of_local_processes(films,
         address = cluster.scheduler_address
         spread = cellcache.sweep(films, out="far", grid=GRID, overrides=QUICK, scheduler=address)
         killer.join()
+        # The same cluster, for a run's input files and macro cells.
+        logs = [write_squid_log(Path(f"{n}.log"), slice(n, n + 1000)) for n in (0, 1000)]
+        run = partial(cellcache.run, logs, overrides=QUICK | {"network.macros": 2})
+        with get_task_stream(client) as stream:
+            run(out="there", scheduler=address)
+    run(out="here")
+    assert len(stream.data) > len(logs)
+    assert contents(Path("here")) == contents(Path("there"))
     assert killed
     assert not spread.failed
     assert Path("far/table.csv").read_bytes() == Path("local/table.csv").read_bytes()
