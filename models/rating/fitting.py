@@ -55,6 +55,8 @@ class Descent:
             *(self._first_value(name, random) for name in objective.Parameters._fields)
         )
         self._adam = Adam(self._parameters, _MOMENTUM)
+        self._item_influence = self._influence()
+        """Of the present parameters: both the model and the next step need it."""
 
     def _codes(self, name: str) -> Ints:
         return self._users if name.startswith("user") else self._items
@@ -73,7 +75,7 @@ class Descent:
 
     def step(self, learning_rate: float) -> float:
         """One epoch. Returns (6) per rating, as it was before the step."""
-        predicted = objective.predictions(self._parameters, self._pairs, self._influence())
+        predicted = objective.predictions(self._parameters, self._pairs, self._item_influence)
         squares = (self._values - predicted).square().sum()
         if not squares.item() < _DIVERGED * len(predicted):
             raise InputError(
@@ -84,15 +86,17 @@ class Descent:
         loss = squares / 2 + penalty
         loss.backward()
         self._adam.step(learning_rate)
+        self._item_influence = self._influence()
         return loss.item() / len(predicted)
 
     def model(self) -> RatingModel:
         """Users and items outside these ratings keep the values that they started with."""
-        fitted = self._parameters._asdict() | {"item_influence": self._influence()}
+        fitted = self._parameters._asdict() | {"item_influence": self._item_influence}
         merged = {}
         for name, value in fitted.items():
             old, codes = getattr(self._start, name), self._codes(name)
-            merged[name] = old.take(np.arange(max(len(old), codes[-1] + 2)), axis=0, mode="clip")
+            merged[name] = np.empty((max(len(old), codes[-1] + 2), *old.shape[1:]), old.dtype)
+            merged[name][: len(old)], merged[name][len(old) :] = old, old[-1]
             merged[name][codes] = value.detach().cpu().numpy()
         return replace(self._start, penalty=self.penalty, **merged)
 
