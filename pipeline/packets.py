@@ -18,10 +18,15 @@ from cellcache.text import printable
 
 MULTICAST = "_multicast"
 """The folder of the macro station's packets. No cache's folder can have this name."""
+_PathName = str | Path
 
 
 def encode(
-    plan: Path, files: Path, out: Path, packets: int | None = None, multicast: bool = False
+    plan: _PathName,
+    files: _PathName,
+    out: _PathName,
+    packets: int | None = None,
+    multicast: bool = False,
 ) -> dict[str, Any]:
     """Write each cache's packets to `out/CACHE/ITEM/`. `out` must be new or empty.
 
@@ -58,7 +63,9 @@ def encode(
     return summary | {"caches": totals} | ({"multicast": sent} if multicast else {})
 
 
-def decode(sources: Iterable[Path], out: Path, item: str | None = None) -> dict[str, Any]:
+def decode(
+    sources: _PathName | Iterable[_PathName], out: _PathName, item: str | None = None
+) -> dict[str, Any]:
     """Rebuild one file as `out` from packet files, and folders that hold them at any depth.
 
     `item` says which, if they hold several. Damaged packets are named in warnings and skipped.
@@ -68,7 +75,7 @@ def decode(sources: Iterable[Path], out: Path, item: str | None = None) -> dict[
     with _naming_file_errors():
         if out.exists() or out.is_symlink():
             raise InputError(f"{out} exists. Remove it, or name another file to write.")
-        by_code, damaged = _gather([sources] if isinstance(sources, str | Path) else sources, item)
+        by_code, damaged = _gather([sources] if isinstance(sources, _PathName) else sources, item)
         code = _only_code(by_code, item, len(damaged))
         out.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=out.parent, prefix=".cellcache-") as scratch:
@@ -106,7 +113,7 @@ def _encode_item(
 
 
 def _gather(
-    sources: Iterable[Path], item: str | None
+    sources: Iterable[_PathName], item: str | None
 ) -> tuple[dict[Code, dict[int, Packet]], list[str]]:
     """The sound packets by code and symbol, and the paths of the damaged ones."""
     paths: list[Path] = []

@@ -1,5 +1,6 @@
 """The manual's commands and examples, run as it shows them."""
 
+import gzip
 import importlib
 import inspect
 import re
@@ -63,6 +64,33 @@ def test_the_researchers_walk_through(plain_report, monkeypatch):
     follow("extending.md")
     assert sys.modules.pop("cellcache.models.forecasters.window")
     assert sys.modules.pop("cellcache.placement.schemes.selfish")
+
+
+def test_the_readmes_commands(plain_report, monkeypatch):
+    monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
+    write_squid_log(Path("access.log"), slice(700), requests=900)
+    write_squid_log(Path("access.log.1"), slice(700, None), requests=900)
+    follow("../README.md")
+    assert Path("site/details/updates/2.json").exists()
+
+
+@pytest.mark.parametrize("page", ["coded", "comp", "hierarchical", "probabilistic", "traces"])
+def test_the_python_examples_run(page):
+    Path("access.log.gz").write_bytes(gzip.compress(write_squid_log(Path("log")).read_bytes()))
+    examples = [text for kind, _, text in blocks(ROOT / "docs" / f"{page}.md") if kind == "python"]
+    assert examples
+    for example in examples:
+        exec(example, {})
+
+
+@pytest.mark.parametrize("language", ["sh", "python"])
+def test_the_packets_page_rebuilds_its_film(language):
+    for folder in ("run", "films"):
+        Path(folder).mkdir()
+    Path("run/plan.csv").write_text("cache,item,fraction,size,action\ncell1,296,0.5,999,fill\n")
+    Path("films/296").write_bytes(film := b"reel" * 200)
+    follow("packets.md", [language])
+    assert Path("film.mp4").read_bytes() == film
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
