@@ -1,6 +1,7 @@
 """Fits the rating model: from nothing with early stopping, or from a warm start."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,7 +93,7 @@ class Descent:
     def model(self) -> RatingModel:
         """Users and items outside these ratings keep the values that they started with."""
         fitted = self._parameters._asdict() | {"item_influence": self._item_influence}
-        merged = {}
+        merged: dict[str, Any] = {}
         for name, value in fitted.items():
             old, codes = getattr(self._start, name), self._codes(name)
             merged[name] = np.empty((max(len(old), codes[-1] + 2), *old.shape[1:]), old.dtype)
