@@ -64,6 +64,7 @@ def test_plans_come_close_to_exhaustive_search():
     # Caches of one item are the hardest case for a search that swaps one copy at a time.
     assert np.mean(np.array(excess) < 1e-6) >= 0.75
     assert np.mean(excess) < 0.015
+    assert max(excess) < 0.12
 
 
 @pytest.mark.parametrize(("origin_delay", "distinct"), [(0.1, 1), (100, 2)])
