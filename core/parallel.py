@@ -6,6 +6,9 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
+REQUESTS_WORTH_PROCESSES = 1_000_000
+"""The work on a shorter log does not repay starting local processes."""
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 

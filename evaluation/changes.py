@@ -24,7 +24,7 @@ class Changes:
     @classmethod
     def between(cls, held: Contents, planned: Contents, before: int) -> Self:
         """What turns `held` into `planned`."""
-        both = [_keys(held.station, held.item), _keys(planned.station, planned.item)]
+        both = [copy_keys(held.station, held.item), copy_keys(planned.station, planned.item)]
         # With `return_index` the sort is stable, and merges runs that are in order already.
         keys, _, position = np.unique(np.concatenate(both), return_index=True, return_inverse=True)
         old, new = np.zeros((2, len(keys)))
@@ -43,7 +43,7 @@ class Changes:
     def net_of(cls, journal: Ints) -> Self:
         """Each moment's net change, from rows of `(before, station, item, +1 or -1)`."""
         before, station, item, step = journal.T
-        order = np.lexsort((_keys(station, item), before))
+        order = np.lexsort((copy_keys(station, item), before))
         is_first = np.ones(len(order), bool)
         is_first[1:] = (np.diff(journal[order, :3], axis=0) != 0).any(axis=1)
         net = np.bincount(np.cumsum(is_first) - 1, step[order])
@@ -51,5 +51,6 @@ class Changes:
         return cls(before[rows], station[rows], item[rows], (net[net != 0] > 0).astype(float))
 
 
-def _keys(station: Ints, item: Ints) -> Ints:
+def copy_keys(station: Ints, item: Ints) -> Ints:
+    """One number per copy, which sorts by station and then by item."""
     return station.astype(np.int64) << 32 | item

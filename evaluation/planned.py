@@ -9,7 +9,7 @@ import numpy as np
 
 from cellcache.demand import Demand
 from cellcache.errors import InputError
-from cellcache.evaluation.changes import Changes
+from cellcache.evaluation.changes import Changes, copy_keys
 from cellcache.evaluation.outcome import Outcome
 from cellcache.evaluation.playback import play, score_contents
 from cellcache.evaluation.served import is_unforecast
@@ -62,7 +62,7 @@ def _plan(scheme: Scheme, setup: Setup, demand: Demand, held: Contents, row: int
         raise InputError(f"The scheme overfills {name} before row {row}. Keep to its capacity.")
     if (planned.fraction != 1).any():
         raise InputError("The scheme stores parts of items. Write it as a strategy instead.")
-    copies = np.sort(planned.station.astype(np.int64) << 32 | planned.item, kind="stable")
+    copies = np.sort(copy_keys(planned.station, planned.item), kind="stable")
     if not np.diff(copies).all():
         raise InputError("The scheme stores an item twice in one cache. List each copy once.")
     return planned

@@ -23,10 +23,8 @@ from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.strategy import Deployment, Setup, Strategy
 from cellcache.models.forecast_store import Forecast
 from cellcache.models.outlook import Outlook
-from cellcache.parallel import parallel_map
+from cellcache.parallel import REQUESTS_WORTH_PROCESSES, parallel_map
 from cellcache.placement.contents import Contents
-
-_REQUESTS_WORTH_PROCESSES = 1_000_000
 
 
 def simulate(
@@ -55,7 +53,7 @@ def simulate(
         return _setup(region.trace, settings, own), own_forecast
 
     regions = regions_of(trace)
-    light = len(trace) < _REQUESTS_WORTH_PROCESSES
+    light = len(trace) < REQUESTS_WORTH_PROCESSES
     outcomes = parallel_map(partial(_replay, name), map(job, regions), light=light)
     return merged_outcome(regions, outcomes)
 

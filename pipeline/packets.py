@@ -12,19 +12,19 @@ from cellcache.pipeline.coding.allotment import allot, packets_per_file
 from cellcache.pipeline.coding.names import safe_name
 from cellcache.pipeline.coding.packet_file import SUFFIX, Code, Damaged, Packet, read_packet
 from cellcache.pipeline.coding.reed_solomon import library, rebuild, sha256_of, write_packets
+from cellcache.pipeline.params import PathName, Source, source_list
 from cellcache.pipeline.warming.plan_file import plan_path, read_plan, tiers_of
 from cellcache.progress import log, progress
 from cellcache.text import printable
 
 MULTICAST = "_multicast"
 """The folder of the macro station's packets. No cache's folder can have this name."""
-_PathName = str | Path
 
 
 def encode(
-    plan: _PathName,
-    files: _PathName,
-    out: _PathName,
+    plan: PathName,
+    files: PathName,
+    out: PathName,
     packets: int | None = None,
     multicast: bool = False,
 ) -> dict[str, Any]:
@@ -63,9 +63,7 @@ def encode(
     return summary | {"caches": totals} | ({"multicast": sent} if multicast else {})
 
 
-def decode(
-    sources: _PathName | Iterable[_PathName], out: _PathName, item: str | None = None
-) -> dict[str, Any]:
+def decode(sources: Source, out: PathName, item: str | None = None) -> dict[str, Any]:
     """Rebuild one file as `out` from packet files, and folders that hold them at any depth.
 
     `item` says which, if they hold several. Damaged packets are named in warnings and skipped.
@@ -75,7 +73,7 @@ def decode(
     with _naming_file_errors():
         if out.exists() or out.is_symlink():
             raise InputError(f"{out} exists. Remove it, or name another file to write.")
-        by_code, damaged = _gather([sources] if isinstance(sources, _PathName) else sources, item)
+        by_code, damaged = _gather(source_list(sources), item)
         code = _only_code(by_code, item, len(damaged))
         out.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=out.parent, prefix=".cellcache-") as scratch:
@@ -113,7 +111,7 @@ def _encode_item(
 
 
 def _gather(
-    sources: Iterable[_PathName], item: str | None
+    sources: Iterable[PathName], item: str | None
 ) -> tuple[dict[Code, dict[int, Packet]], list[str]]:
     """The sound packets by code and symbol, and the paths of the damaged ones."""
     paths: list[Path] = []

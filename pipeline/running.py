@@ -10,7 +10,7 @@ import pyarrow as pa
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.models.forecasting import needs_training
-from cellcache.parallel import parallel_map
+from cellcache.parallel import REQUESTS_WORTH_PROCESSES, parallel_map
 from cellcache.pipeline.lineup import Lineup
 from cellcache.pipeline.params import Params, PathName, Source, load_params
 from cellcache.pipeline.publishing import locked
@@ -24,7 +24,6 @@ from cellcache.pipeline.workers import workers_for
 from cellcache.pipeline.workspace import Workspace
 
 _Stage = Callable[[Trace, Params, Workspace], None]
-_REQUESTS_WORTH_PROCESSES = 1_000_000
 
 
 def run(
@@ -50,7 +49,7 @@ def run(
         run_ingest(settings, work)
         trace = load_trace(work.trace)
         lineup.check_against(trace, settings)
-        large = len(trace) >= _REQUESTS_WORTH_PROCESSES and not pool.remote
+        large = len(trace) >= REQUESTS_WORTH_PROCESSES and not pool.remote
         # Several macro cells are spread over the workers within each replay instead.
         one_macro = not trace.parents
         del trace  # Each stage loads its own, and may do so in another process.

@@ -38,6 +38,8 @@ class Context:
     reading: ReadingSettings
     usual_mark: str | None = "."
     """The decimal mark to assume in `1.234`; None where the file's style gives no hint."""
+    remedy: str = "Set reading.decimal to point or comma."
+    """What to do about a mark that reads two ways."""
 
     def cite(self, values: Labels, code: int) -> str:
         line = self.lines[np.argmax(values.codes == code)]
@@ -100,7 +102,7 @@ def _parse(numbers: list[str], values: Labels, context: Context, whole: bool) ->
         if shows_point or marks != {"," if whole else context.usual_mark}:
             raise InputError(
                 f"{context.file}: in {context.cite(values, int(doubtful.argmax()))}, the mark may "
-                "set off decimals or thousands. Set reading.decimal to point or comma."
+                f"set off decimals or thousands. {context.remedy}"
             )
     first, second = (comma, point) if shows_comma else (point, comma)
     return np.where(np.isinf(first), second, first)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cellcache.arrays import Bools, Floats
+from cellcache.arrays import Bools
 from cellcache.datasets.readers.columns import Vocabulary
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.numbers import parse_numbers
@@ -74,21 +74,15 @@ def _columns(sheet: Sheet) -> dict[str, object]:
     fractions = sheet.labels("fraction")
     mark = "comma" if any("," in text for text in fractions.names.to_pylist()) else "point"
     context = replace(sheet.context, reading=ReadingSettings.model_validate({"decimal": mark}))
+    # These commands take no parameters, so the usual remedy is of no use.
+    sizes_context = replace(sheet.context, remedy="Write the sizes as plain digits.")
     return {
         "cache": cache,
         "item": item,
         "fraction": parse_numbers(fractions, context),
-        "size": _sizes(sheet),
+        "size": replace(sheet, context=sizes_context).sizes(),
         "action": [text.lower() for text in action],
     }
-
-
-def _sizes(sheet: Sheet) -> Floats:
-    try:
-        return sheet.sizes()
-    except InputError as error:  # Its remedy is a parameter, and these commands take none.
-        cause = str(error).partition(" Set reading.")[0]
-        raise InputError(f"{cause} Write the sizes as plain digits.") from None
 
 
 def _refuse(path: Path, sheet: Sheet, is_faulty: Bools, fault: str) -> None:

@@ -111,7 +111,7 @@ def test_a_deployment_goes_on_as_the_replay_would(name, bench):
 
 def test_worker_processes_give_the_same(bench, monkeypatch):
     here = bench.run("popular", network=CACHES)
-    monkeypatch.setattr(simulation, "_REQUESTS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(simulation, "REQUESTS_WORTH_PROCESSES", 0)
     with workers_for(None, 2):
         there = bench.run("popular", network=CACHES)
     assert there.record == here.record
