@@ -34,7 +34,7 @@ types: $(VENV)/installed
 	ln -s $(addprefix ../../,$(PACKAGES) $(wildcard core/*.py)) .typing/cellcache/
 	$(VENV)/bin/mypy
 
-# After adding a parameter or a forecaster. It resets params.yaml to the defaults.
+# After adding a parameter or a forecaster. The values in params.yaml are kept.
 project: $(VENV)/installed
 	$(VENV)/bin/python -c "import cellcache.pipeline.dvc_project.init as i; i.rewrite_checkout()"
 

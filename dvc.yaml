@@ -14,9 +14,16 @@ stages:
       - work/code: &kept {cache: false, persist: true}
       - work/sources: *kept
 
+  assign:
+    desc: Note the hash of each strategy's own forecast, so that no other one reruns it.
+    cmd: ${stage} assign
+    deps: [work/code/forecasters.json, work/forecasts]
+    outs:
+      - work/assigned: *kept
+
   ingest:
     cmd: ${stage} ingest
-    deps: [work/code/ingest, work/sources]
+    deps: ["work/code/ingest", work/sources]
     params: [source, seed, reading, catalog, split, update, network.cells, network.macros, network.assign, network.mapping, network.tiers]
     outs:
       - work/trace: *kept
@@ -25,7 +32,7 @@ stages:
 
   train:
     cmd: ${stage} train
-    deps: [work/code/train, work/trace]
+    deps: ["work/code/train", work/trace]
     params: [seed, rating]
     outs:
       - work/trained: *kept
@@ -42,7 +49,7 @@ stages:
       learned: work/trained
       preference: work/trained
     do:
-      cmd: ${stage} forecast ${key}
+      cmd: ${stage} forecast '${key}'
       deps: ["work/code/forecast@${key}", work/trace, "${item}"]
       params: [seed, forecast]
       outs:
@@ -50,31 +57,23 @@ stages:
       metrics:
         - work/metrics/forecast@${key}.json: *kept
 
-  assign:
-    desc: Note the hash of each strategy's own forecast, so that no other one reruns it.
-    cmd: ${stage} assign
-    deps: [work/code/forecasters.json, work/forecasts]
-    outs:
-      - work/assigned: *kept
-
   simulate:
     foreach: ${strategies}
     do:
       cmd: ${stage} simulate '${item}'
       deps: ["work/code/simulate@${item}", work/trace, "work/assigned/${item}"]
-      params: &simulation [seed, objective, fill, audit, coded, probabilistic, comp, d2d, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
+      params: [seed, objective, fill, audit, coded, probabilistic, comp, d2d, options, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
       outs:
         - work/outcomes/${item}: *kept
       metrics:
         - work/metrics/simulate@${item}.json: *kept
       plots:
-        - work/plots/simulate@${item}.csv:
-            {<<: *kept, x: step, y: slot_hit_ratio, x_label: slot, y_label: hit ratio}
+        - work/plots/simulate@${item}.csv: {<<: *kept, x: step, y: slot_hit_ratio, x_label: slot, y_label: hit ratio}
 
   bounds:
     cmd: ${stage} bounds
-    deps: [work/code/bounds, work/trace]
-    params: *simulation
+    deps: ["work/code/bounds", work/trace]
+    params: [seed, objective, fill, audit, coded, probabilistic, comp, d2d, options, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
     outs:
       - work/bounds: *kept
 

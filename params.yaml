@@ -147,7 +147,7 @@ catalog:
 split:
   # A share of the requests, or a date; moved up to a slot's start.
   validation_from: 55%
-  # Likewise. Figures cover the test phase.
+  # Likewise. Metrics cover the test phase.
   test_from: 70%
 
 # The rating model
@@ -268,6 +268,9 @@ d2d:
   sinr: 15.0
   # A device leaves after this long without a request; null: never.
   leave_after: null
+
+# Keyword arguments of your own schemes and strategies: {NAME: {KEY: VALUE}}.
+options: {}
 
 # MLflow.
 tracking:

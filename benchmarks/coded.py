@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from cellcache.pipeline.coding.reed_solomon import sha256_of
-from cellcache.pipeline.packets import decode, encode
+from cellcache.pipeline.packets.commands import decode, encode
+from cellcache.pipeline.packets.reed_solomon import sha256_of
 from cellcache.placement.coded import schemes
 from cellcache.placement.coded.clusters import Cluster, Layout
 from cellcache.placement.coded.delivery import Delivery
-from cellcache.placement.coded.problem import CodedProblem, Solution, Storage, chance_asked
+from cellcache.placement.coded.problem import CodedProblem, CodedSolution, Storage, chance_asked
 from cellcache.placement.coded.programme import solve_programme
 
 Result = TypeVar("Result")
@@ -76,7 +76,7 @@ def highs_on_31(problem: CodedProblem, clusters: list[Cluster]) -> float:
 
 
 def report(
-    name: str, ours: Callable[[], Solution], peer: Callable[[], float] | None = None
+    name: str, ours: Callable[[], CodedSolution], peer: Callable[[], float] | None = None
 ) -> None:
     solution, seconds = timed(ours)
     line = f"{name:<42}{seconds:>9.3f}{solution.gap:>9.0e}"

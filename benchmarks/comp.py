@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from cellcache.evaluation.dense.scenario import paper_problem
-from cellcache.placement.comp.settings import CompSettings
+from cellcache.evaluation.studies.comp import paper_problem
 from cellcache.placement.comp.solver import place
+from cellcache.placement.settings import CompSettings
 
 SETTINGS = {
     "The paper's (5 GB each)": {},

@@ -21,8 +21,8 @@ from cellcache.datasets.ingest import ingest
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.trace import Phase
 from cellcache.evaluation.export import export_oracle_general
-from cellcache.evaluation.network import resolve_capacity
 from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
 from cellcache.models.forecasting import forecast, needs_training
@@ -84,7 +84,7 @@ def best_peer(trace, caches, folder):
     return max(results, key=lambda result: result[1][0])
 
 
-def own_figures(name, trace, settings, capacity, folder):
+def own_metrics(name, trace, settings, capacity, folder):
     forecaster = resolve_strategy(name).forecaster
     if forecaster and not (folder / forecaster).exists():
         trained = folder / "trained" if needs_training(forecaster) else None
@@ -92,7 +92,7 @@ def own_figures(name, trace, settings, capacity, folder):
             train(trace, ModelSettings(), trained)
         forecast(forecaster, trace, trained, ModelSettings(), folder / forecaster)
     forecasts = folder / forecaster if forecaster else None
-    return simulate(name, trace, forecasts, settings, capacity).record.figures
+    return simulate(name, trace, forecasts, settings, capacity).record.metrics
 
 
 def measure(source, strategies, edge, folder):
@@ -107,7 +107,7 @@ def measure(source, strategies, edge, folder):
     )
     print(f"  {'libCacheSim ' + peer:24} hit ratio {hit_ratio:.4f}")
     for name in strategies:
-        figures = own_figures(name, trace, settings, capacity, folder)
+        figures = own_metrics(name, trace, settings, capacity, folder)
         print(
             f"  {name:24} hit ratio {figures['hit_ratio']:.4f} "
             f"({figures['hit_ratio'] / hit_ratio:.3f} times), "

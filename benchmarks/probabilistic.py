@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import BFGS, LinearConstraint, minimize
 
-from cellcache.placement.probabilistic.closed_form import ClosedForm
 from cellcache.placement.probabilistic.policies import chances
-from cellcache.placement.probabilistic.settings import RadioSettings
+from cellcache.placement.probabilistic.problem import ClosedForm
 from cellcache.placement.problems.probabilistic import solve
+from cellcache.placement.settings import RadioSettings
 
 sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 from probabilistic_peers import global_search, random_problem, zipf

@@ -15,10 +15,10 @@ import surprise
 
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.settings import TraceSettings
+from cellcache.models.forecasting import one_thread
 from cellcache.models.rating.fitting import fit
-from cellcache.models.rating.table import Ratings
+from cellcache.models.rating.model import Ratings
 from cellcache.models.settings import RatingSettings
-from cellcache.models.threads import one_thread
 
 GRID = [
     {"n_factors": 150, "reg_all": penalty, "n_epochs": 50, "lr_all": rate}

@@ -19,14 +19,14 @@ from scipy.sparse import csr_array
 
 from cellcache.datasets.trace import Catalog, Slots, Trace
 from cellcache.evaluation.export import export_oracle_general
-from cellcache.evaluation.network import build_network
-from cellcache.evaluation.policies import arc, lru, s3fifo
-from cellcache.evaluation.policy_engine import run_policy
-from cellcache.evaluation.routing import new_router
+from cellcache.evaluation.policies import arc, recency, s3fifo
+from cellcache.evaluation.replay.caches import run_policy
+from cellcache.evaluation.replay.network import build_network
+from cellcache.evaluation.replay.routing import new_router
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
 
-POLICIES = {"LRU": lru, "ARC": arc, "S3FIFO": s3fifo}
+POLICIES = {"LRU": recency.LRU, "ARC": arc.ARC, "S3FIFO": s3fifo.S3FIFO}
 CACHE_SHARE = 0.05
 REPEATS = 2
 
@@ -93,10 +93,10 @@ def main():
     print(f"{'policy':8}{'libCacheSim':>12}{'replay':>16}{'with tables':>16}  hit ratios")
     with TemporaryDirectory() as folder:
         export_oracle_general(trace, Path(folder) / "log")
-        for name, module in POLICIES.items():
-            ours(module.POLICY, trace.head(1), capacity)
+        for name, policy in POLICIES.items():
+            ours(policy, trace.head(1), capacity)
             peer, peer_hits = timed(theirs, name, Path(folder) / "log", int(capacity[0]))
-            own, own_hits = timed(ours, module.POLICY, trace, capacity)
+            own, own_hits = timed(ours, policy, trace, capacity)
             whole, _ = timed(simulate, name.lower(), trace, None, SimulationSettings(), capacity)
             speeds = (
                 f"{len(trace) / each / 1e6:.1f} ({peer / each:.1f}x)" for each in (own, whole)

@@ -21,8 +21,8 @@ from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.trace import Phase
 from cellcache.evaluation.backtest import top_item_hits
 from cellcache.models.forecasting import forecast, load_forecaster
-from cellcache.models.quality import Scorecard
-from cellcache.models.refresh import refresh
+from cellcache.models.metrics import Scorecard
+from cellcache.models.retraining import refresh
 from cellcache.models.settings import ModelSettings
 from cellcache.models.training import train
 
@@ -63,7 +63,7 @@ def later_quality(model, trace, first):
             yield outlook
 
     hits = top_item_hits(outlooks(), trace, int(CACHE_SHARE * trace.catalog.size.sum()))
-    figures = card.figures() | hits
+    figures = card.metrics() | hits
     return {name: figures[name] for name in ("deviance", "log_loss", "hit_ratio")}
 
 

@@ -3,42 +3,47 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cellcache.pipeline.compat import names as _released_names
+
 if TYPE_CHECKING:
     from cellcache.datasets.synth import synthesize
     from cellcache.errors import InputError as InputError
-    from cellcache.pipeline.backtesting import backtest as backtest
+    from cellcache.pipeline.deploy.warm import warm as warm
     from cellcache.pipeline.dvc_project.init import init as init
-    from cellcache.pipeline.exporting import export as export
-    from cellcache.pipeline.inspecting import inspect as inspect
-    from cellcache.pipeline.packets import decode as decode
-    from cellcache.pipeline.packets import encode as encode
-    from cellcache.pipeline.running import run as run
-    from cellcache.pipeline.solving import solve as solve
-    from cellcache.pipeline.studying import study as study
-    from cellcache.pipeline.sweep.sweeping import sweep as sweep
-    from cellcache.pipeline.updating import rollback as rollback
-    from cellcache.pipeline.updating import update as update
-    from cellcache.pipeline.warming.warm import warm as warm
+    from cellcache.pipeline.experiments import backtest as backtest
+    from cellcache.pipeline.experiments import study as study
+    from cellcache.pipeline.logs import export as export
+    from cellcache.pipeline.logs import inspect as inspect
+    from cellcache.pipeline.packets.commands import decode as decode
+    from cellcache.pipeline.packets.commands import encode as encode
+    from cellcache.pipeline.run import run as run
+    from cellcache.pipeline.solve import solve as solve
+    from cellcache.pipeline.sweep.sweep import sweep as sweep
+    from cellcache.pipeline.update import rollback as rollback
+    from cellcache.pipeline.update import update as update
 
     synth = synthesize
 
 _HOMES = {
     "InputError": "errors:InputError",
-    "backtest": "pipeline.backtesting:backtest",
-    "decode": "pipeline.packets:decode",
-    "encode": "pipeline.packets:encode",
-    "export": "pipeline.exporting:export",
+    "backtest": "pipeline.experiments:backtest",
+    "decode": "pipeline.packets.commands:decode",
+    "encode": "pipeline.packets.commands:encode",
+    "export": "pipeline.logs:export",
     "init": "pipeline.dvc_project.init:init",
-    "inspect": "pipeline.inspecting:inspect",
-    "rollback": "pipeline.updating:rollback",
-    "run": "pipeline.running:run",
-    "solve": "pipeline.solving:solve",
-    "study": "pipeline.studying:study",
-    "sweep": "pipeline.sweep.sweeping:sweep",
+    "inspect": "pipeline.logs:inspect",
+    "rollback": "pipeline.update:rollback",
+    "run": "pipeline.run:run",
+    "solve": "pipeline.solve:solve",
+    "study": "pipeline.experiments:study",
+    "sweep": "pipeline.sweep.sweep:sweep",
     "synth": "datasets.synth:synthesize",
-    "update": "pipeline.updating:update",
-    "warm": "pipeline.warming.warm:warm",
+    "update": "pipeline.update:update",
+    "warm": "pipeline.deploy.warm:warm",
 }
+
+
+_released_names.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,24 +3,40 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
+from llvmlite import ir
+from numba.extending import intrinsic, is_jitted
+from numpy.typing import NDArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Compiled code allocates nothing, which spares it the counting of references to arrays.
+# Code that allocates nothing is spared the counting of references to arrays.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls."""
-    compiler = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return cast(_Function, compiler(_stamped(function)))
+@overload
+def kernel(function: _Function) -> _Function: ...
+
+
+@overload
+def kernel(*, allocates: bool = False, **options: Any) -> Callable[[_Function], _Function]: ...
+
+
+def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> Any:
+    """Compile a function that Python calls. Use it bare, or with options.
+
+    The function may make arrays only if it `allocates`. Other `options` are numba's.
+    """
+    if function is None:
+        return partial(kernel, allocates=allocates, **options)
+    options = _OPTIONS | {"_nrt": allocates} | options
+    return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(_stamped(function))
 
 
 def helper(function: _Function) -> _Function:
@@ -55,3 +71,30 @@ def _stamped(function: _Function) -> _Function:
             digest.update(f"{name}={value}".encode())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:12]}"
     return function
+
+
+@intrinsic
+def prefetch_address(_: Any, base: Any, offset: Any) -> Any:
+    """`prefetch_address(base, offset)` starts to load that memory. Any address is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        # For reading, to be kept close, and data rather than code.
+        address = builder.inttoptr(builder.add(*arguments), byte)
+        builder.call(hint, [address, flag(0), flag(3), flag(1)])
+
+    return numba.void(numba.int64, numba.int64), generate
+
+
+@helper
+def prefetch(array: NDArray[Any], index: int) -> None:
+    """Start to load a row of a C-ordered array that a loop is about to need."""
+    prefetch_address(array.ctypes.data, index * array.strides[0])
+
+
+@helper
+def next_random(state: int) -> np.uint64:
+    """The state after `state` in Knuth's linear congruential generator. Use its top bits."""
+    return np.uint64(state) * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)

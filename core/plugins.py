@@ -1,25 +1,109 @@
-"""Packages in which each module is one named thing: a forecaster, a scheme, a study."""
+"""The registry of components: forecasters, schemes, strategies and the other `KINDS`.
+
+A built-in component is registered in the `__init__.py` of its kind's package. Another package
+registers its own in a module that it names in the entry point group `cellcache.plugins`.
+"""
 
 import importlib
-import pkgutil
-from types import ModuleType
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 from cellcache.errors import unknown
+from cellcache.progress import log
+
+KINDS = {
+    "format": "cellcache.datasets.readers.formats",
+    "forecaster": "cellcache.models.forecasters",
+    "scheme": "cellcache.placement.schemes",
+    "problem": "cellcache.placement.problems",
+    "policy": "cellcache.evaluation.policies",
+    "strategy": "cellcache.evaluation.strategies",
+    "study": "cellcache.evaluation.studies",
+}
+ENTRY_POINTS = "cellcache.plugins"
 
 
-def plugin_names(package: str) -> list[str]:
-    """The names on offer, found without importing them. `mds_unicast.py` is `mds-unicast`."""
-    modules = pkgutil.iter_modules(importlib.import_module(package).__path__)
-    return sorted(m.name.replace("_", "-") for m in modules if not m.name.startswith("_"))
+@dataclass(frozen=True)
+class Component:
+    name: str
+    target: Any
+    """The object, or `module:attribute`."""
+    module: str | None
+    """Where its code starts, if that is known. DVC reruns a stage when this code changes."""
+    needs_training: bool = False
+
+    def load(self) -> Any:
+        if not isinstance(self.target, str):
+            return self.target
+        module, _, attribute = self.target.partition(":")
+        return getattr(importlib.import_module(module), attribute)
 
 
-def plugin_module(package: str, name: str, kind: str) -> str:
-    """The dotted name of the module behind `name`."""
-    names = plugin_names(package)
-    if name not in names:
-        raise unknown(kind, name, names)
-    return f"{package}.{name.replace('-', '_')}"
+FINDERS: list[Callable[[str, Iterable[Component]], Iterable[Component]]] = []
+"""Each gives more components of a kind, from those that are registered."""
+
+_registered: dict[str, dict[str, Component]] = defaultdict(dict)
+_entry_point: ContextVar[str | None] = ContextVar("entry_point", default=None)
 
 
-def load_plugin(package: str, name: str, kind: str) -> ModuleType:
-    return importlib.import_module(plugin_module(package, name, kind))
+def register(kind: str, name: str, target: Any, *, needs_training: bool = False) -> None:
+    """Offer `target` under `name`, as a component of one of the `KINDS`.
+
+    `target` is the object, or the text `module:attribute`, which is imported only when it is used.
+    A module that starts with a dot lies in the kind's own package. A forecaster that starts from
+    the rating model of the train stage `needs_training`.
+    """
+    if kind not in KINDS:
+        raise unknown("kind of component", kind, KINDS)
+    # Names become file names and words of commands.
+    if not name.replace("-", "").replace("_", "").isalnum():
+        raise ValueError(f"{name!r} is no name for a {kind}; use letters, digits and hyphens.")
+    importlib.import_module(KINDS[kind])  # The built-in ones come first.
+    module = _entry_point.get()
+    if isinstance(target, str):
+        target = KINDS[kind] + target if target.startswith(".") else target
+        module = target.partition(":")[0]
+    if name in _registered[kind]:
+        log.warning("The %s %r is replaced by that of %s.", kind, name, module or "this program")
+    _registered[kind][name] = Component(name, target, module, needs_training)
+
+
+def components(kind: str) -> dict[str, Component]:
+    """All of one kind by name, in the order of their registration. None is imported for this."""
+    importlib.import_module(KINDS[kind])
+    _load_entry_points()
+    known = _registered[kind]
+    return known | {each.name: each for find in FINDERS for each in find(kind, known.values())}
+
+
+def names(kind: str) -> list[str]:
+    """The names on offer for one of the `KINDS`, in alphabetical order."""
+    return sorted(components(kind))
+
+
+def find(kind: str, name: str) -> Component:
+    """The component called `name`. Raises `InputError`, with the nearest name, if there is none."""
+    known = components(kind)
+    if name not in known:
+        raise unknown(kind, name, known)
+    return known[name]
+
+
+@cache
+def _load_entry_points() -> None:
+    from importlib.metadata import entry_points
+
+    if _entry_point.get():  # One of them asks for the names while it registers.
+        return
+    for entry in entry_points(group=ENTRY_POINTS):
+        token = _entry_point.set(entry.module)
+        try:
+            entry.load()
+        except Exception as error:  # One broken package must not stop the nightly update.
+            log.warning("The plugin %s (%s) did not load: %r", entry.name, entry.value, error)
+        finally:
+            _entry_point.reset(token)

@@ -16,6 +16,8 @@ _BYTES = {"": 1, "B": 1, "kB": 1000} | {
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _LARGEST_BYTES = 2**60
 
+BYTES_PER_MEGABIT = 125_000
+
 
 def _split(value: object) -> tuple[float, str | None]:
     match = _QUANTITY.fullmatch(str(value))

@@ -8,12 +8,11 @@ import pyarrow.compute as pc
 from scipy.sparse import csr_array, vstack
 
 from cellcache.arrays import Floats, Ints
-from cellcache.datasets.genres import genre_matrix
+from cellcache.datasets.genres import genre_matrix, web_genres
 from cellcache.datasets.labels import TEXT, Labels, positions, texts, uniform_by_name, whole
-from cellcache.datasets.rows import NO_SIZE, Rows
+from cellcache.datasets.readers.rows import NO_SIZE, Rows
 from cellcache.datasets.settings import TraceSettings, parse_size_range
 from cellcache.datasets.trace import Catalog
-from cellcache.datasets.web_genres import web_genres
 from cellcache.errors import InputError
 
 LISTING = pa.schema(

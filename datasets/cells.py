@@ -1,21 +1,24 @@
-"""Which station serves each request."""
+"""Which station serves each request, and which macro station each small cell is under.
+
+Station 0 is the first macro station, the small cells follow, and the other macro stations are last.
+"""
 
 import ipaddress
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import GOLDEN_GAMMA, Floats, Ints
 from cellcache.datasets.clients import public_ids
 from cellcache.datasets.labels import Labels, positions, texts, uniform_by_name, whole
-from cellcache.datasets.macros import macro_names
-from cellcache.datasets.rows import ANONYMOUS, FILE_SCOPE, Rows
+from cellcache.datasets.readers.rows import ANONYMOUS, FILE_SCOPE, Rows
 from cellcache.datasets.settings import MAX_CELLS, CellSettings
 from cellcache.datasets.trace import MACRO_NAME, Setup
-from cellcache.errors import InputError
+from cellcache.errors import InputError, unknown
 from cellcache.progress import log
 
 UNPLACED = -1
@@ -89,7 +92,7 @@ def parse_subnet(text: str) -> _Subnet | None:
 
 def _stirred(bits: Ints) -> Floats:
     for _ in range(2):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(31))) * GOLDEN_GAMMA
     return (bits >> np.uint64(11)) / 2.0**53
 
 
@@ -181,3 +184,37 @@ def parse_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | 
     except ValueError:
         return None
     return getattr(address, "ipv4_mapped", None) or address
+
+
+def macro_names(network: CellSettings) -> list[str]:
+    if isinstance(network.macros, dict):
+        return list(network.macros)
+    return [MACRO_NAME, *(f"{MACRO_NAME}{n + 1}" for n in range(1, network.macros))]
+
+
+def parents_of(stations: tuple[str, ...], network: CellSettings) -> tuple[int, ...]:
+    """Each station's macro station; empty if there is only one."""
+    count = len(macro_names(network))
+    cells = stations[1 : len(stations) - count + 1]
+    macros = [0, *range(len(cells) + 1, len(stations))]
+    if isinstance(network.macros, dict):
+        groups = _listed_groups(network.macros, cells)
+    elif count <= len(cells):
+        groups = [n * count // len(cells) for n in range(len(cells))]
+    else:
+        raise InputError(f"network.macros ({count}) is more than the {len(cells)} small cells.")
+    return (0, *(macros[group] for group in groups), *macros[1:]) if count > 1 else ()
+
+
+def _listed_groups(macros: dict[str, list[str]], cells: tuple[str, ...]) -> list[int]:
+    listed = Counter(cell for members in macros.values() for cell in members)
+    for name in sorted(listed.keys() - set(cells)):
+        raise unknown("cell in network.macros", name, cells)
+    for name in cells:
+        if listed[name] != 1 or name in macros:
+            raise InputError(
+                f"network.macros must list the cell {name!r} under exactly one macro station, "
+                "and name no macro station after it."
+            )
+    group = {cell: n for n, members in enumerate(macros.values()) for cell in members}
+    return [group[cell] for cell in cells]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from cellcache.datasets.labels import texts
-from cellcache.datasets.rows import ANONYMOUS
+from cellcache.datasets.readers.rows import ANONYMOUS
 from cellcache.errors import InputError
 
 _SHORTEST_KEY = 16

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from cellcache import plugins
 from cellcache.errors import InputError
 from cellcache.settings import Settings
 from cellcache.units import Duration, Size, is_share, parse_bytes, parse_seconds, parse_share
@@ -92,6 +93,12 @@ def _checked_every(value: str) -> str:
     raise InputError(f"{value!r} is no slot length; write auto, 1d, 10min or '50 requests'")
 
 
+def _checked_format(value: str) -> str:
+    if value != "auto":
+        plugins.find("format", value)
+    return value
+
+
 def _checked_zone(value: str) -> str:
     try:
         parse_moment("2000-01-01", value)
@@ -131,7 +138,7 @@ class SplitSettings(Settings):
     validation_from: _Boundary = Field(
         "55%", description="A share of the requests, or a date; moved up to a slot's start."
     )
-    test_from: _Boundary = Field("70%", description="Likewise. Figures cover the test phase.")
+    test_from: _Boundary = Field("70%", description="Likewise. Metrics cover the test phase.")
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -206,7 +213,7 @@ class ColumnSettings(Settings):
 
 
 class ReadingSettings(Settings):
-    format: Literal["auto", "squid", "common", "combined", "table", "jsonl", "parquet"] = Field(
+    format: Annotated[str, AfterValidator(_checked_format)] = Field(
         "auto", description="squid, common, combined, table, jsonl, parquet; auto: by content."
     )
     logformat: _Text | None = Field(None, description="A custom Squid logformat string.")

@@ -62,6 +62,7 @@ def save_trace(trace: Trace, folder: Path) -> None:
 
 
 def load_trace(folder: Path) -> Trace:
+    """The trace that `save_trace` wrote into `folder`, such as a run's `trace/`."""
     try:
         description = json.loads((folder / "trace.json").read_text(encoding="utf-8"))
         if description["format_version"] <= FORMAT_VERSION:

@@ -1,31 +1,37 @@
-"""The record of a trace: its counts, its set-up and its fingerprint."""
+"""Statistics of a log or a trace: counts, the shape of its popularity, and its fingerprint."""
 
 import hashlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
+from scipy.optimize import minimize
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Floats, Ints
+from cellcache.datasets.catalog import item_sizes
 from cellcache.datasets.cells import UNPLACED
 from cellcache.datasets.labels import count_codes, text_bytes
-from cellcache.datasets.popularity import popularity_figures
+from cellcache.datasets.readers.reading import read_usable
+from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.records import Record
 
+_RANK_BINS = 2000
 
-def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
+
+def describe_trace(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
     """`dropped` and `placed` describe the rows that were just read."""
     with ThreadPoolExecutor(1) as thread:
         fingerprint = thread.submit(trace_fingerprint, trace)
         counts = count_codes(trace.item, len(trace.catalog))
-        popularity = popularity_figures(counts, trace.catalog.size)
+        popularity = popularity_metrics(counts, trace.catalog.size)
         per_station = count_codes(trace.station, len(trace.stations))
     starts = [trace.start_of(phase) for phase in Phase] + [len(trace)]
     cells = len(trace.stations) - trace.setup.macros
-    figures: dict[str, float] = {
+    metrics: dict[str, float] = {
         "requests": len(trace),
         "users": len(trace.user_ids),
         "items": int(np.count_nonzero(counts)),
@@ -38,8 +44,8 @@ def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
         "unplaced_requests": int(np.count_nonzero(placed == UNPLACED)),
         "dropped": sum(dropped.values()),
     }
-    figures |= {f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count}
-    figures |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
+    metrics |= {f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count}
+    metrics |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
     choices = {
         "fingerprint": fingerprint.result(),
         "synthetic": trace.setup.synthetic,
@@ -48,7 +54,7 @@ def summarise(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
         "validation_from": iso(trace.time[starts[Phase.VALIDATION]]),
         "test_from": iso(trace.time[starts[Phase.TEST]]),
     }
-    return Record(figures | popularity, choices=choices)
+    return Record(metrics | popularity, choices=choices)
 
 
 def trace_fingerprint(trace: Trace) -> str:
@@ -67,3 +73,81 @@ def trace_fingerprint(trace: Trace) -> str:
     digest.update(pc.binary_length(trace.catalog.ids).to_numpy().data)
     digest.update(text_bytes(trace.catalog.ids))
     return digest.hexdigest()
+
+
+def inspect_log(settings: TraceSettings) -> dict[str, Any]:
+    """Plain values, ready for JSON. `malformed` has the first 20 such lines of each file."""
+    found = read_usable(settings)
+    rows, counts = found.rows, found.rows.item.counts()
+    size = item_sizes(rows, found.listing, settings)
+    rated = np.empty(0) if rows.rating is None else rows.rating[~np.isnan(rows.rating)]
+    return {
+        "format": found.format,
+        "synthetic": found.is_synthetic,
+        "requests": len(rows),
+        "users": len(rows.user.used_names()),
+        "items": int(np.count_nonzero(counts)),
+        "first": _plain(rows.time[0]),
+        "last": _plain(rows.time[-1]),
+        "catalog_bytes": sum(size[counts > 0].tolist()),
+        "ratings": len(rated),
+        "mean_rating": round(float(rated.mean()), 6) if len(rated) else None,
+        **popularity_metrics(counts, size),
+        "dropped": dict(sorted(found.dropped.items())),
+        "malformed": [
+            {"file": tally.file, "line": line, "fault": fault}
+            for tally in found.tallies + found.listing_tallies
+            for line, fault in tally.malformed
+        ],
+        "files": [
+            {
+                "file": tally.file,
+                "format": tally.format,
+                "lines": tally.lines,
+                "columns": tally.columns,
+            }
+            for tally in found.tallies
+        ],
+        "skipped": found.skipped,
+    }
+
+
+def _plain(seconds: float) -> float:
+    return int(seconds) if seconds % 1 == 0 else float(seconds)
+
+
+def popularity_metrics(counts: Ints, size: Ints) -> dict[str, float]:
+    """Metrics from each item's number of requests and bytes."""
+    size, counts = size[counts > 0].astype(float), counts[counts > 0]
+    skew, plateau = fit_mandelbrot_zipf(counts)
+    return {
+        "zipf_skew": round(skew, 4),
+        "zipf_plateau": round(plateau, 3),
+        "one_time_share": float(np.mean(counts == 1)),
+        "infinite_cache_hit_ratio": float(1 - len(counts) / counts.sum()),
+        "infinite_cache_byte_hit_ratio": float(1 - size.sum() / (size * counts).sum()),
+    }
+
+
+def fit_mandelbrot_zipf(counts: Ints) -> tuple[float, float]:
+    """The likeliest skew (beta) and plateau (tau) in Li et al.'s (2): (rank + tau)^-beta."""
+    ranked = np.sort(counts)[::-1]
+    if ranked[0] == ranked[-1]:
+        return 0.0, 0.0
+    # Neighbouring ranks of the tail are pooled, so that the cost is the same for any catalogue.
+    edges = np.unique(np.geomspace(1, len(ranked) + 1, _RANK_BINS).round().astype(np.int64))
+    share = np.add.reduceat(ranked, edges[:-1] - 1) / ranked.sum()
+    rank, width = (edges[:-1] + edges[1:] - 1) / 2, np.diff(edges)
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        skew, shifted = point[0], rank + np.expm1(point[1])
+        distance = np.log(shifted / shifted[0])
+        weight = width * np.exp(-skew * distance)
+        excess = share - weight / weight.sum()
+        gradient = np.array([excess @ distance, skew * shifted[0] * (excess @ (1 / shifted))])
+        return skew * (share @ distance) + np.log(weight.sum()), gradient
+
+    bounds = [(0, 20), (0, np.log1p(len(ranked)))]
+    options = {"ftol": 1e-14, "gtol": 1e-9}
+    best = minimize(loss, [1.0, 0.5], jac=True, bounds=bounds, options=options).x
+    return float(best[0]), float(np.expm1(best[1]))

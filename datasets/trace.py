@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from cellcache.arrays import Floats, Ints
 
 MACRO_NAME = "macro"
+REQUEST_COLUMNS = ("time", "user", "item", "rating", "station", "slot", "phase")
 
 
 class Phase(IntEnum):
@@ -113,6 +114,11 @@ class Trace:
         changes = np.flatnonzero(self.slot[1:] != self.slot[:-1]) + 1
         return np.unique(np.concatenate([[0], changes, [len(self)]]))
 
+    @property
+    def last_slot_start(self) -> int:
+        """The first row of the last slot that has requests."""
+        return int(np.searchsorted(self.slot, self.slot[-1])) if len(self) else 0
+
     def start_of(self, phase: Phase) -> int:
         """The first row in `phase` or a later one."""
         return int(np.searchsorted(self.phase, self.phase.dtype.type(phase)))
@@ -124,5 +130,4 @@ class Trace:
 
     def head(self, rows: int) -> Self:
         """The first `rows` requests, without copying. The catalogue stays whole."""
-        columns = ("time", "user", "item", "rating", "station", "slot", "phase")
-        return replace(self, **{name: getattr(self, name)[:rows] for name in columns})
+        return replace(self, **{name: getattr(self, name)[:rows] for name in REQUEST_COLUMNS})

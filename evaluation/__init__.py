@@ -1,1 +1,1 @@
-"""Plans and a trace to figures: replay, reactive caches, bounds and studies."""
+"""Plans and a trace to metrics: replay, reactive caches, bounds and studies."""

@@ -8,16 +8,15 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache import plugins
+from cellcache.arrays import Bools, Floats, Ints, locate
 from cellcache.datasets.trace import Phase, Trace
+from cellcache.demand import Outlook
 from cellcache.errors import InputError
-from cellcache.models.counting.tail import Tail
-from cellcache.models.forecasting import PACKAGE, needs_training, start, walk
-from cellcache.models.outlook import Outlook, locate
+from cellcache.models.counting.counts import Tail
+from cellcache.models.forecasting import needs_training, one_thread, start, walk
 from cellcache.models.settings import ModelSettings, Signal
-from cellcache.models.threads import one_thread
 from cellcache.models.training import train
-from cellcache.plugins import plugin_names
 from cellcache.records import Record
 
 _QUALITY = ("deviance", "log_loss", "calibration", "calibration_error")
@@ -42,7 +41,7 @@ def backtest(
         )
     if trace.start_of(Phase.TEST) == len(trace):
         raise InputError("The log has no test phase; move split.test_from earlier")
-    names = plugin_names(PACKAGE) if forecasters is None else list(dict.fromkeys(forecasters))
+    names = plugins.names("forecaster") if forecasters is None else list(dict.fromkeys(forecasters))
     wants_training = [needs_training(name) for name in names]
     capacity = int(cache_share * int(trace.catalog.size.sum()) * (1 + 1e-12))
     rows = []
@@ -56,7 +55,7 @@ def backtest(
             record = Record()
             with one_thread():
                 hits = top_item_hits(walk(forecaster, trace, record, label), trace, capacity)
-            quality = {figure: record.figures.get(figure, np.nan) for figure in _QUALITY}
+            quality = {metric: record.metrics.get(metric, np.nan) for metric in _QUALITY}
             rows.append({"forecaster": name, "without": without, **quality, **hits})
     return pd.DataFrame(rows)
 
@@ -76,7 +75,7 @@ def _variants(
 
 
 def top_item_hits(outlooks: Iterator[Outlook], trace: Trace, capacity: int) -> dict[str, float]:
-    """Test-phase figures of caches that hold the items with the most demand per byte."""
+    """Test-phase metrics of caches that hold the items with the most demand per byte."""
     test, cells = trace.start_of(Phase.TEST), len(trace.stations) - len(trace.macro_stations)
     tail, rows = Tail(capacity), trace.plan_rows
     hits = edge_hits = fills = 0

@@ -1,63 +1,78 @@
-"""Finds a strategy by its name. Only what the name needs is imported."""
+"""Makes a strategy from its name. Only what the name needs is imported."""
 
 import importlib
-from dataclasses import replace
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
 
+from cellcache import plugins
 from cellcache.errors import InputError, unknown
-from cellcache.evaluation.strategy import Strategy
-from cellcache.plugins import plugin_module, plugin_names
+from cellcache.evaluation.replay.strategy import Strategy
 
 BOUNDS = ("infinite", "belady", "oracle")
-"""Every run adds those of these whose `obstacle` is None."""
+"""Every run adds those of these that apply to its log."""
 DEFAULT_STRATEGIES = (
     *("proactive", "preference", "collaborative", "mds-multicast", "popular"),
     *("lru", "lfu", "random"),
     *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled"),
 )
 
-_STRATEGIES = "cellcache.evaluation.strategies"
-_SCHEMES = "cellcache.placement.schemes"
-_POLICIES = "cellcache.evaluation.policies"
-_FORECASTERS = "cellcache.models.forecasters"
+# These are imported by name, so that a DVC stage depends only on the one that it runs.
+_SCHEMES = "cellcache.evaluation.strategies.schemes"
+_REACTIVE = "cellcache.evaluation.strategies.reactive"
 _VARIANTS = ("", "-lcd", "-pooled")
 
 
 def strategy_names() -> list[str]:
     """Every name on offer. Those that use a forecaster also take `:forecaster`."""
-    return sorted({*plugin_names(_STRATEGIES), *plugin_names(_SCHEMES), *_reactive_names()})
+    return sorted({*plugins.names("strategy"), *plugins.names("scheme"), *_reactive_names()})
 
 
-def resolve_strategy(name: str) -> Strategy:
+def resolve_strategy(name: str, options: Mapping[str, Mapping[str, Any]] | None = None) -> Strategy:
+    """A new strategy for `name`, with the keyword arguments that `options` has for its base."""
     base, colon, forecaster = name.partition(":")
-    strategy = replace(_load(base), name=name)
-    if not colon:
-        return strategy
-    if strategy.forecaster is None:
-        raise InputError(f"Strategy {name!r}: {base} uses no forecaster. Write {base!r} alone.")
-    plugin_module(_FORECASTERS, forecaster, "forecaster")
-    return replace(strategy, forecaster=forecaster)
+    strategy = _create(base, (options or {}).get(base, {}))
+    strategy.name = name
+    if colon:
+        if strategy.forecaster is None:
+            raise InputError(f"Strategy {name!r}: {base} uses no forecaster. Write {base!r} alone.")
+        strategy.forecaster = plugins.find("forecaster", forecaster).name
+    return strategy
 
 
 def _reactive_names() -> dict[str, tuple[str, str]]:
-    policies = plugin_names(_POLICIES)
+    policies = plugins.names("policy")
     return {policy + variant: (policy, variant) for policy in policies for variant in _VARIANTS}
 
 
-def _load(name: str) -> Strategy:
-    # The drivers are imported by name too: a stage then depends only on the one that it runs.
-    if name in plugin_names(_STRATEGIES):
-        module = plugin_module(_STRATEGIES, name, "strategy")
-        return replace(importlib.import_module(module).STRATEGY, modules=(module,))
-    if name in plugin_names(_SCHEMES):
-        modules = ("cellcache.evaluation.planned", plugin_module(_SCHEMES, name, "scheme"))
-        driver, plugin = map(importlib.import_module, modules)
-        return replace(driver.strategy_of(plugin.SCHEME), modules=modules)
-    if name in _reactive_names():
+def _create(name: str, options: Mapping[str, Any]) -> Strategy:
+    strategy: Strategy
+    if component := plugins.components("strategy").get(name):
+        _check_options(name, options, component.load())
+        strategy, adapter = component.load()(**options), None
+    elif component := plugins.components("scheme").get(name):
+        scheme, adapter = component.load(), _SCHEMES
+        _check_options(name, options, scheme.plan, "demand", "held", "network")
+        strategy = importlib.import_module(adapter).SchemeStrategy(scheme, **options)
+    elif name in _reactive_names():
+        _check_options(name, options, lambda: None)
         policy, variant = _reactive_names()[name]
-        modules = ("cellcache.evaluation.reactive", plugin_module(_POLICIES, policy, "policy"))
-        driver, plugin = map(importlib.import_module, modules)
-        strategy = driver.strategy_of(
-            plugin.POLICY, copy_down=variant == "-lcd", pooled=variant == "-pooled"
-        )
-        return replace(strategy, modules=modules)
-    raise unknown("strategy", name, strategy_names())
+        component, adapter = plugins.find("policy", policy), _REACTIVE
+        reactive = importlib.import_module(adapter)
+        if variant == "-pooled":
+            strategy = reactive.Pooled(component.load())
+        else:
+            strategy = reactive.Reactive(component.load(), copy_down=variant == "-lcd")
+    else:
+        raise unknown("strategy", name, strategy_names())
+    strategy.modules = tuple(filter(None, (adapter, component.module)))
+    return strategy
+
+
+def _check_options(
+    name: str, options: Mapping[str, Any], taker: Callable[..., Any], *given: str
+) -> None:
+    try:
+        inspect.signature(taker).bind(*given, **options)
+    except TypeError as error:
+        raise InputError(f"Parameter options.{name}: {error}.") from None

@@ -2,13 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, JsonValue
 
 from cellcache.datasets.settings import CellSettings
-from cellcache.placement.coded.settings import CodedSettings
-from cellcache.placement.comp.settings import CompSettings
-from cellcache.placement.d2d.settings import D2DSettings
-from cellcache.placement.probabilistic.settings import ProbabilisticSettings
+from cellcache.placement.settings import (
+    CodedSettings,
+    CompSettings,
+    D2DSettings,
+    ProbabilisticSettings,
+)
 from cellcache.settings import Settings
 from cellcache.units import Duration, SizeOrShare
 
@@ -93,3 +95,7 @@ class SimulationSettings(Settings):
         CompSettings(), description="Lin et al.'s stations: `comp`, `d2d` and `cross-tier`."
     )
     d2d: D2DSettings = Field(D2DSettings(), description="Their devices: `d2d` and `cross-tier`.")
+    options: dict[str, dict[str, JsonValue]] = Field(
+        {},
+        description="Keyword arguments of your own schemes and strategies: {NAME: {KEY: VALUE}}.",
+    )

@@ -1,22 +1,56 @@
-"""Runs a study over several seeds, and writes its plots and their data."""
+"""What a study is made of, and running one over several seeds to write its plots and data."""
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 from scipy.stats import t as student
 
+from cellcache import plugins
 from cellcache.errors import InputError
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial
-from cellcache.evaluation.study_plot import draw
-from cellcache.plugins import load_plugin
+from cellcache.evaluation.plots import Plot, Point, draw
 from cellcache.progress import progress
 from cellcache.records import Record
 
-_PACKAGE = "cellcache.evaluation.studies"
+_Setting = TypeVar("_Setting", int, float, str)
+
 _QUICK_SEEDS = 2
+
+
+class Headline(NamedTuple):
+    """One number to set beside a claim of the paper. It too is averaged over seeds."""
+
+    name: str
+    value: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    quick: bool = False
+    """Run at a tiny size, for tests."""
+    source: Sequence[str] | None = None
+    """The user's log, if any."""
+
+
+@dataclass(frozen=True)
+class Study:
+    run: Callable[[Trial], Iterable[Plot | Headline]]
+    """Everything that one seed measures."""
+    seeds: int = 5
+    """How many seeds run by default."""
+    reads_log: bool = False
+
+
+def sweep(
+    settings: Iterable[_Setting], measure: Callable[[_Setting], Mapping[str, float]]
+) -> list[Point]:
+    """The points of a plot, where `measure(x)` gives each series' value at x."""
+    return [Point(series, x, float(y)) for x in settings for series, y in measure(x).items()]
 
 
 def run_study(
@@ -27,12 +61,12 @@ def run_study(
     source: str | Sequence[str] | None = None,
     quick: bool = False,
 ) -> Record:
-    """Run seeds `seed`, `seed + 1`, ... and write each figure to `out` as PNG, SVG and CSV.
+    """Run seeds `seed`, `seed + 1`, ... and write each plot to `out` as PNG, SVG and CSV.
 
-    The record's figures are the study's headlines, which `headlines.csv` gives with intervals.
+    The record's metrics are the study's headlines, which `headlines.csv` gives with intervals.
     Its curves are the plotted means, by position along the x axis.
     """
-    study: Study = load_plugin(_PACKAGE, name, "study").STUDY
+    study: Study = plugins.find("study", name).load()
     if seeds is None:
         seeds = _QUICK_SEEDS if quick else study.seeds
     if seeds < 1 or seed < 0:
@@ -48,12 +82,12 @@ def run_study(
         for result in study.run(trial)
     ]
     record = Record(choices={"study": name, "seed": seed, "seeds": seeds, "quick": quick})
-    record.curves = _write_figures([r for r in results if isinstance(r, Figure)], out)
-    record.figures = _write_headlines([r for r in results if isinstance(r, Headline)], out)
+    record.curves = _write_plots([r for r in results if isinstance(r, Plot)], out)
+    record.metrics = _write_headlines([r for r in results if isinstance(r, Headline)], out)
     return record
 
 
-def summarise(points: Sequence[Point]) -> pd.DataFrame:
+def mean_over_seeds(points: Sequence[Point]) -> pd.DataFrame:
     """Per series and x: the mean, and Student's 95% interval (empty for a single seed)."""
     samples = pd.DataFrame(points).groupby(["series", "x"], sort=False)["y"]
     table = samples.agg(["mean", "sem", "count"]).reset_index()
@@ -70,16 +104,16 @@ def _folder(out: Path) -> Path:
     return out
 
 
-def _write_figures(figures: list[Figure], out: Path) -> dict[str, list[tuple[int, float]]]:
-    by_name: dict[str, list[Figure]] = defaultdict(list)
-    for figure in figures:
-        by_name[figure.name].append(figure)
+def _write_plots(plots: list[Plot], out: Path) -> dict[str, list[tuple[int, float]]]:
+    by_name: dict[str, list[Plot]] = defaultdict(list)
+    for plot in plots:
+        by_name[plot.name].append(plot)
     curves = {}
     for name, versions in by_name.items():
         if versions[0].kind == "map":
             table = pd.DataFrame(versions[0].points)
         else:
-            table = summarise([point for version in versions for point in version.points])
+            table = mean_over_seeds([point for version in versions for point in version.points])
             for series, rows in table.dropna(subset="mean").groupby("series", sort=False):
                 curves[f"{name}/{_slug(series)}"] = list(enumerate(rows["mean"].tolist()))
         _write_table(table, out / f"{name}.csv")
@@ -90,7 +124,7 @@ def _write_figures(figures: list[Figure], out: Path) -> dict[str, list[tuple[int
 def _write_headlines(headlines: list[Headline], out: Path) -> dict[str, float]:
     if not headlines:
         return {}
-    table = summarise([Point(name, 0, value) for name, value in headlines]).drop(columns="x")
+    table = mean_over_seeds([Point(name, 0, value) for name, value in headlines]).drop(columns="x")
     _write_table(table.rename(columns={"series": "headline"}), out / "headlines.csv")
     return {_slug(row.series): float(row.mean) for row in table.dropna(subset="mean").itertuples()}
 

@@ -1,8 +1,4 @@
-"""What every forecaster does.
-
-A module in `cellcache.models.forecasters` names its subclass `FORECASTER`. It sets
-`NEEDS_TRAINING = True` if it starts from the weights of the train stage.
-"""
+"""What every forecaster does."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -10,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from cellcache.datasets.trace import Trace
-from cellcache.models.outlook import Outlook
+from cellcache.demand import Outlook
 from cellcache.models.settings import ModelSettings
 
 Weights = dict[str, NDArray[Any]]

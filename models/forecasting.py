@@ -1,38 +1,35 @@
 """The forecast stage: walks the log slot by slot, never showing a forecaster what is to come."""
 
-import ast
+import sys
 from collections.abc import Iterator
-from importlib.util import find_spec
+from contextlib import contextmanager
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
+from cellcache import plugins
 from cellcache.datasets.trace import Phase, Trace
+from cellcache.demand import Outlook
 from cellcache.errors import InputError
-from cellcache.models.forecast_store import write_forecasts
 from cellcache.models.forecaster import Forecaster, Weights
-from cellcache.models.model_store import SavedModel
-from cellcache.models.outlook import Outlook
-from cellcache.models.quality import Scorecard
+from cellcache.models.metrics import Scorecard
 from cellcache.models.settings import ModelSettings
-from cellcache.models.threads import one_thread
-from cellcache.plugins import load_plugin, plugin_module
+from cellcache.models.store import SavedModel, write_forecasts
 from cellcache.progress import progress
 from cellcache.records import Record
 
-PACKAGE = "cellcache.models.forecasters"
 TUNING_SHARE = 0.25
 """Outside the validation phase, settings are tuned on this share of the latest requests."""
 
 
 def needs_training(name: str) -> bool:
-    """Whether the forecaster starts from the train stage. Reads its source, to spare torch."""
-    spec = find_spec(plugin_module(PACKAGE, name, "forecaster"))
-    assert spec and spec.origin
-    statements = ast.parse(Path(spec.origin).read_bytes()).body
-    return any(ast.unparse(statement) == "NEEDS_TRAINING = True" for statement in statements)
+    """Whether the forecaster called `name` starts from the weights of the train stage."""
+    return plugins.find("forecaster", name).needs_training
 
 
 def create(name: str, past: Trace, settings: ModelSettings, weights: Weights) -> Forecaster:
-    return load_plugin(PACKAGE, name, "forecaster").FORECASTER(past, settings, weights)
+    """The forecaster called `name`, after the requests `past`, with saved `weights` or none."""
+    return plugins.find("forecaster", name).load()(past, settings, weights)
 
 
 def load_forecaster(model_folder: Path, trace: Trace) -> Forecaster:
@@ -68,14 +65,14 @@ def walk(forecaster: Forecaster, trace: Trace, record: Record, label: str) -> It
             since = validation if row > validation else int(row * (1 - TUNING_SHARE))
             record.choices.update(forecaster.tune(since))
         if row in (test, len(trace)) or row >= learned * growth:
-            for figure, value in forecaster.learn(learned).items():
-                record.curves.setdefault(figure, []).append((row, value))
+            for metric, value in forecaster.learn(learned).items():
+                record.curves.setdefault(metric, []).append((row, value))
             learned = row
         outlook = forecaster.predict()
         if end is not None and row >= test:
             scorecard.add(outlook, trace, row, end)
         yield outlook
-    record.figures.update(scorecard.figures())
+    record.metrics.update(scorecard.metrics())
 
 
 def forecast(
@@ -89,3 +86,18 @@ def forecast(
     model = SavedModel(name, forecaster.settings, forecaster.weights(), trace, len(trace))
     model.save(folder / "model")
     return record
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Covers numpy, and torch if it has been imported."""
+    torch = sys.modules.get("torch")
+    threads = torch.get_num_threads() if torch else 1
+    with threadpool_limits(1):
+        try:
+            if torch:
+                torch.set_num_threads(1)
+            yield
+        finally:
+            if torch:
+                torch.set_num_threads(threads)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Ints, ranges, stable_order
 from cellcache.datasets.trace import Catalog
 
 MOST_GENRES = 256
@@ -63,17 +63,6 @@ class Lists:
         length = self.length[keys]
         self.entries[ranges(start, length)] = self.entries[ranges(self.start[keys], length)]
         self.start[keys], self._room[keys] = start, room
-
-
-def stable_order(codes: Ints) -> Ints:
-    """A stable argsort, several times faster than numpy's."""
-    return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
-
-
-def ranges(start: Ints, length: Ints) -> Ints:
-    """Each `arange(start, start + length)`, joined."""
-    shift = np.repeat(start - np.cumsum(length) + length, length)
-    return shift + np.arange(len(shift))
 
 
 def grown(array: Array, rows: int) -> Array:

@@ -7,13 +7,12 @@ import numpy as np
 
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.models.forecaster import Weights
-from cellcache.models.model_store import SavedModel, save_arrays
+from cellcache.models.forecasting import one_thread
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.rating.fitting import fit, recent_ratings
-from cellcache.models.rating.model import RatingModel
-from cellcache.models.rating.table import Ratings
+from cellcache.models.rating.model import RatingModel, Ratings
 from cellcache.models.settings import ModelSettings
-from cellcache.models.threads import one_thread
+from cellcache.models.store import SavedModel, save_arrays
 from cellcache.records import Record
 
 
@@ -29,13 +28,13 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     SavedModel("rating", used, model.weights(), past, len(past)).save(folder)
     save_arrays(folder / "features.npz", _features(past))
 
-    figures = {"rated_pairs": float(len(ratings)), "train_rmse": model.rmse(ratings)}
+    metrics = {"rated_pairs": float(len(ratings)), "train_rmse": model.rmse(ratings)}
     if curves:
-        figures["epochs"] = float(len(curves["loss"]))
-        figures["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
-    figures |= _validation_errors(model, trace)
+        metrics["epochs"] = float(len(curves["loss"]))
+        metrics["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
+    metrics |= _validation_errors(model, trace)
     kind = "implicit" if np.isnan(past.rating).all() else "explicit"
-    return Record(figures, curves, {"ratings": kind, "penalty": model.penalty})
+    return Record(metrics, curves, {"ratings": kind, "penalty": model.penalty})
 
 
 def _features(past: Trace) -> Weights:

@@ -132,12 +132,19 @@ def _merged(
         section = section_of(model, key) if key in model.model_fields else None
         value = {rest: value} if rest else value
         if section and (value is None or isinstance(value, Mapping)):
-            before = merged.get(key)
-            value = _merged(before if isinstance(before, Mapping) else {}, value or {}, section)
-        elif rest and isinstance(merged.get(key), Mapping):
-            value = {**merged[key], **value}
+            value = _merged(_mapping(merged.get(key)), value or {}, section)
+        elif rest and key == "options":  # Its keys have two parts: a strategy and an argument.
+            name, _, argument = rest.partition(".")
+            own = {**_mapping(_mapping(merged.get(key)).get(name)), argument: value[rest]}
+            value = {**_mapping(merged.get(key)), name: own if argument else value[rest]}
+        elif rest:
+            value = {**_mapping(merged.get(key)), **value}
         merged[key] = value
     return merged
+
+
+def _mapping(value: Any) -> Mapping[str, Any]:
+    return value if isinstance(value, Mapping) else {}
 
 
 def _refuse_unknown_keys(values: Mapping[str, Any], model: type[BaseModel], prefix: str) -> None:

@@ -18,7 +18,7 @@ def fill_by_score(score: Floats, size: Floats, capacity: float, held: Bools | No
         held = np.zeros(len(score), np.bool_)
     room = float(capacity)
     waiting = np.flatnonzero(((score > 0) | held) & (size <= room) & (room > 0))
-    taken = [waiting[:0]]
+    taken: list[Ints] = [waiting[:0]]
     batch = max(_SMALLEST_BATCH, 2 * int(held.sum()))
     # Caches are small beside the catalogue, so only the head of the ranking is ever sorted.
     while len(waiting):
@@ -27,9 +27,8 @@ def fill_by_score(score: Floats, size: Floats, capacity: float, held: Bools | No
         leading = scores >= np.partition(scores, cut)[cut]
         ranked = waiting[leading]
         ranked = ranked[np.lexsort((~held[ranked], -score[ranked]))]
-        fits = np.zeros(len(ranked), np.bool_)
-        room = _take_in_order(size[ranked], room, fits)
-        taken.append(ranked[fits])
+        fitting, room = take_in_order(ranked, size, room)
+        taken.append(fitting)
         waiting = waiting[~leading & (size[waiting] <= room)]
         batch *= 4
     return np.concatenate(taken)
@@ -46,9 +45,19 @@ def forgiving(limit: Floats, amounts: Floats) -> Floats:
 
 
 @kernel
-def _take_in_order(size: Floats, room: float, fits: Bools) -> float:
-    for index in range(len(size)):
-        if size[index] <= room:
-            fits[index] = True
-            room -= size[index]
+def keep_what_fits(chosen: Bools, order: Ints, size: Floats, room: float) -> float:
+    """Go through `order`, and unmark the `chosen` that no longer fit. Returns the room left."""
+    for index in order:
+        if chosen[index]:
+            if size[index] <= room:
+                room -= size[index]
+            else:
+                chosen[index] = False
     return room
+
+
+def take_in_order(ranked: Ints, size: Floats, room: float) -> tuple[Ints, float]:
+    """Those of the indices `ranked` that fit into `room` in turn, and the room left."""
+    fits = np.ones(len(ranked), np.bool_)
+    room = keep_what_fits(fits, np.arange(len(ranked)), size[ranked], room)
+    return ranked[fits], room

@@ -8,6 +8,9 @@ from cellcache.arrays import Floats, Ints
 
 MACRO = 0
 
+ORIGIN = -1
+"""As a source. It also indexes the origin's row of `Network.byte_delay`."""
+
 
 @dataclass(frozen=True)
 class Network:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Concatenate
 
 from cellcache.demand import Demand
 from cellcache.placement.contents import Contents
@@ -10,8 +11,11 @@ from cellcache.placement.network import Network
 
 @dataclass(frozen=True)
 class Scheme:
-    plan: Callable[[Demand, Contents, Network], Contents]
-    """A pure function from demand, what is held and the network to what to hold next."""
+    plan: Callable[Concatenate[Demand, Contents, Network, ...], Contents]
+    """A pure function from demand, what is held and the network to what to hold next.
+
+    It gets its entry in the parameter `options` as keyword arguments.
+    """
     forecaster: str
     """The forecaster that the bare name of the scheme stands for."""
     cells_first: bool = False

@@ -1,1 +1,1 @@
-"""Files to rows: one module per format, and the decoding that they share."""
+"""Files to rows of requests: finding, opening and decoding them, and reading their values."""

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from cellcache.datasets.readers.numbers import bytes_in
 from cellcache.datasets.readers.tally import UnknownFormat, quoted
+from cellcache.datasets.readers.values import bytes_in
 from cellcache.datasets.settings import ColumnSettings
 from cellcache.errors import InputError
 

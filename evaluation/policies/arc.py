@@ -3,8 +3,7 @@
 The cache's `level` is their p, the target size of the list of items seen once.
 """
 
-from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
-from cellcache.evaluation.policies._queues import enqueue, oldest, unlink
+from cellcache.evaluation.policies.policy import Cache, Nodes, Policy, enqueue, oldest, unlink
 from cellcache.heap import Heap
 
 _ONCE, _AGAIN, _ONCE_GHOSTS, _AGAIN_GHOSTS = range(4)  # T1, T2, B1, B2
@@ -53,4 +52,4 @@ def hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
     enqueue(nodes, cache["queues"] + _AGAIN, unlink(nodes, entry))
 
 
-POLICY = Policy(insert, evict, hit, admit)
+ARC = Policy(insert, evict, hit, admit)

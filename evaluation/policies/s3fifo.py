@@ -1,7 +1,6 @@
 """Yang et al., "FIFO Queues are All You Need for Cache Eviction", counted in bytes."""
 
-from cellcache.evaluation.policies._policy import Cache, Nodes, Policy
-from cellcache.evaluation.policies._queues import enqueue, oldest, unlink
+from cellcache.evaluation.policies.policy import Cache, Nodes, Policy, enqueue, oldest, unlink
 from cellcache.heap import Heap
 
 _SMALL, _MAIN, _GHOSTS = range(3)
@@ -54,4 +53,4 @@ def hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
     nodes[entry]["count"] = min(nodes[entry]["count"] + 1, _MOST_HITS)
 
 
-POLICY = Policy(insert, evict, hit, admit)
+S3FIFO = Policy(insert, evict, hit, admit)

@@ -1,71 +1,68 @@
 """Liu and Yang's placement, planned from the forecast before every slot.
 
-The common figures are those of the cells' drawn caches in the common network. The offloading
+The common metrics are those of the cells' drawn caches in the common network. The offloading
 probability is that of a whole Poisson tier of helpers that draw from the same chances.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from cellcache.datasets.trace import Phase
-from cellcache.demand import Demand
-from cellcache.evaluation.outcome import Outcome
-from cellcache.evaluation.planned import strategy_of
-from cellcache.evaluation.playback import score_contents
-from cellcache.evaluation.strategy import Demands, Deployment, Setup, Strategy
-from cellcache.models.outlook import Outlook, locate
+from cellcache.arrays import Floats, locate
+from cellcache.datasets.trace import Phase, Trace
+from cellcache.demand import Demand, Outlook
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.tables import Served
+from cellcache.evaluation.replay.loop import PlannedStrategy
+from cellcache.evaluation.replay.strategy import Choices, Scenario
 from cellcache.placement.candidates import Candidates
 from cellcache.placement.contents import Contents
-from cellcache.placement.network import Network
-from cellcache.placement.probabilistic.closed_form import ClosedForm
-from cellcache.placement.probabilistic.settings import RadioSettings
-from cellcache.placement.probabilistic.tier import plan_tier
-from cellcache.placement.scheme import Scheme
-
-_FORECASTER = "learned"
+from cellcache.placement.probabilistic.drawing import plan_tier
+from cellcache.placement.probabilistic.problem import ClosedForm
+from cellcache.placement.settings import RadioSettings
 
 
-class _Planner:
-    """Plans slot after slot, and notes for each request what the plan before it promised."""
+class Probabilistic(PlannedStrategy):
+    """Notes for each request what the plan before it expected."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._form = ClosedForm.of(setup.settings.probabilistic)
-        self._slots = pairwise(setup.trace.plan_rows.tolist())
-        self._chance, self._predicted = np.zeros((2, len(setup.trace)))
+    forecaster = "learned"
 
-    def plan(self, demand: Demand, held: Contents, network: Network) -> Contents:
-        settings = self._setup.settings
+    def start(
+        self, scenario: Scenario, choices: Choices, past: Trace, held: Contents | None = None
+    ) -> None:
+        super().start(scenario, choices, past, held)
+        self._form = ClosedForm.of(scenario.settings.probabilistic)
+        self._chances: list[Floats] = [np.empty(0)]
+        self._predictions: list[Floats] = [np.empty(0)]
+
+    def plan(self, demand: Demand) -> None:
+        settings, network = self.scenario.settings, self.scenario.network
         demand, unlisted = _lasting(demand)
-        candidates = Candidates.of(demand, held, network)
+        candidates = Candidates.of(demand, self.contents(), network)
         requests = candidates.requests.sum(axis=0)
         popularity = requests / (requests.sum() + unlisted or 1)
+        policy = settings.probabilistic.policy
         chance, holds = plan_tier(
-            settings.probabilistic.policy,
-            self._form,
-            popularity,
-            candidates,
-            network,
-            settings.seed,
+            policy, self._form, popularity, candidates, network, settings.seed
         )
-        rows = slice(*next(self._slots, (0, 0)))
-        self._predicted[rows] = self._form.offloading(popularity, chance)
-        listed_at = locate(candidates.items, self._setup.trace.item[rows])
-        self._chance[rows] = np.append(chance, 0)[listed_at]
-        return candidates.contents(holds)
+        self._items, self._chance = candidates.items, np.append(chance, 0)
+        self._predicted = self._form.offloading(popularity, chance)
+        self.hold(candidates.contents(holds))
 
-    def figures(self) -> dict[str, float]:
+    def react(self, rows: slice) -> None:
+        tested = self.past.item[rows][self.past.phase[rows] == Phase.TEST]
+        self._chances.append(self._chance[locate(self._items, tested)])
+        self._predictions.append(np.full(len(tested), self._predicted))
+
+    def report(self, outcome: Outcome, served: Served) -> None:
         """Eq. (4) by the forecasts, and with the test phase's requests as the popularity."""
-        test = self._setup.trace.phase == Phase.TEST
-        weight = np.ones(test.sum()) / max(test.sum(), 1)
-        return {
-            "offloading_probability": self._form.offloading(weight, self._chance[test]),
-            "predicted_offloading_probability": float(weight @ self._predicted[test]),
-        }
+        chance, predicted = np.concatenate(self._chances), np.concatenate(self._predictions)
+        weight = np.ones(len(chance)) / max(len(chance), 1)
+        outcome.record.metrics.update(
+            offloading_probability=self._form.offloading(weight, chance),
+            predicted_offloading_probability=float(weight @ predicted),
+        )
+        outcome.record.choices["network"] = _description(self.scenario.settings.probabilistic)
 
 
 def _lasting(demand: Demand) -> tuple[Demand, float]:
@@ -75,21 +72,6 @@ def _lasting(demand: Demand) -> tuple[Demand, float]:
     return replace(demand, requests=demand.steady), float(demand.steady_unlisted.sum())
 
 
-def _replay(setup: Setup, demands: Demands) -> Outcome:
-    planner = _Planner(setup)
-    outcome = strategy_of(Scheme(planner.plan, _FORECASTER)).replay(setup, demands)
-    outcome.record.figures.update(planner.figures())
-    outcome.record.choices["network"] = _description(setup.settings.probabilistic)
-    return outcome
-
-
-def _plan_next(
-    setup: Setup, demand: Demand | None, held: Contents, _: Mapping[str, Any]
-) -> Contents:
-    assert demand is not None
-    return _Planner(setup).plan(demand, held, setup.network)
-
-
 def _description(radio: RadioSettings) -> str:
     return (
         "The offloading probabilities are for a Poisson network with macro stations, helpers and "
@@ -97,6 +79,3 @@ def _description(radio: RadioSettings) -> str:
         f"{radio.user_density:g} and an SINR threshold of {radio.sinr_threshold_db:g} dB. "
         "All other figures are for the common network."
     )
-
-
-STRATEGY = Strategy(_replay, _FORECASTER, Deployment(_plan_next, score_contents))

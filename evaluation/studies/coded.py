@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Floats
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
+from cellcache.evaluation.plots import Plot, Point
+from cellcache.evaluation.study import Headline, Study, Trial, sweep
 from cellcache.placement.coded import schemes
 from cellcache.placement.coded.clusters import MACRO_COEFFICIENT, Layout
 from cellcache.placement.coded.delivery import Delivery, file_costs
-from cellcache.placement.coded.problem import CodedProblem, Solution, Storage, chance_asked
+from cellcache.placement.coded.problem import CodedProblem, CodedSolution, Storage, chance_asked
 from cellcache.placement.coded.programme import solve_programme
 
 _RADIUS_KM = 0.4
@@ -86,7 +87,7 @@ def _grid() -> Floats:
     return np.array(steps) * _RADIUS_KM / 3
 
 
-def _multicast_schemes(scenario: _Scenario) -> dict[str, Solution]:
+def _multicast_schemes(scenario: _Scenario) -> dict[str, CodedSolution]:
     problem = scenario.problem()
     uniform = schemes.solve_baseline(problem, by_popularity=False)
     # Relaxing whole-file multicast caching gives the programme of (3), solved here as such.
@@ -100,7 +101,7 @@ def _multicast_schemes(scenario: _Scenario) -> dict[str, Solution]:
     }
 
 
-def _cooperative_schemes(scenario: _Scenario) -> dict[str, Solution]:
+def _cooperative_schemes(scenario: _Scenario) -> dict[str, CodedSolution]:
     problem, layout = scenario.problem(), scenario.layout()
     costs = layout.macro_cost, layout.sharing_cost
     delivery = Delivery.of(*costs, multicast=True).with_cheap_links()
@@ -118,7 +119,7 @@ def _cooperative_schemes(scenario: _Scenario) -> dict[str, Solution]:
     }
 
 
-def _cluster_schemes(scenario: _Scenario) -> dict[str, Solution]:
+def _cluster_schemes(scenario: _Scenario) -> dict[str, CodedSolution]:
     problem, clusters = scenario.problem(), scenario.layout().clusters(_ANNULI, largest=4)
     return {
         _EQUAL: schemes.solve_cluster(problem, clusters),
@@ -135,14 +136,14 @@ class _Panels:
         self,
         title: str,
         unit: str,
-        solve: Callable[[_Scenario], dict[str, Solution]],
+        solve: Callable[[_Scenario], dict[str, CodedSolution]],
         base: _Scenario,
         quick: bool,
     ) -> None:
         self._title, self._unit, self._solve, self._quick = title, unit, cache(solve), quick
         self.base, self.solutions = base, self._solve(base)
 
-    def panel(self, name: str, parameter: str, *values: float, size: float | None = None) -> Figure:
+    def panel(self, name: str, parameter: str, *values: float, size: float | None = None) -> Plot:
         def measure(value: float) -> dict[str, float]:
             changes: dict[str, Any] = {parameter: value, "file_size": size}
             found = self._solve(replace(self.base, **changes))
@@ -150,7 +151,7 @@ class _Panels:
 
         points = sweep(values[: 1 if self._quick else None], measure)
         stem, title = f"fig{name}-{parameter.replace('_', '-')}", f"Fig. {name}: {self._title}"
-        return Figure(stem, title, _AXES[parameter], self._unit, points)
+        return Plot(stem, title, _AXES[parameter], self._unit, points)
 
     def ratios(self, figure: int, to: str) -> Iterator[Headline]:
         for series, solution in self.solutions.items():
@@ -159,7 +160,7 @@ class _Panels:
                 yield Headline(f"Fig. {figure}: {series} over {to}", ratio)
 
 
-def _figure_2(trial: Trial, files: int) -> Iterator[Figure | Headline]:
+def _figure_2(trial: Trial, files: int) -> Iterator[Plot | Headline]:
     base = _Scenario(trial.seed, cells=10, files=files, cache_share=0.25)
     panels = _Panels("multicast-aware caching", _LOAD, _multicast_schemes, base, trial.quick)
     yield panels.panel("2a", "cache_share", 0.05, 0.15, 0.25, 0.35, 0.5)
@@ -168,7 +169,7 @@ def _figure_2(trial: Trial, files: int) -> Iterator[Figure | Headline]:
     yield from panels.ratios(2, to=_MULTICAST)
 
 
-def _figure_3(trial: Trial, files: int) -> Iterator[Figure | Headline]:
+def _figure_3(trial: Trial, files: int) -> Iterator[Plot | Headline]:
     base = _Scenario(trial.seed, cells=10, files=files, cache_share=0.05)
     panels = _Panels("cooperative caching", _COST, _cooperative_schemes, base, trial.quick)
     sizes = base.problem().sizes
@@ -180,7 +181,7 @@ def _figure_3(trial: Trial, files: int) -> Iterator[Figure | Headline]:
     ]
     labels = "Cell, from the largest cache", "Cache size (share of the catalogue)"
     yield panels.panel("3a", "cache_share", 0.025, 0.05, 0.1, 0.2)
-    yield Figure("fig3b-cache-sizes", "Fig. 3b: how the budget is divided", *labels, shares, "bar")
+    yield Plot("fig3b-cache-sizes", "Fig. 3b: how the budget is divided", *labels, shares, "bar")
     yield panels.panel("3c", "skewness", 0.0, 1.0, 2.0)
     yield panels.panel("3d", "users", 2, 6, 10)
     yield panels.panel("3e", "files", files // 4, files // 2, files, size=250)
@@ -191,14 +192,14 @@ def _figure_3(trial: Trial, files: int) -> Iterator[Figure | Headline]:
         yield Headline(f"Fig. 3: uncoded (55) over coded (28) at {series}", ratio)
 
 
-def _uncoded_ratio(scenario: _Scenario, coded: Solution) -> float:
+def _uncoded_ratio(scenario: _Scenario, coded: CodedSolution) -> float:
     problem, layout = scenario.problem(), scenario.layout()
     delivery = Delivery.of(layout.macro_cost, layout.sharing_cost, True).with_cheap_links()
     costs = file_costs(delivery, problem.asked, coded.fractions, coded.reach, coded=False)
     return float(costs @ problem.sizes) / coded.objective
 
 
-def _figure_4(trial: Trial, files: int) -> Iterator[Figure | Headline]:
+def _figure_4(trial: Trial, files: int) -> Iterator[Plot | Headline]:
     base = _Scenario(trial.seed, cells=28, files=files, cache_share=0.25, on_grid=True)
     panels = _Panels("in-cluster caching", _COST, _cluster_schemes, base, trial.quick)
     layout = base.layout()
@@ -207,7 +208,7 @@ def _figure_4(trial: Trial, files: int) -> Iterator[Figure | Headline]:
         for number, cluster in enumerate(layout.clusters(_ANNULI, largest=4), start=1)
         for cell in cluster.cells
     ]
-    yield Figure("fig4a-clusters", "Fig. 4a: the clusters", "x (m)", "y (m)", stations, "map")
+    yield Plot("fig4a-clusters", "Fig. 4a: the clusters", "x (m)", "y (m)", stations, "map")
     yield panels.panel("4b", "cache_share", 0.05, 0.1, 0.15, 0.25, 0.35, 0.5)
     yield panels.panel("4c", "skewness", 0.0, 0.5, 1.0, 1.5, 2.0)
     yield panels.panel("4d", "users", 2, 4, 6, 8, 10)
@@ -219,7 +220,7 @@ def _figure_4(trial: Trial, files: int) -> Iterator[Figure | Headline]:
     yield Headline(f"Fig. 4: (39) with a budget per cluster over {_EQUAL}", ratio)
 
 
-def _run(trial: Trial) -> Iterator[Figure | Headline]:
+def _run(trial: Trial) -> Iterator[Plot | Headline]:
     files = 4 if trial.quick else 100
     yield from _figure_2(trial, files)
     yield from _figure_3(trial, files)

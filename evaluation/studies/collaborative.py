@@ -5,31 +5,88 @@ As in the paper, popularity is known: every scheme is planned and scored on the 
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.datasets.cells import macro_share
 from cellcache.datasets.ingest import ingest
-from cellcache.datasets.popularity import fit_mandelbrot_zipf
-from cellcache.datasets.settings import TraceSettings
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
-from cellcache.evaluation.studies._request_counts import (
-    PAPER_PLATEAU,
-    PAPER_SKEW,
-    RequestCounts,
-    mandelbrot_zipf,
-)
+from cellcache.datasets.settings import CellSettings, TraceSettings
+from cellcache.datasets.summary import fit_mandelbrot_zipf
+from cellcache.datasets.trace import Trace
+from cellcache.evaluation.plots import Plot, Point
+from cellcache.evaluation.study import Headline, Study, Trial, sweep
 from cellcache.placement.hierarchical.greedy import even_worth, greedy_plan
 from cellcache.placement.hierarchical.paper import paper_plan
-from cellcache.placement.hierarchical.problem import ORIGIN, Problem
+from cellcache.placement.hierarchical.problem import HierarchicalProblem
 from cellcache.placement.hierarchical.solver import solve_quickly
+from cellcache.placement.network import MACRO, ORIGIN
 
 _CELLS, _CACHE_PERCENT = 10, 5.0
 _CACHE_PERCENTS = (0.1, 0.3, 1.0, 2.0, 5.0, 10.0)
 _CELL_COUNTS = (5, 10, 15, 20)
 _MACRO_RATIOS = (1, 2, 4, 8)
 _FEMTO, _CELLS_ALONE, _OURS = "FemtoCaching", "Algorithm 1, no macro cache", "our solver, φ = 1"
+
+PAPER_SKEW, PAPER_PLATEAU = 1.76, 1.56
+_CONTENTS, _USERS, _REQUESTS, _SECONDS = 50_000, 4_298, 516_135, 7 * 86_400
+_MEDIAN_BYTES, _SIZE_SIGMA = 10_000, 1.5
+_MACRO_LINK, _CELL_LINK = 1e9 / 8, 0.1e9 / 8
+
+
+@dataclass(frozen=True)
+class RequestCounts:
+    user: Ints
+    item: Ints
+    size: Floats
+    seconds: float
+
+    @classmethod
+    def of(cls, trace: Trace) -> Self:
+        """The requests for a log's 50,000 most popular items."""
+        counts = np.bincount(trace.item)
+        top = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _CONTENTS)]
+        rank = np.full(len(counts), -1)
+        rank[top] = np.arange(len(top))
+        kept = rank[trace.item] >= 0
+        size, seconds = trace.catalog.size[top].astype(float), max(float(np.ptp(trace.time)), 1.0)
+        return cls(trace.user[kept], rank[trace.item[kept]], size, seconds)
+
+    @classmethod
+    def like_the_papers(cls, random: np.random.Generator, shrink: int = 1) -> Self:
+        """A stand-in for the IRCache week, with its counts. Sizes are log-normal, as on the web.
+
+        The paper's law would leave most of its contents without a request, so each gets one
+        and the other requests follow the law.
+        """
+        contents, requests = _CONTENTS // shrink, _REQUESTS // shrink
+        law = mandelbrot_zipf(contents, PAPER_SKEW, PAPER_PLATEAU)
+        item = np.repeat(np.arange(contents), 1 + random.multinomial(requests - contents, law))
+        size = np.ceil(random.lognormal(np.log(_MEDIAN_BYTES), _SIZE_SIGMA, contents))
+        return cls(random.integers(_USERS, size=requests), item, size, _SECONDS)
+
+    def by_station(self, cells: int, random: np.random.Generator) -> Floats:
+        """`[station, content]`, with users joining the tiers at random in the shares of (1)."""
+        to_macro = macro_share(CellSettings(cells=cells))
+        shares = [to_macro, *[(1 - to_macro) / cells] * cells]
+        station = random.choice(cells + 1, self.user.max() + 1, p=shares)[self.user]
+        pairs = station * len(self.size) + self.item
+        return (
+            np.bincount(pairs, minlength=(cells + 1) * len(self.size)).reshape(cells + 1, -1) * 1.0
+        )
+
+    def problem(
+        self, requests: Floats, cell_share: float, macro_ratio: float
+    ) -> HierarchicalProblem:
+        """The paper's fully connected network. The unit of time is the length of the log."""
+        capacity = np.full(len(requests), np.floor(cell_share * self.size.sum()))
+        capacity[MACRO] *= macro_ratio
+        link = np.full((len(requests), len(requests)), _CELL_LINK)
+        link[MACRO], link[:, MACRO] = _MACRO_LINK, 0
+        np.fill_diagonal(link, 0)
+        return HierarchicalProblem(self.size, requests, capacity, link * self.seconds)
 
 
 class _Score(NamedTuple):
@@ -38,13 +95,13 @@ class _Score(NamedTuple):
     requests: float
 
     @classmethod
-    def of(cls, problem: Problem, source: Ints) -> Self:
+    def of(cls, problem: HierarchicalProblem, source: Ints) -> Self:
         served = source != ORIGIN
         traffic = 100 * np.vdot(problem.load, served) / problem.load.sum()
         return cls(float(traffic), float(np.vdot(problem.request_rate, served)))
 
 
-def run(trial: Trial) -> Iterator[Figure | Headline]:
+def run(trial: Trial) -> Iterator[Plot | Headline]:
     random = np.random.default_rng(trial.seed)
     if trial.source:
         log = RequestCounts.of(ingest(TraceSettings(source=list(trial.source)))[0])
@@ -63,7 +120,7 @@ def run(trial: Trial) -> Iterator[Figure | Headline]:
     yield from _compared(by_cells, 6, "cells", "Femto cells", setting)
 
 
-def _popularity(log: RequestCounts, data: str) -> Iterator[Figure | Headline]:
+def _popularity(log: RequestCounts, data: str) -> Iterator[Plot | Headline]:
     counts = np.sort(np.bincount(log.item))[::-1]
     skew, plateau = fit_mandelbrot_zipf(counts)
     curves = {
@@ -74,7 +131,7 @@ def _popularity(log: RequestCounts, data: str) -> Iterator[Figure | Headline]:
     ranks = np.unique(np.geomspace(1, len(counts), 60).round().astype(int)).tolist()
     points = sweep(ranks, lambda rank: {name: curve[rank - 1] for name, curve in curves.items()})
     title = f"Fig. 3: popularity in {data}"
-    yield Figure("fig3-popularity", title, "Rank", "Share of requests", points, "line", True, True)
+    yield Plot("fig3-popularity", title, "Rank", "Share of requests", points, "line", True, True)
     yield Headline("fig3 fitted skew", skew)
     yield Headline("fig3 fitted plateau", plateau)
     misplaced = np.abs(curves["requests"] - curves["fitted law"]).sum() / 2
@@ -84,7 +141,7 @@ def _popularity(log: RequestCounts, data: str) -> Iterator[Figure | Headline]:
 
 
 def _scores(log: RequestCounts, requests: Floats, cache_percent: float) -> dict[str, _Score]:
-    def problem(macro_ratio: float) -> Problem:
+    def problem(macro_ratio: float) -> HierarchicalProblem:
         return log.problem(requests, cache_percent / 100, macro_ratio)
 
     one_tier = problem(0)
@@ -97,7 +154,7 @@ def _scores(log: RequestCounts, requests: Floats, cache_percent: float) -> dict[
 
 def _compared(
     scores: Mapping[Any, dict[str, _Score]], first: int, stem: str, x_label: str, setting: str
-) -> Iterator[Figure | Headline]:
+) -> Iterator[Plot | Headline]:
     """A figure of traffic and one of requests, each with the paper's "up to" gains."""
     labels = {"traffic": "Traffic offloaded (%)", "requests": "Requests served by caches"}
     for number, (measure, y_label) in enumerate(labels.items(), start=first):
@@ -111,7 +168,7 @@ def _compared(
             for x, y in zip(scores, curve, strict=True)
         ]
         name, title = f"fig{number}-{measure}-by-{stem}", f"Fig. {number}: {setting}"
-        yield Figure(name, title, x_label, y_label, points, log_x=stem == "cache-size")
+        yield Plot(name, title, x_label, y_label, points, log_x=stem == "cache-size")
         pairs = [(_paper(r), base) for base in (_FEMTO, _CELLS_ALONE) for r in _MACRO_RATIOS]
         for scheme, base in [*pairs, (_OURS, _paper(1))]:
             serving = curves[base] > 0
@@ -126,3 +183,9 @@ def _paper(macro_ratio: int) -> str:
 
 
 STUDY = Study(run, seeds=5, reads_log=True)
+
+
+def mandelbrot_zipf(contents: int, skew: float, plateau: float) -> Floats:
+    """P_f of (2), by rank."""
+    weight = (np.arange(1, contents + 1) + plateau) ** -skew
+    return weight / weight.sum()

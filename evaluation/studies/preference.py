@@ -8,23 +8,27 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from cellcache.datasets.ingest import ingest
+from cellcache.datasets.ingest import append_rows, empty_trace, ingest
+from cellcache.datasets.labels import Labels
+from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.trace import Trace
-from cellcache.evaluation.outcome import Outcome
+from cellcache.datasets.slots import cut
+from cellcache.datasets.trace import MACRO_NAME, Setup, Trace
+from cellcache.errors import InputError
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.plots import Plot, Point
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
-from cellcache.evaluation.studies._nine_users import MEAN_FILM_MB, nine_users
+from cellcache.evaluation.study import Headline, Study, Trial, sweep
 from cellcache.models.forecasting import forecast
 from cellcache.models.settings import ModelSettings
 from cellcache.models.training import train
 from cellcache.placement.network import MACRO
 
 _PAPER = "preference"
-_RIVALS = ("lru", "random", "lfu", "popular", "s3fifo-pooled", "proactive")
-_STRATEGIES = (_PAPER, *_RIVALS, "infinite")
+_OPPONENTS = ("lru", "random", "lfu", "popular", "s3fifo-pooled", "proactive")
+_STRATEGIES = (_PAPER, *_OPPONENTS, "infinite")
 _SLOTS = 60
 _CELL_GB, _MACRO_GB = 30, 60
 _CELL_SIZES, _MACRO_SIZES = (10, 30, 50), (20, 60, 100)
@@ -38,8 +42,19 @@ _Y_LABELS = {
 
 _Outcomes = Mapping[str, Outcome]
 
+_CELLS, _USERS_PER_CELL = 3, 3
+_BUSIEST = 50
+MEAN_FILM_MB = 50
+"""Megabits. The paper gives no sizes; with these its method's delay is near the 10 s it shows."""
+_DAY = 86_400
+_PARAMETERS = {
+    "catalog": {"size": "3.125MB..9.375MB"},
+    "split": {"validation_from": "50%", "test_from": "60%"},
+    "update": {"every": "1d"},
+}
 
-def run(trial: Trial) -> Iterator[Figure | Headline]:
+
+def run(trial: Trial) -> Iterator[Plot | Headline]:
     log = ingest(TraceSettings(source=list(trial.source or ["sample"])))[0]
     trace = nine_users(log, 10 if trial.quick else _SLOTS, trial.seed)
     step = 2 if trial.quick else 1
@@ -55,7 +70,7 @@ def run(trial: Trial) -> Iterator[Figure | Headline]:
     usual = f"caches of {_CELL_GB} Gb and {_MACRO_GB} Gb"
     title, y_label = f"Fig. 3: {usual}", "Mean delay so far (s)"
     points = _delay_so_far(at_usual)
-    yield Figure("fig3-delay-by-slot", title, "Slots since the placement", y_label, points)
+    yield Plot("fig3-delay-by-slot", title, "Slots since the placement", y_label, points)
     cell = by_cell, "Each small cell's cache (Gb)", f"a macro cache of {_MACRO_GB} Gb"
     macro = by_macro, "Macro cache (Gb)", f"small cells of {_CELL_GB} Gb"
     film = by_film, "Mean size of a film (Mb)", usual
@@ -75,9 +90,9 @@ def run(trial: Trial) -> Iterator[Figure | Headline]:
 
 def _swept(
     name: str, title: str, figure: str, runs: Mapping[int, _Outcomes], x_label: str, setting: str
-) -> Figure:
+) -> Plot:
     points = sweep(runs, lambda x: _figure(runs[x], figure))
-    return Figure(name, f"{title}: {setting}", x_label, _Y_LABELS[figure], points)
+    return Plot(name, f"{title}: {setting}", x_label, _Y_LABELS[figure], points)
 
 
 def _forecasts(trace: Trace, seed: int, folder: Path) -> dict[str, Path]:
@@ -105,7 +120,7 @@ def _figure(outcomes: _Outcomes, figure: str) -> dict[str, float]:
     if figure == "origin_share":
         requested = outcomes[_PAPER].tables["cells"]["bytes"].sum()
         return {name: sent / requested for name, sent in _figure(outcomes, "origin_bytes").items()}
-    return {name: outcome.record.figures[figure] for name, outcome in outcomes.items()}
+    return {name: outcome.record.metrics[figure] for name, outcome in outcomes.items()}
 
 
 def _delay_so_far(outcomes: _Outcomes) -> list[Point]:
@@ -119,12 +134,43 @@ def _delay_so_far(outcomes: _Outcomes) -> list[Point]:
 
 
 def _gains(label: str, runs: list[_Outcomes], figure: str, sign: int) -> Iterator[Headline]:
-    """How the paper's method compares with each rival, on the mean of `runs`."""
+    """How the paper's method compares with each opponent, on the mean of `runs`."""
     total = {name: sum(_figure(each, figure)[name] for each in runs) for name in _STRATEGIES}
-    for rival in _RIVALS:
-        if total[rival]:
-            gain = sign * 100 * (total[_PAPER] / total[rival] - 1)
-            yield Headline(f"{label} against {rival} (%)", gain)
+    for opponent in _OPPONENTS:
+        if total[opponent]:
+            gain = sign * 100 * (total[_PAPER] / total[opponent] - 1)
+            yield Headline(f"{label} against {opponent} (%)", gain)
 
 
 STUDY = Study(run, seeds=5, reads_log=True)
+
+
+def nine_users(log: Trace, slots: int, seed: int) -> Trace:
+    """Nine of the 50 busiest users, and films of 25 to 75 Mb.
+
+    MovieLens users rate in bursts that are years apart, while the paper's are active together.
+    So each user's requests are spread, in their own order, over the same `slots` days.
+    """
+    counts = np.bincount(log.user)
+    busiest = np.argsort(-counts, kind="stable")[: min(_BUSIEST, np.count_nonzero(counts >= 10))]
+    if len(busiest) < _CELLS * _USERS_PER_CELL or np.isnan(log.rating).all():
+        raise InputError(
+            "The study 'preference' needs nine users with ten ratings or more. "
+            "Give it a MovieLens edition, or leave out the source."
+        )
+    random = np.random.default_rng(seed)
+    users = random.choice(busiest, _CELLS * _USERS_PER_CELL, replace=False)
+    row = np.concatenate([np.flatnonzero(log.user == user) for user in users])
+    time = np.concatenate([np.sort(random.random(count)) for count in counts[users]]) * slots * _DAY
+    station = np.repeat(np.arange(len(users), dtype=np.int32) // _USERS_PER_CELL + 1, counts[users])
+    order = np.argsort(time)
+    row, time, station = row[order], time[order], station[order]
+
+    user, item = Labels(log.user[row], log.user_ids), Labels(log.item[row], log.catalog.ids)
+    settings = TraceSettings.model_validate(_PARAMETERS | {"seed": seed})
+    _, days, phase = cut(time, settings)
+    stations = (MACRO_NAME, *(f"cell{cell + 1}" for cell in range(_CELLS)))
+    empty = empty_trace(stations, days, Setup(listing=log.setup.listing))
+    return append_rows(
+        empty, Rows(time, user, item, log.rating[row]), station, phase, None, settings
+    )

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Floats
-from cellcache.evaluation.probabilistic.poisson_network import simulate_offloading
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
+from cellcache.evaluation.plots import Plot, Point
+from cellcache.evaluation.studies.poisson_network import simulate_offloading
+from cellcache.evaluation.study import Headline, Study, Trial, sweep
 from cellcache.placement.probabilistic.ascent import FINE
-from cellcache.placement.probabilistic.closed_form import ClosedForm
 from cellcache.placement.probabilistic.policies import chances
-from cellcache.placement.probabilistic.settings import Policy, RadioSettings
+from cellcache.placement.probabilistic.problem import ClosedForm
+from cellcache.placement.settings import PolicyName, RadioSettings
 
 _FILES, _CACHE = 1000, 100
 _DROPS, _QUICK_DROPS = 50, 2
-_SERIES: dict[Policy, str] = {
+_SERIES: dict[PolicyName, str] = {
     "optimal": "Optimal",
     "lower-bound": "Lower-bound policy (10)",
     "popular": "Popular",
@@ -30,7 +31,7 @@ _THRESHOLD = "SINR threshold (dB)"
 _THRESHOLDS = range(-20, 11, 5)
 _HELPER_DENSITIES = (1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000)
 
-Results = Iterator[Figure | Headline]
+Results = Iterator[Plot | Headline]
 
 
 class _Case(NamedTuple):
@@ -43,17 +44,17 @@ class _Case(NamedTuple):
         weight = np.arange(1.0, _FILES + 1) ** -self.skew
         return weight / weight.sum()
 
-    def offloading(self, policy: Policy) -> float:
+    def offloading(self, policy: PolicyName) -> float:
         return ClosedForm.of(self.radio).offloading(self.popularity, _chance(self, policy))
 
     def by_policy(self) -> dict[str, float]:
         return {series: self.offloading(policy) for policy, series in _SERIES.items()}
 
-    def loss(self, policy: Policy) -> float:
+    def loss(self, policy: PolicyName) -> float:
         """The share of the optimum that `policy` gives away."""
         return 1 - self.offloading(policy) / self.offloading("optimal")
 
-    def simulated(self, policy: Policy, trial: Trial) -> float:
+    def simulated(self, policy: PolicyName, trial: Trial) -> float:
         drops = _QUICK_DROPS if trial.quick else _DROPS
         # Each point gets networks of its own, so that the errors of a curve are independent.
         point = (trial.seed, self.skew, self.radio.sinr_threshold_db, list(_SERIES).index(policy))
@@ -69,7 +70,7 @@ def _case(skew: float, **radio: float) -> _Case:
 
 
 @cache
-def _chance(case: _Case, policy: Policy) -> Floats:
+def _chance(case: _Case, policy: PolicyName) -> Floats:
     given = (ClosedForm.of(case.radio), case.popularity, np.ones(_FILES), _CACHE)
     return chances(policy, *given, FINE)
 
@@ -83,7 +84,7 @@ def _threshold(trial: Trial, panel: str, skew: float) -> Results:
     simulated = {db: case.simulated("optimal", trial) for db, case in cases.items()}
     points = sweep(cases, lambda db: cases[db].by_policy() | {"Optimal, simulated": simulated[db]})
     title = f"Fig. 1: the SINR threshold, at Zipf skew {skew}"
-    yield Figure(f"fig1{panel}-threshold", title, _THRESHOLD, _OFFLOADING, points)
+    yield Plot(f"fig1{panel}-threshold", title, _THRESHOLD, _OFFLOADING, points)
     errors = [simulated[db] - case.offloading("optimal") for db, case in cases.items()]
     yield Headline(f"Skew {skew}: simulated minus closed form", float(np.mean(errors)))
     worst = max(case.loss("lower-bound") for case in cases.values())
@@ -100,13 +101,13 @@ def _other_policies(trial: Trial) -> Results:
         points += [Point("Closed form (4)", series, exact), Point("Simulated", series, simulated)]
         yield Headline(f"{series}: simulated minus closed form", simulated - exact)
     title = "Every policy simulated, at the defaults and Zipf skew 0.5"
-    yield Figure("fig1c-simulation", title, "Policy", _OFFLOADING, points, kind="bar")
+    yield Plot("fig1c-simulation", title, "Policy", _OFFLOADING, points, kind="bar")
 
 
 def _helper_density() -> Results:
     points = _along(1, "small_station_density", _HELPER_DENSITIES)
     title = "Fig. 2: the helpers' density, at 25 users per macro station and Zipf skew 1"
-    yield Figure(
+    yield Plot(
         "fig2-helper-density", title, "Helpers per macro station", _OFFLOADING, points, log_x=True
     )
     for density in (5, 25, 250, 10_000):
@@ -124,13 +125,13 @@ def _power() -> Results:
         yield Headline(f"{series}: files ever stored", float(np.sum(chance > 1e-3)))
         yield Headline(f"{series}: files stored everywhere", float(np.sum(chance > 0.999)))
     title = "Fig. 3: transmit power and the optimal policy, at Zipf skew 1"
-    yield Figure("fig3-power", title, "File, by popularity", "Caching probability", points)
+    yield Plot("fig3-power", title, "File, by popularity", "Caching probability", points)
 
 
 def _bias() -> Results:
     points = _along(0.5, "small_station_bias_db", range(0, 41, 2))
     title = "Fig. 4: the helpers' bias, at Zipf skew 0.5"
-    yield Figure("fig4-bias", title, "Helpers' bias (dB)", _OFFLOADING, points)
+    yield Plot("fig4-bias", title, "Helpers' bias (dB)", _OFFLOADING, points)
     for series in _SERIES.values():
         curve = [point for point in points if point.series == series]
         peak = max(curve, key=lambda point: point.y)
@@ -142,10 +143,12 @@ def _flat_popularity() -> Results:
     cases = {
         db: _case(0, sinr_threshold_db=db, small_station_bias_db=20) for db in range(-10, 31, 4)
     }
-    rivals: tuple[Policy, ...] = ("lower-bound", "popular")
-    points = sweep(cases, lambda db: {_SERIES[name]: 100 * cases[db].loss(name) for name in rivals})
+    opponents: tuple[PolicyName, ...] = ("lower-bound", "popular")
+    points = sweep(
+        cases, lambda db: {_SERIES[name]: 100 * cases[db].loss(name) for name in opponents}
+    )
     title = "Beyond the paper: equally popular files, at a bias of 20 dB"
-    yield Figure("fig5-flat-popularity", title, _THRESHOLD, "Loss against the optimum (%)", points)
+    yield Plot("fig5-flat-popularity", title, _THRESHOLD, "Loss against the optimum (%)", points)
     worst = max(case.loss("lower-bound") for case in cases.values())
     yield Headline("Flat popularity: largest loss of the lower-bound policy", worst)
 

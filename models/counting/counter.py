@@ -1,16 +1,29 @@
-"""The forecaster that only counts. The others build on it."""
+"""The forecaster that only counts, and its tuning. The other forecasters build on it."""
+
+from itertools import pairwise
 
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting import tuning
-from cellcache.models.counting.decay import Leaders
-from cellcache.models.counting.popularity import Popularity
-from cellcache.models.counting.volume import HALF_LIVES, Volume, slot_seconds
+from cellcache.demand import Outlook
+from cellcache.models.counting.counts import (
+    HALF_LIVES,
+    DecayedCounts,
+    Popularity,
+    TopKeys,
+    Volume,
+    slot_seconds,
+)
 from cellcache.models.forecaster import Forecaster, Weights
-from cellcache.models.outlook import Outlook
 from cellcache.models.settings import ModelSettings
+
+_CACHE_SHARES = np.array([0.005, 0.01, 0.02, 0.035, 0.05, 0.1])
+_SHRINKAGES = 4.0 ** np.arange(16, -1, -1)
+_MOST_SLOTS = 400
+_MOST_RANKED = 10_000_000
+"""Items times slots, per half-life tried."""
+_VOLUME_SLOTS = 1000
 
 
 class Counter(Forecaster):
@@ -30,7 +43,7 @@ class Counter(Forecaster):
 
     def _recount(self, half_life: float) -> None:
         self.popularity = Popularity(self.past, half_life, self.local)
-        self._leaders = Leaders(self.popularity.network)
+        self._leaders = TopKeys(self.popularity.network)
         self._leaders.update(np.arange(0), self.past.catalog.known_before(len(self.past)))
 
     def observe(self, past: Trace) -> None:
@@ -41,12 +54,12 @@ class Counter(Forecaster):
         self._leaders.update(past.item[first:], past.catalog.known_before(len(past)))
 
     def tune(self, since: int) -> dict[str, float]:
-        half_life = tuning.best_half_life(self.past, since)
-        self._volume_mix = tuning.best_volume_mix(self.past, since)
+        half_life = best_half_life(self.past, since)
+        self._volume_mix = best_volume_mix(self.past, since)
         self._recount(half_life)
         if not self.local:
             return {"half_life_requests": half_life}
-        self._shrinkage = tuning.best_shrinkage(self.past, since, half_life)
+        self._shrinkage = best_shrinkage(self.past, since, half_life)
         return {"half_life_requests": half_life, "shrinkage_requests": self._shrinkage}
 
     def weights(self) -> Weights:
@@ -93,3 +106,85 @@ class Counter(Forecaster):
             memory=memory,
             half_life=memory / self.volume.typical,
         )
+
+
+class GlobalCounter(Counter):
+    """The network's decayed counts: every cell gets the same ranking."""
+
+    local = False
+
+
+def _trial_slots(past: Trace, since: int) -> list[tuple[int, int]]:
+    """First and end rows of slots from `since` on, drawn evenly over the requests."""
+    bounds = past.slot_bounds[past.slot_bounds >= max(since, 1)]
+    chosen: Ints = np.arange(max(len(bounds) - 1, 0))
+    most = min(max(_MOST_RANKED // max(past.catalog.known_before(len(past)), 1), 4), _MOST_SLOTS)
+    if len(chosen) > most:
+        rows = np.linspace(bounds[0], len(past) - 1, most)
+        chosen = np.unique(np.searchsorted(bounds, rows, side="right") - 1)
+    return [(int(bounds[k]), int(bounds[k + 1])) for k in chosen]
+
+
+def best_half_life(past: Trace, since: int) -> float:
+    """The half-life in requests with the most hits, over caches of 0.5% to 10% of the items."""
+    slots = _trial_slots(past, since)
+    longest = max(len(past), 64).bit_length()
+    # From long to short, so that a tie goes to the longer memory.
+    half_lives = [2.0**power for power in range(longest, max(longest - 13, 4), -1)]
+    hits = np.array([_hits(past, slots, half_life) for half_life in half_lives])
+    # Neighbours vote too: the curve is flat near its top, where noise would decide.
+    padded = np.pad(hits, 1, mode="edge")
+    return half_lives[int(np.argmax(4 * hits + padded[2:] + padded[:-2]))]
+
+
+def _hits(past: Trace, slots: list[tuple[int, int]], half_life: float) -> int:
+    counts = DecayedCounts(len(past.catalog), half_life)
+    counted = hits = 0
+    for first, end in slots:
+        counts.add(past.item[counted:first], np.arange(counted, first), first)
+        counted = first
+        known = past.catalog.known_before(first)
+        ranked = np.sort(counts.unscaled[:known].astype(np.float32))
+        best_left_out = ranked[
+            np.maximum(known - 1 - np.ceil(known * _CACHE_SHARES), 0).astype(int)
+        ]
+        asked = counts.unscaled[past.item[first:end]].astype(np.float32)
+        hits += int(np.count_nonzero(asked[:, None] > best_left_out))
+    return hits
+
+
+def best_shrinkage(past: Trace, since: int, half_life: float) -> float:
+    """The weight of the network's shares, in requests, under which the slots were likeliest."""
+    popularity = Popularity(past.head(0), half_life, local=True)
+    likelihood = np.zeros(len(_SHRINKAGES))
+    for first, end in _trial_slots(past, since):
+        popularity.observe(past.head(first))
+        rows = np.arange(first, end, 1 + (end - first) // 20_000)
+        rows = rows[past.item[rows] < past.catalog.known_before(first)]
+        item, station = past.item[rows], past.station[rows]
+        own = popularity.local_counts(item)[station, np.arange(len(rows))]
+        counts = own[:, None] + popularity.shares(item)[:, None] * _SHRINKAGES
+        totals = popularity.local_totals[station, None] + _SHRINKAGES
+        likelihood += np.log(counts / totals).sum(axis=0)
+    return float(_SHRINKAGES[np.argmax(likelihood)])
+
+
+def best_volume_mix(past: Trace, since: int) -> Floats:
+    """Weights of the moving averages of `Volume` under which the stations' loads were likeliest."""
+    bounds = past.slot_bounds[past.slot_bounds >= max(since, 1)][-_VOLUME_SLOTS:]
+    stations = len(past.stations)
+    volume = Volume(stations)
+    mix = np.full(len(HALF_LIVES), 1 / len(HALF_LIVES))
+    if len(bounds) < 2:
+        return mix
+    averages, loads = [], []
+    for first, end in pairwise(bounds):
+        volume.observe(past.head(first))
+        averages.append(volume.rates().T)
+        known = past.item[first:end] < past.catalog.known_before(first)
+        loads.append(np.bincount(past.station[first:end][known], minlength=stations))
+    average, load = np.concatenate(averages) + 1e-9, np.concatenate(loads)
+    for _ in range(100):  # Expectation-maximisation for a sum of Poisson rates.
+        mix = mix * ((load / (average @ mix)) @ average) / average.sum(axis=0) + 1e-6
+        mix /= mix.sum()
+    return mix

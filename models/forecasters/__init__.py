@@ -1,1 +1,8 @@
-"""One forecaster per module; the module's name is the forecaster's."""
+"""The forecasters. Each is a subclass of `Forecaster`."""
+
+from cellcache.plugins import register
+
+register("forecaster", "decayed", "cellcache.models.counting.counter:Counter")
+register("forecaster", "global-counts", "cellcache.models.counting.counter:GlobalCounter")
+register("forecaster", "preference", ".preference:Preference", needs_training=True)
+register("forecaster", "learned", ".learned:Learned", needs_training=True)

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Ints, union
 from cellcache.datasets.trace import Trace
+from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
 from cellcache.models.forecaster import Weights
-from cellcache.models.outlook import Outlook, union
 from cellcache.models.preferences.profiles import Profiles
-from cellcache.models.preferences.scores import CellScores
-from cellcache.models.preferences.similar import SimilarUsers, scrambled
+from cellcache.models.preferences.scores import CellScores, SimilarUsers, scrambled
 from cellcache.models.rating.fitting import retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ModelSettings
-
-NEEDS_TRAINING = True
 
 
 class Preference(Counter):
@@ -40,9 +37,9 @@ class Preference(Counter):
 
     def learn(self, since: int) -> dict[str, float]:
         settings = self.settings
-        self._model, figures = retrain(self._model, self.past, settings.rating, settings.seed)
+        self._model, metrics = retrain(self._model, self.past, settings.rating, settings.seed)
         self._scores = None
-        return figures
+        return metrics
 
     def weights(self) -> Weights:
         return super().weights() | self._model.weights()
@@ -61,6 +58,3 @@ class Preference(Counter):
         # The update phase weighs what was just requested against what is held.
         just_requested = past.item[self.volume.slot_start :]
         return self.spread(items, scores).leading(self.candidates, also=just_requested)
-
-
-FORECASTER = Preference

@@ -1,13 +1,12 @@
 """Activity, popularity, genre preference and genre rating (Section IV-B)."""
 
-import numba
 import numpy as np
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Floats, Ints, union
+from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
 from cellcache.models.history import ListArrays, Lists, grown, leading_genres
-from cellcache.models.outlook import union
-from cellcache.models.rating.table import implicit_rating
+from cellcache.models.rating.model import implicit_rating
 
 _REPEATS_TOLD_APART = 16
 
@@ -83,7 +82,7 @@ class Profiles:
         }
 
 
-@numba.njit(cache=True)
+@kernel(allocates=True)
 def _take_in(
     users: Ints,
     histories: ListArrays,

@@ -11,9 +11,8 @@ from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.models.optimiser import Adam, device
 from cellcache.models.rating import objective
-from cellcache.models.rating.model import RatingModel
-from cellcache.models.rating.pairs import Pairs
-from cellcache.models.rating.table import Ratings
+from cellcache.models.rating.model import RatingModel, Ratings
+from cellcache.models.rating.objective import Pairs
 from cellcache.models.settings import RatingSettings
 from cellcache.progress import progress
 
@@ -154,5 +153,5 @@ def retrain(
         return model, {}
     new = Ratings.of(past, max(model.rows, len(past) - settings.window))
     warmed = _warm_start(model, recent_ratings(past, settings), settings, seed)
-    figures = {"rating_rmse_before": model.rmse(new), "rating_rmse_after": warmed.rmse(new)}
-    return replace(warmed, rows=len(past)), figures
+    metrics = {"rating_rmse_before": model.rmse(new), "rating_rmse_after": warmed.rmse(new)}
+    return replace(warmed, rows=len(past)), metrics

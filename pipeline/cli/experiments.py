@@ -16,8 +16,8 @@ from cellcache.pipeline.cli.options import (
     Scheduler,
     WorkerCount,
     overrides,
-    print_figures,
     print_json,
+    print_metrics,
 )
 from cellcache.progress import log
 
@@ -86,9 +86,9 @@ def study(
     quick: Annotated[bool, Option("--quick", help="A tiny size, to try it out.")] = False,
     tracking: Annotated[bool, Option(help="Log it to MLflow.")] = True,
 ) -> None:
-    """Redraw a paper's figures, with their data."""
+    """Redraw a paper's plots, with their data."""
     folder = out or Path("studies", name)
-    print_figures(
+    print_metrics(
         cellcache.study(
             name, out=folder, source=source, seed=seed, seeds=seeds, quick=quick, tracking=tracking
         )

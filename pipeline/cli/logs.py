@@ -24,7 +24,7 @@ def inspect(
     sources: Sources, as_json: AsJson = False, params: ParamsFile = None, sets: Assignments = None
 ) -> None:
     """Say what a log holds, and what was dropped."""
-    from cellcache.pipeline.inspecting import describe
+    from cellcache.pipeline.logs import describe
 
     facts = cellcache.inspect(sources, params=params, overrides=overrides(sets))
     if as_json:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from cellcache.errors import InputError
-from cellcache.pipeline.cli import experiments, logs, packets, runs, warm
+from cellcache.pipeline.cli import deploy, experiments, logs, runs
 from cellcache.progress import log, log_to_stderr
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (runs, warm, logs, experiments, packets):
+for group in (runs, deploy, logs, experiments):
     app.add_typer(group.commands)
 
 

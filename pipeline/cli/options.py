@@ -40,8 +40,8 @@ def print_json(value: Any, indent: int | None = 1) -> None:
     print(json.dumps(value, indent=indent, allow_nan=False, default=lambda number: number.item()))
 
 
-def print_figures(figures: dict[str, Any]) -> None:
-    width = max(map(len, figures), default=0)
-    for name, value in figures.items():
+def print_metrics(metrics: dict[str, Any]) -> None:
+    width = max(map(len, metrics), default=0)
+    for name, value in metrics.items():
         shown = f"{value:,.0f}" if value == int(value) or abs(value) >= 1e4 else f"{value:.4g}"
         print(f"{name:<{width}}  {shown}")

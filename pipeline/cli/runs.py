@@ -16,8 +16,8 @@ from cellcache.pipeline.cli.options import (
     Sources,
     WorkerCount,
     overrides,
-    print_figures,
     print_json,
+    print_metrics,
 )
 
 commands = Typer()
@@ -39,7 +39,7 @@ def run(
     workers: WorkerCount = None,
 ) -> None:
     """Run all stages in one process, and compare the strategies."""
-    from cellcache.pipeline.summary import comparison_table
+    from cellcache.pipeline.runs.summary import comparison_table
 
     folder = out.resolve()
     cellcache.run(
@@ -58,8 +58,8 @@ def update(
     sources: Sources, out: RunOut, as_json: AsJson = False, sets: Assignments = None
 ) -> None:
     """Add new requests to a run, retrain, and write the next plan."""
-    figures = cellcache.update(sources, out=out, overrides=overrides(sets))
-    (print_json if as_json else print_figures)(figures)
+    metrics = cellcache.update(sources, out=out, overrides=overrides(sets))
+    (print_json if as_json else print_metrics)(metrics)
 
 
 @commands.command()
@@ -68,7 +68,7 @@ def rollback(
     to: Annotated[int | None, Option(metavar="VERSION", help="Default: the one before.")] = None,
 ) -> None:
     """Make an earlier model the champion again, and plan with it."""
-    print_figures(cellcache.rollback(out=out, to=to))
+    print_metrics(cellcache.rollback(out=out, to=to))
 
 
 @commands.command(hidden=True)

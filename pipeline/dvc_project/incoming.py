@@ -3,10 +3,10 @@
 import shutil
 from pathlib import Path
 
-from cellcache.datasets.sources import fingerprint
-from cellcache.pipeline.manifest import Manifest, read_manifest
+from cellcache.datasets.readers.sources import fingerprint
 from cellcache.pipeline.params import Params
-from cellcache.pipeline.publishing import SEAL, locked
+from cellcache.pipeline.runs.folder import Manifest, read_manifest
+from cellcache.pipeline.runs.publishing import MANIFEST, locked
 from cellcache.progress import log
 
 
@@ -17,8 +17,8 @@ def fold_incoming(params: Params, results: Path, incoming: Path, live: Path) -> 
     if not new:
         return
     # Imported late, as most runs of this stage have nothing to fold.
-    from cellcache.datasets.extension import in_time_order
-    from cellcache.pipeline.updating import take_in
+    from cellcache.datasets.ingest import in_time_order
+    from cellcache.pipeline.update import take_in
 
     for name in in_time_order(new, params):
         log.info("update: taking in %s", name)
@@ -35,7 +35,7 @@ def _start_from(results: Path, live: Path, available: set[str]) -> set[str]:
     """Make `live` descend from `results`. Returns the hashes of the files that it has taken in."""
     base = read_manifest(results)
     with locked(live) as folder:
-        if (live / SEAL).exists():
+        if (live / MANIFEST).exists():
             standing = read_manifest(live)
             if standing.origin == base.origin:
                 return _folded(standing)
@@ -44,7 +44,7 @@ def _start_from(results: Path, live: Path, available: set[str]) -> set[str]:
                 hidden = shutil.ignore_patterns(".cellcache-*")
                 shutil.copytree(live, kept, ignore=hidden, dirs_exist_ok=True)
                 log.warning("%s holds requests that incoming/ lacks; it is kept as %s.", live, kept)
-        for name in (*base.files, SEAL):
+        for name in (*base.files, MANIFEST):
             (folder.draft / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(results / name, folder.draft / name)
         folder.publish()

@@ -1,44 +1,57 @@
-"""Writes a DVC project."""
+"""Writes a DVC project: `dvc.yaml` from the table of stages, and a commented `params.yaml`."""
 
+import io
 import shlex
 import sysconfig
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from jinja2 import StrictUndefined, Template
+from pydantic import BaseModel
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
 
-from cellcache.datasets.settings import CellSettings, TraceSettings
+from cellcache import plugins
 from cellcache.errors import InputError
-from cellcache.evaluation.settings import NetworkSettings, SimulationSettings
-from cellcache.models.forecasting import PACKAGE, needs_training
-from cellcache.pipeline.dvc_project.params_file import default_params_text
-from cellcache.pipeline.params import PathName
-from cellcache.plugins import plugin_names
+from cellcache.models.forecasting import needs_training
+from cellcache.pipeline.params import Params, PathName, load_params, section_of
+from cellcache.pipeline.stages.table import STAGES
 from cellcache.progress import log
 
 CODE_FOLDERS = ("core", "datasets", "models", "placement", "evaluation", "pipeline")
 _DVC_CONFIG = "[core]\n    analytics = false\n    check_update = false\n"
 _IGNORED_BY_DVC = ("__pycache__/", "*.egg-info/", ".cellcache-*", ".*.draft/")
+_PLOTS = {
+    "train": "title: Training of the rating model",
+    "simulate": "y: slot_hit_ratio, x_label: slot, y_label: hit ratio",
+}
 _EMPTY_FOLDERS = ("data", "incoming", "mlruns")
 _IGNORED_BY_GIT = (
     *("/work/", "/results/", "/live/", "/live-*/", "/dvc_plots/", "/mlflow.db*"),
     *(rule for name in _EMPTY_FOLDERS for rule in (f"/{name}/*", f"!/{name}/.gitkeep")),
 )
 
+_FIRST = ("source", "seed", "strategies", "deploy", "network", "objective", "fill", "update")
+
 
 def init(folder: PathName = ".") -> None:
-    """Make `folder` a project that `dvc repro` runs. An existing `params.yaml` is kept."""
+    """Make `folder` a project that `dvc repro` runs.
+
+    An existing project keeps its `params.yaml`, and gets a stage for each new forecaster.
+    """
     root = Path(folder)
     pipeline, text = root / "dvc.yaml", pipeline_text(sysconfig.get_path("scripts"))
     if root.exists() and not root.is_dir():
         raise InputError(f"{root} is a file; give a folder.")
-    if pipeline.exists() and pipeline.read_bytes() != text.encode():
-        raise InputError(f"{pipeline} exists. Move it away to get a new one, or use a new folder.")
+    if pipeline.exists():
+        _add_forecasters(pipeline)
     in_git = any((each / ".git").exists() for each in (root.resolve(), *root.resolve().parents))
     contents = {
         "dvc.yaml": text,
-        "params.yaml": default_params_text(),
+        "params.yaml": params_text(Params()),
         ".dvc/config": _DVC_CONFIG + ("" if in_git else "    no_scm = true\n"),
         ".dvc/.gitignore": "/config.local\n/tmp\n/cache\n",
     } | {f"{name}/.gitkeep": "" for name in _EMPTY_FOLDERS}
@@ -55,29 +68,47 @@ def pipeline_text(scripts: str, code_folders: Sequence[str] = ()) -> str:
     """`dvc.yaml`, for a cellcache in the folder `scripts` whose source is in `code_folders`."""
     template = files(__package__).joinpath("dvc.yaml.jinja").read_text(encoding="utf-8")
     command = f'PATH="$PATH":{shlex.quote(scripts)} cellcache stage'
-    cell_keys = [f"network.{key}" for key in CellSettings.model_fields]
-    cache_keys = [k for k in NetworkSettings.model_fields if k not in CellSettings.model_fields]
-    return Template(template, undefined=StrictUndefined, keep_trailing_newline=True).render(
+    return Template(
+        template, undefined=StrictUndefined, keep_trailing_newline=True, trim_blocks=True
+    ).render(
         stage_command="'" + command.replace("'", "''") + "'",
         code_folders=list(code_folders),
-        forecasters={name: needs_training(name) for name in plugin_names(PACKAGE)},
-        params={
-            "ingest": [
-                *(key for key in TraceSettings.model_fields if key != "network"),
-                *cell_keys,
-            ],
-            "simulate": [
-                *(key for key in SimulationSettings.model_fields if key != "network"),
-                *(f"network.{key}" for key in cache_keys),
-            ],
-        },
+        stages=STAGES,
+        plots=_PLOTS,
+        forecasters=_forecaster_inputs(),
     )
 
 
+def _forecaster_inputs() -> dict[str, str]:
+    return {
+        name: "work/trained" if needs_training(name) else "work/trace/trace.json"
+        for name in plugins.names("forecaster")
+    }
+
+
+def _add_forecasters(pipeline: Path) -> None:
+    """Give an existing project a stage for each new forecaster, and leave the rest as it is."""
+    text = pipeline.read_text(encoding="utf-8")
+    try:
+        declared = YAML().load(text)["stages"]["forecast"]["foreach"]
+        line, indent = declared.lc.key(next(iter(declared)))
+        is_ours = "cellcache stage" in text and not declared.fa.flow_style()
+    except (YAMLError, LookupError, TypeError, AttributeError, StopIteration):
+        is_ours = False
+    if not is_ours:
+        raise InputError(f"{pipeline} exists. Move it away to get a new one, or use a new folder.")
+    new = {name: input for name, input in _forecaster_inputs().items() if name not in declared}
+    if new:
+        lines = text.splitlines(keepends=True)
+        lines[line:line] = [f"{' ' * indent}{name}: {input}\n" for name, input in new.items()]
+        pipeline.write_text("".join(lines), encoding="utf-8")
+        log.info("Added to %s: %s.", pipeline, ", ".join(new))
+
+
 def rewrite_checkout() -> None:
-    """Bring this repository's own `dvc.yaml` and `params.yaml` up to date with the code."""
+    """Bring this repository's own `dvc.yaml` and `params.yaml` up to date. Values are kept."""
     Path("dvc.yaml").write_text(pipeline_text(".venv/bin", CODE_FOLDERS), encoding="utf-8")
-    Path("params.yaml").write_text(default_params_text(), encoding="utf-8")
+    Path("params.yaml").write_text(params_text(load_params("params.yaml")), encoding="utf-8")
 
 
 def _add_lines(path: Path, lines: Sequence[str]) -> None:
@@ -86,3 +117,30 @@ def _add_lines(path: Path, lines: Sequence[str]) -> None:
     if missing:
         with path.open("a", encoding="utf-8") as file:
             file.write("\n" * (present[-1:] not in (b"", b"\n")) + "\n".join(missing) + "\n")
+
+
+def params_text(params: Params) -> str:
+    """`params.yaml`, with every key and its meaning."""
+    values = params.model_dump(mode="json")
+    keys = [*_FIRST, *(key for key in values if key not in _FIRST)]
+    blocks = ["\n".join(_lines(Params, key, values[key], indent="")) for key in keys]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _lines(model: type[BaseModel], key: str, value: Any, indent: str) -> Iterator[str]:
+    comment = indent + "# "
+    description = model.model_fields[key].description or ""
+    yield from textwrap.wrap(description, 100, initial_indent=comment, subsequent_indent=comment)
+    if section := section_of(model, key):
+        yield f"{indent}{key}:"
+        for inner_key, inner_value in value.items():
+            yield from _lines(section, inner_key, inner_value, indent + "  ")
+    else:
+        yield f"{indent}{key}: {_on_one_line(value)}"
+
+
+def _on_one_line(value: Any) -> str:
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.default_flow_style, yaml.width = True, 10_000
+    yaml.dump([value], text)
+    return text.getvalue().strip()[1:-1]

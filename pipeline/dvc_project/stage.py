@@ -1,150 +1,167 @@
-"""`cellcache stage NAME`, as `dvc.yaml` calls it.
+"""`cellcache stage NAME`, as `dvc.yaml` calls it: the table's stages, and those of DVC alone.
 
-Each stage is a process of its own, so each imports only what it needs.
+`dvc.yaml` cannot say which code, logs and forecast a task uses, since that follows from the values
+of parameters. So `check` and `assign` write a small file for each task, which DVC then watches.
+Each stage is a process of its own, and imports only what it needs.
 """
 
 import csv
+import hashlib
+import inspect
 import json
-from collections.abc import Callable
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
-from cellcache.errors import unknown
-from cellcache.pipeline.manifest import folder_digest
-from cellcache.pipeline.params import Params, load_params
-from cellcache.pipeline.publishing import locked
-from cellcache.pipeline.workspace import RECORD, UNUSED, Workspace, rewritten
+from cellcache import plugins
+from cellcache.datasets.store import load_trace
+from cellcache.errors import InputError, unknown
+from cellcache.pipeline.params import load_params, read_yaml
+from cellcache.pipeline.runs.folder import folder_digest
+from cellcache.pipeline.runs.publishing import locked
+from cellcache.pipeline.stages.code import imported_by, used_modules
+from cellcache.pipeline.stages.functions import RECORD
+from cellcache.pipeline.stages.table import (
+    BOUNDS,
+    INGEST,
+    STAGES,
+    TRAIN,
+    RunPlan,
+    Task,
+    Workspace,
+    rewritten,
+)
 from cellcache.progress import log
 from cellcache.records import Record
 
-WORK = Workspace(Path("work"))
 RESULTS = Path("results")
+_UNUSED = "unused\n"
+"""Stands in a file of dependencies for none, since DVC warns of empty files."""
 
 
 def run_stage(stage: str, name: str) -> None:
-    if stage not in _STAGES:
-        raise unknown("stage", stage, _STAGES)
+    own_stages = {"check": _check, "assign": _assign, "report": _report, "update": _update}
+    if stage not in STAGES | own_stages:
+        raise unknown("stage", stage, [*STAGES, *own_stages])
     # results/ and live/ must register under one name, and neither is named for the model.
     params = load_params("params.yaml")
     tracking = params.tracking.model_copy(update={"model": params.tracking.model or "cellcache"})
-    _STAGES[stage](params.model_copy(update={"tracking": tracking}), name)
+    work = Workspace(Path("work"), params.model_copy(update={"tracking": tracking}))
+    if stage in own_stages:
+        own_stages[stage](work)
+    else:
+        _run_task(Task(stage, name), work)
 
 
-def _check(params: Params, _: str) -> None:
-    from cellcache.pipeline.dvc_project.dependencies import write_dependencies
-
-    write_dependencies(params, WORK)
-
-
-def _ingest(params: Params, _: str) -> None:
-    from cellcache.pipeline.stages.ingest import run_ingest
-
-    run_ingest(params, WORK)
-    _show("ingest", Record.load(WORK.trace / RECORD))
-
-
-def _train(params: Params, _: str) -> None:
-    if _is_needed("train", WORK.trained):
-        from cellcache.datasets.store import load_trace
-        from cellcache.evaluation.network import resolve_capacity
-        from cellcache.evaluation.regions import refuse_idle_macros
-        from cellcache.pipeline.stages.train import run_train
-
-        trace = load_trace(WORK.trace)
-        # A network that does not match the log fails before training.
-        resolve_capacity(trace, params)
-        refuse_idle_macros(trace)
-        run_train(trace, params, WORK)
-    _show("train", Record.load(WORK.trained / RECORD), plot=True)
+def _run_task(task: Task, work: Workspace) -> None:
+    listing = work.root / "code" / str(task)
+    if listing.is_file() and listing.read_text(encoding="utf-8") == _UNUSED:
+        log.info("%s: no strategy uses it", task)
+        with rewritten(work.folder(task)) as folder:
+            Record().save(folder / RECORD)
+    else:
+        if task == TRAIN:
+            RunPlan.of(work.params).check_against(load_trace(work.folder(INGEST)))
+        work.run(task)
+    if task != BOUNDS:
+        _show(task, work)
 
 
-def _forecast(params: Params, name: str) -> None:
-    if _is_needed(f"forecast@{name}", WORK.forecast(name)):
-        from cellcache.datasets.store import load_trace
-        from cellcache.pipeline.stages.forecast import run_forecast
+def _show(task: Task, work: Workspace) -> None:
+    """Write the files that `dvc metrics show` and `dvc plots show` read."""
+    record = Record.load(work.folder(task) / RECORD)
+    if STAGES[task.stage].replays:
+        from cellcache.evaluation.metrics.outcome import Outcome
+        from cellcache.pipeline.runs.summary import slot_curves
 
-        run_forecast(name, load_trace(WORK.trace), params, WORK)
-    _show(f"forecast@{name}", Record.load(WORK.forecast(name) / RECORD))
+        outcome = Outcome.load(work.folder(task), with_changes=False)
+        record.curves = slot_curves(outcome.tables["slots"])
+    for folder in ("metrics", "plots"):
+        (work.root / folder).mkdir(exist_ok=True)
+    text = json.dumps(record.metrics, indent=1) + "\n"
+    (work.root / "metrics" / f"{task}.json").write_text(text, encoding="utf-8")
+    if task == TRAIN or STAGES[task.stage].replays:
+        curves = {name: dict(points) for name, points in record.curves.items()} or {"none": {0: 0}}
+        steps = sorted({step for points in curves.values() for step in points})
+        with (work.root / "plots" / f"{task}.csv").open("w", encoding="utf-8", newline="") as file:
+            rows = [[step, *(points.get(step) for points in curves.values())] for step in steps]
+            csv.writer(file).writerows([["step", *curves], *rows])
 
 
-def _assign(params: Params, _: str) -> None:
-    forecasters = json.loads((WORK.root / "code" / "forecasters.json").read_bytes())
+def _check(work: Workspace) -> None:
+    from cellcache.datasets.readers.sources import source_files
+
+    run_plan, sources = RunPlan.of(work.params), source_files(work.params)
+    declared = read_yaml(Path("dvc.yaml"))["stages"]["forecast"]["foreach"]
+    for task in run_plan.tasks():
+        if task.stage == "forecast" and task.name not in declared:
+            raise InputError(
+                f"dvc.yaml lacks the forecaster {task.name!r}. `cellcache init` adds it."
+            )
+    listings = dict.fromkeys([str(TRAIN), *(str(Task("forecast", n)) for n in declared)], _UNUSED)
+    listings |= {str(task): _task_listing(task, work) for task in run_plan.tasks()}
+    listings["report"] = _listing(imported_by(_report))
+    listings["update"] = _listing([*imported_by(_update), *_deployed_modules(run_plan)])
+    listings["forecasters.json"] = json.dumps({s.name: s.forecaster for s in run_plan.strategies})
+    with rewritten(work.root / "code") as folder:
+        for name, text in listings.items():
+            (folder / name).write_text(text, encoding="utf-8")
+    with rewritten(work.root / "sources") as folder:
+        (folder / "count").write_text(f"{len(sources)}\n", encoding="utf-8")
+        for number, path in enumerate(sources):
+            inside = path.resolve().is_relative_to(Path.cwd())
+            target = os.path.relpath(path.resolve(), folder.resolve()) if inside else path.resolve()
+            (folder / f"{number}-{path.name}"[:200]).symlink_to(target)
+
+
+def _task_listing(task: Task, work: Workspace) -> str:
+    """Its parameters are listed too, since an older `dvc.yaml` does not watch newer ones."""
+    function = STAGES[task.stage].run
+    settings = _digest(json.dumps(task.settings(work.params)).encode())
+    wiring = _digest(Path(inspect.getfile(function)).read_bytes())
+    modules = _listing([*imported_by(function), *task.components(work.params)])
+    return f"{settings} parameters\n{wiring} {function.__module__}\n{modules}"
+
+
+def _deployed_modules(run_plan: RunPlan) -> list[str]:
+    modules = INGEST.components(run_plan.params)
+    if strategy := run_plan.deployed:
+        forecaster = strategy.forecaster and plugins.find("forecaster", strategy.forecaster).module
+        modules += filter(None, (*strategy.modules, forecaster))
+    return modules
+
+
+def _listing(roots: Iterable[str]) -> str:
+    modules = used_modules([*roots, load_trace.__module__])
+    return "".join(f"{_digest(path.read_bytes())} {name}\n" for name, path in modules.items())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _assign(work: Workspace) -> None:
+    forecasters = json.loads((work.root / "code" / "forecasters.json").read_bytes())
     used = set(forecasters.values()) - {None}
-    digests = {name: folder_digest(WORK.forecast(name) / "demand") for name in used}
-    with rewritten(WORK.root / "assigned") as folder:
+    digests = {name: folder_digest(work.folder(Task("forecast", name)) / "demand") for name in used}
+    with rewritten(work.root / "assigned") as folder:
         for strategy, forecaster in forecasters.items():
-            (folder / strategy).write_text(digests.get(forecaster, UNUSED), encoding="utf-8")
+            (folder / strategy).write_text(digests.get(forecaster, _UNUSED), encoding="utf-8")
 
 
-def _simulate(params: Params, name: str) -> None:
-    from cellcache.datasets.store import load_trace
-    from cellcache.evaluation.outcome import Outcome
-    from cellcache.pipeline.stages.simulate import run_simulate
-    from cellcache.pipeline.summary import slot_curves
-
-    run_simulate(name, load_trace(WORK.trace), params, WORK)
-    outcome = Outcome.load(WORK.outcome(name), with_changes=False)
-    curves = slot_curves(outcome.tables["slots"])
-    _show(f"simulate@{name}", Record(outcome.record.figures, curves), plot=True)
-
-
-def _bounds(params: Params, _: str) -> None:
-    from cellcache.datasets.store import load_trace
-    from cellcache.pipeline.stages.simulate import run_bounds
-
-    run_bounds(load_trace(WORK.trace), params, WORK)
-
-
-def _report(params: Params, _: str) -> None:
-    from cellcache.datasets.store import load_trace
-    from cellcache.pipeline.stages.report import run_report
-    from cellcache.pipeline.summary import comparison_table
+def _report(work: Workspace) -> None:
+    from cellcache.pipeline.runs.summary import comparison_table
+    from cellcache.pipeline.runs.writing import write_run
     from cellcache.pipeline.tracking.mirror import mirror
 
     with locked(RESULTS) as folder:
-        run_report(load_trace(WORK.trace), params, WORK, folder.draft)
+        write_run(RunPlan.of(work.params), work, folder.draft)
         folder.publish()
         mirror(folder.path)
         print(comparison_table(RESULTS))
 
 
-def _update(params: Params, _: str) -> None:
+def _update(work: Workspace) -> None:
     from cellcache.pipeline.dvc_project.incoming import fold_incoming
 
-    fold_incoming(params, RESULTS, Path("incoming"), Path("live"))
-
-
-def _is_needed(stage: str, output: Path) -> bool:
-    """Whether a strategy uses the stage. If none does, its output is left empty."""
-    if (WORK.root / "code" / stage).read_text(encoding="utf-8") != UNUSED:
-        return True
-    log.info("%s: no strategy uses it", stage)
-    with rewritten(output) as folder:
-        Record().save(folder / RECORD)
-    return False
-
-
-def _show(stage: str, record: Record, plot: bool = False) -> None:
-    """Write the files that `dvc metrics show` and `dvc plots show` read."""
-    for folder in ("metrics", "plots"):
-        (WORK.root / folder).mkdir(exist_ok=True)
-    text = json.dumps(record.figures, indent=1) + "\n"
-    (WORK.root / "metrics" / f"{stage}.json").write_text(text, encoding="utf-8")
-    if plot:
-        curves = {name: dict(points) for name, points in record.curves.items()} or {"none": {0: 0}}
-        steps = sorted({step for points in curves.values() for step in points})
-        with (WORK.root / "plots" / f"{stage}.csv").open("w", encoding="utf-8", newline="") as file:
-            rows = [[step, *(points.get(step) for points in curves.values())] for step in steps]
-            csv.writer(file).writerows([["step", *curves], *rows])
-
-
-_STAGES: dict[str, Callable[[Params, str], None]] = {
-    "check": _check,
-    "ingest": _ingest,
-    "train": _train,
-    "forecast": _forecast,
-    "assign": _assign,
-    "simulate": _simulate,
-    "bounds": _bounds,
-    "report": _report,
-    "update": _update,
-}
+    fold_incoming(work.params, RESULTS, Path("incoming"), Path("live"))

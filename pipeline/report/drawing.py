@@ -1,7 +1,7 @@
 """The look that all plots share. Each is as wide as a paper's column, and so fits a phone."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from cellcache.arrays import Floats
 from cellcache.pipeline.report.wording import MINUS
 from cellcache.units import format_bytes
 
-# Okabe and Ito's colours. Dashes and markers tell series apart in grey as well.
-BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, SKY, GREY, INK = "#E69F00", "#56B4E9", "#C9CED4", "#26303B"
+GREY, INK = "#C9CED4", "#26303B"
 WIDTH_INCHES = 4.4
 FONT_POINTS = 9
 PLAIN_NUMBERS = FuncFormatter(lambda x, _: f"{x:,.10g}".replace("-", MINUS))
@@ -45,6 +44,12 @@ _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "cellcache",
 } | dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK)
+
+_FONT_POINTS = 8
+_LETTER_POINTS, _LINE_POINTS, _MARKER_POINTS = 4.5, 9.5, 7.0
+_GAPS = (5, 11, 18, 26, 36, 48, 62, 80)
+_TURNS = np.radians([0, 180, 25, -25, 155, -155, 55, -55, 125, -125, 90, -90])
+_LEADER = {"arrowstyle": "-", "color": "#8A939D", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
 
 
 @dataclass(frozen=True)
@@ -89,3 +94,43 @@ def save(axes: Axes, folder: Path, name: str) -> Picture:
     encoded = base64.b64encode((folder / f"{name}.svg").read_bytes()).decode()
     width, height = (round(inches * 96) for inches in figure.get_size_inches())
     return Picture(f"data:image/svg+xml;base64,{encoded}", width, height)
+
+
+def label_points(axes: Axes, places: Mapping[str, tuple[float, float]], bold: str | None) -> None:
+    """The limits of `axes` must be final. Earlier names get the better places."""
+    to_points = 72 / axes.figure.dpi
+    frame = axes.bbox.get_points() * to_points
+    centres = axes.transData.transform(list(places.values())) * to_points
+    taken = [np.array([*centre, _MARKER_POINTS, _MARKER_POINTS]) for centre in centres]
+    gap, turn = (grid.ravel() for grid in np.meshgrid(_GAPS, _TURNS, indexing="ij"))
+    heading = np.stack([np.cos(turn), np.sin(turn)], axis=1)
+    side = np.stack([np.sign(heading[:, 0].round(3)), heading[:, 1]], axis=1)
+    for (name, place), centre in zip(places.items(), centres, strict=True):
+        size = np.array([len(name) * _LETTER_POINTS * (1 + 0.15 * (name == bold)), _LINE_POINTS])
+        ends = centre + heading * gap[:, None]
+        middles = ends + side * size / 2
+        outside = ((middles - size / 2 < frame[0]) | (middles + size / 2 > frame[1])).any(axis=1)
+        nearest = np.linalg.norm(ends[:, None] - centres, axis=2).min(axis=1)
+        misleads = nearest < np.minimum(gap, _MARKER_POINTS * 1.5) - 0.1  # Beside another point.
+        cost = gap + 5 * _overlap(middles, size, np.array(taken)) + 100 * misleads + 1e4 * outside
+        best = int(np.argmin(cost))
+        taken.append(np.array([*middles[best], *size]))
+        across, up = ends[best] - centre
+        if gap[best] > _GAPS[0]:
+            axes.annotate("", place, (across, up), textcoords="offset points", arrowprops=_LEADER)
+        axes.annotate(
+            name,
+            place,
+            (across, up + side[best, 1] * _LINE_POINTS / 2),
+            textcoords="offset points",
+            ha=("center", "left", "right")[int(side[best, 0])],
+            va="center",
+            fontsize=_FONT_POINTS,
+            fontweight="bold" if name == bold else "normal",
+        )
+
+
+def _overlap(middles: Floats, size: Floats, boxes: Floats) -> Floats:
+    """How much area a box of `size` at each of `middles` would share with `boxes`."""
+    apart = np.abs(middles[:, None] - boxes[None, :, :2])
+    return np.clip((size + boxes[:, 2:]) / 2 - apart, 0, None).prod(axis=2).sum(axis=1)

@@ -5,10 +5,9 @@ from typing import Any, Self
 
 import pandas as pd
 
-from cellcache.evaluation.comparison import Difference, compare
-from cellcache.evaluation.outcome import Outcome
-from cellcache.pipeline.manifest import Manifest
-from cellcache.pipeline.run_folder import RunFolder, read_json
+from cellcache.evaluation.metrics.comparison import Difference, compare
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_json
 from cellcache.records import Record
 
 REACTIVE_KINDS = ("reactive", "pooled")
@@ -56,11 +55,11 @@ class Facts:
     def table(self, name: str, table: str) -> pd.DataFrame:
         return self.outcomes[name].tables[table]
 
-    def difference(self, first: str, second: str, figure: str) -> Difference:
-        if (first, second, figure) not in self._differences:
+    def difference(self, first: str, second: str, metric: str) -> Difference:
+        if (first, second, metric) not in self._differences:
             pair, seed = (self.outcomes[first], self.outcomes[second]), self.manifest.params["seed"]
-            self._differences[first, second, figure] = compare(*pair, figure, seed=seed)
-        return self._differences[first, second, figure]
+            self._differences[first, second, metric] = compare(*pair, metric, seed=seed)
+        return self._differences[first, second, metric]
 
     def other_network(self, name: str) -> str | None:
         """How the network in which a strategy ran differs from the common one."""
@@ -77,19 +76,19 @@ class Facts:
         return deployed if deployed and self.kind(deployed) == "planned" else self.best("planned")
 
     @property
-    def rival(self) -> str | None:
+    def opponent(self) -> str | None:
         return self.best(*REACTIVE_KINDS)
 
     @property
     def featured(self) -> list[str]:
         """The few strategies that plots over time have room for. The first leads the report."""
         others = [name for name in self.ranked("planned") if name != self.subject]
-        wanted = [self.manifest.deploy, self.subject, self.rival, self.best("reactive")]
+        wanted = [self.manifest.deploy, self.subject, self.opponent, self.best("reactive")]
         wanted += [*others[:1], "lru", *self.ranked("planned", *REACTIVE_KINDS, "bound")]
         return list(dict.fromkeys(name for name in wanted if name and name in self.metrics))[:4]
 
     @property
     def log(self) -> Record:
         """The record of the trace as it now stands."""
-        grown = [record for record in self.updates.values() if "requests" in record.figures]
+        grown = [record for record in self.updates.values() if "requests" in record.metrics]
         return [self.stages["ingest"], *grown][-1]

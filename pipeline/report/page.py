@@ -6,13 +6,12 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from cellcache.pipeline.manifest import Manifest
 from cellcache.pipeline.report import tables, wording
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.holdings import holdings, recent_count
 from cellcache.pipeline.report.plots import TIERS, write_plots
 from cellcache.pipeline.report.verdict import verdict
-from cellcache.pipeline.run_folder import RunFolder
+from cellcache.pipeline.runs.folder import Manifest, RunFolder
 from cellcache.text import printable
 
 _FILTERS = ("counted", "moment", "number", "percent", "seconds", "size")

@@ -10,27 +10,27 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator
 
 from cellcache.arrays import Ints
+from cellcache.evaluation.plots import BLUE, GREEN, ORANGE, SKY, VERMILION
 from cellcache.pipeline.report import drawing, time_plots
-from cellcache.pipeline.report.drawing import Picture, add_legend, byte_unit, new_axes
+from cellcache.pipeline.report.drawing import Picture, add_legend, byte_unit, label_points, new_axes
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
-from cellcache.pipeline.report.point_labels import label_points
 
 TIERS = {
-    "own": ("own cell", drawing.BLUE),
-    "macro": ("macro cache", drawing.SKY),
-    "neighbour": ("other cell", drawing.GREEN),
+    "own": ("own cell", BLUE),
+    "macro": ("macro cache", SKY),
+    "neighbour": ("other cell", GREEN),
     "origin": ("origin", drawing.GREY),
 }
 _CAUSES = {
     "never seen": ("never seen", drawing.GREY),
-    "not forecast": ("not forecast", drawing.VERMILION),
-    "no room": ("no room", drawing.ORANGE),
+    "not forecast": ("not forecast", VERMILION),
+    "no room": ("no room", ORANGE),
     "link full": ("link full", drawing.INK),
 }
 _KINDS: dict[str, dict[str, Any]] = {
-    "planned": {"marker": "o", "color": drawing.BLUE},
-    "reactive": {"marker": "s", "color": drawing.VERMILION},
-    "pooled": {"marker": "D", "color": drawing.ORANGE},
+    "planned": {"marker": "o", "color": BLUE},
+    "reactive": {"marker": "s", "color": VERMILION},
+    "pooled": {"marker": "D", "color": ORANGE},
 }
 _MOST_NAMED_POINTS = 20
 _MOST_BARS = 8
@@ -107,7 +107,7 @@ def _stacked_bars(
     for part, (text, colour) in parts.items():
         widths = shares[part].to_numpy()
         axes.barh(names, widths, 0.74, start, color=colour, edgecolor="white", lw=0.6, label=text)
-        ink = "white" if colour in (drawing.BLUE, drawing.VERMILION, drawing.INK) else "black"
+        ink = "white" if colour in (BLUE, VERMILION, drawing.INK) else "black"
         for row in np.flatnonzero(widths > 0.075 * widest).tolist():
             middle, value = start[row] + widths[row] / 2, f"{widths[row]:.{int(widest < 30)}f}"
             axes.text(middle, row, value, color=ink, ha="center", va="center_baseline", size=8)
@@ -121,13 +121,13 @@ def _stacked_bars(
 
 def _popularity(facts: Facts) -> Axes:
     counts = _request_counts(facts)
-    skew, plateau = (facts.log.figures[f"zipf_{name}"] for name in ("skew", "plateau"))
+    skew, plateau = (facts.log.metrics[f"zipf_{name}"] for name in ("skew", "plateau"))
     fitted = ((np.arange(1, len(counts) + 1) + plateau) / (1 + plateau)) ** -skew
     ranks = np.unique(np.geomspace(1, len(counts), _RANK_POINTS).round().astype(int))
     axes = new_axes(left=0.85, legend_rows=1)
-    axes.loglog(ranks, counts[ranks - 1], "o", ms=3, color=drawing.BLUE, label="items")
+    axes.loglog(ranks, counts[ranks - 1], "o", ms=3, color=BLUE, label="items")
     expected = fitted[ranks - 1] * counts.sum() / fitted.sum()
-    axes.plot(ranks, expected, color=drawing.VERMILION, label="Mandelbrot\N{EN DASH}Zipf fit")
+    axes.plot(ranks, expected, color=VERMILION, label="Mandelbrot\N{EN DASH}Zipf fit")
     for axis, largest in ((axes.xaxis, len(counts)), (axes.yaxis, counts[0])):
         axis.set_major_locator(LogLocator(subs=(1,) if largest > 100 else (1, 2, 5)))
         axis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.verdict import interval
-from cellcache.pipeline.report.wording import figure, points, signed
+from cellcache.pipeline.report.wording import metric, points, signed
 
 MOST_CACHES = 500
 _MOST_VERSIONS = 30
@@ -18,7 +18,7 @@ _GROUPS = {
     "pooled": "Reactive, as one pooled cache",
     "bound": "Bounds, for reference",
 }
-_COMMON_FIGURES = {
+_COMMON_METRICS = {
     *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),
     *("origin_bytes", "origin_fill_bytes", "cache_fill_bytes", "between_cache_bytes"),
     *("delay_p50_s", "delay_p95_s", "delay_p99_s"),
@@ -36,11 +36,11 @@ _DROPS = {
 @dataclass(frozen=True)
 class StrategyRow:
     name: str
-    figures: dict[str, float]
+    metrics: dict[str, float]
     lead: str
     """Over the best reactive policy, for planned strategies."""
     lead_interval: str
-    own_figures: dict[str, str]
+    own_metrics: dict[str, str]
     other_network: str | None
 
 
@@ -50,12 +50,12 @@ def strategy_groups(facts: Facts) -> dict[str, list[StrategyRow]]:
 
 
 def _row(facts: Facts, name: str) -> StrategyRow:
-    figures, lead, span = facts.metrics[name], "", ""
-    if facts.rival and facts.kind(name) == "planned":
-        found = facts.difference(name, facts.rival, "hit_ratio")
+    metrics, lead, span = facts.metrics[name], "", ""
+    if facts.opponent and facts.kind(name) == "planned":
+        found = facts.difference(name, facts.opponent, "hit_ratio")
         lead, span = signed(points(found.estimate)), interval(found, points)
-    own = {key: figure(key, value) for key, value in figures.items() if key not in _COMMON_FIGURES}
-    return StrategyRow(name, figures, lead, span, own, facts.other_network(name))
+    own = {key: metric(key, value) for key, value in metrics.items() if key not in _COMMON_METRICS}
+    return StrategyRow(name, metrics, lead, span, own, facts.other_network(name))
 
 
 def cell_rows(facts: Facts) -> pd.DataFrame:
@@ -72,7 +72,7 @@ def dropped_rows(facts: Facts) -> list[tuple[str, float]]:
     """Over the run and all its updates."""
     dropped: Counter[str] = Counter()
     for record in (facts.stages["ingest"], *facts.updates.values()):
-        for name, count in record.figures.items():
+        for name, count in record.metrics.items():
             if name.startswith("dropped_"):
                 dropped[name.removeprefix("dropped_")] += int(count)
     return [(_DROPS.get(reason, reason), count) for reason, count in dropped.most_common()]
@@ -81,9 +81,9 @@ def dropped_rows(facts: Facts) -> list[tuple[str, float]]:
 def forecast_rows(facts: Facts) -> dict[str, dict[str, float]]:
     """The forecasters that could be scored, best first."""
     scored = {
-        stage.removeprefix("forecast@"): record.figures
+        stage.removeprefix("forecast@"): record.metrics
         for stage, record in facts.stages.items()
-        if stage.startswith("forecast@") and "log_loss" in record.figures
+        if stage.startswith("forecast@") and "log_loss" in record.metrics
     }
     return dict(sorted(scored.items(), key=lambda entry: entry[1]["log_loss"]))
 
@@ -95,11 +95,11 @@ def history_rows(facts: Facts) -> list[dict[str, Any]]:
         : -_MOST_VERSIONS - 1 : -1
     ]:
         record = facts.updates.get(version)
-        figures = record.figures if record else {}
+        metrics = record.metrics if record else {}
         if event.kind == "run":
             test = facts.stages.get(f"forecast@{facts.manifest.forecaster}")
-            figures = (
-                {f"drift_{name}": value for name, value in test.figures.items()} if test else {}
+            metrics = (
+                {f"drift_{name}": value for name, value in test.metrics.items()} if test else {}
             )
-        rows.append({"version": version, "event": event, "figures": figures})
+        rows.append({"version": version, "event": event, "metrics": metrics})
     return rows

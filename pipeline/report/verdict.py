@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from cellcache.evaluation.comparison import Difference
+from cellcache.evaluation.metrics.comparison import Difference
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
 from cellcache.pipeline.report.wording import (
     counted,
@@ -40,17 +40,17 @@ class Verdict:
 
 
 def verdict(facts: Facts) -> Verdict:
-    subject, rival = facts.subject, facts.rival
-    if subject is None or rival is None:
+    subject, opponent = facts.subject, facts.opponent
+    if subject is None or opponent is None:
         return _without_a_contest(facts)
-    lead = facts.difference(subject, rival, "hit_ratio")
+    lead = facts.difference(subject, opponent, "hit_ratio")
     standing = _standing(lead, more_is_better=True)
-    ours, theirs = (percent(facts.metrics[name]["hit_ratio"]) for name in (subject, rival))
-    how = f", which runs as {_POOLED}" if facts.kind(rival) == "pooled" else ""
+    ours, theirs = (percent(facts.metrics[name]["hit_ratio"]) for name in (subject, opponent))
+    how = f", which runs as {_POOLED}" if facts.kind(opponent) == "pooled" else ""
     answer = (
         f"With the strategy {subject}, caches serve {ours} of requests. "
-        f"The best reactive policy is {rival}{how}, and serves {theirs}. "
-        f"{_certainty(lead)} {_cost(facts, subject, rival)}"
+        f"The best reactive policy is {opponent}{how}, and serves {theirs}. "
+        f"{_certainty(lead)} {_cost(facts, subject, opponent)}"
     )
     headline = _headline(lead, standing)
     return Verdict(standing, headline, answer, _tiles(facts, subject), _notes(facts, subject))
@@ -87,25 +87,25 @@ def _certainty(lead: Difference) -> str:
     return f"With 95% confidence the difference is {interval(lead, points)} points{chance}."
 
 
-def _cost(facts: Facts, subject: str, rival: str) -> str:
-    ours, theirs = (facts.metrics[name]["origin_bytes"] for name in (subject, rival))
+def _cost(facts: Facts, subject: str, opponent: str) -> str:
+    ours, theirs = (facts.metrics[name]["origin_bytes"] for name in (subject, opponent))
     fills, excess = facts.metrics[subject]["origin_fill_bytes"], ours - theirs
     share = f" ({small_percent(abs(excess) / theirs)})" if theirs else ""
     amount = f"{size(abs(excess))}{share} {'more' if excess > 0 else 'less'} than"
     return (
         f"The plans fetch {size(fills) if fills else 'nothing'} ahead of demand. "
         "Counting misses and fills together, "
-        f"the origin sends {amount if excess else 'as much as'} under {rival}."
+        f"the origin sends {amount if excess else 'as much as'} under {opponent}."
     )
 
 
 def _tiles(facts: Facts, name: str) -> list[Tile]:
-    figures = facts.metrics[name]
+    metrics = facts.metrics[name]
     asked = facts.table(name, "cells")["bytes"].sum()
-    fills = figures["origin_fill_bytes"]
+    fills = metrics["origin_fill_bytes"]
     fill_lines = [
         f"{small_percent(fills / max(asked, 1))} of bytes requested",
-        f"{size(figures['cache_fill_bytes'])} copied between caches",
+        f"{size(metrics['cache_fill_bytes'])} copied between caches",
     ]
     return [
         _tile(facts, name, "Hit ratio", "hit_ratio", percent),
@@ -115,14 +115,14 @@ def _tiles(facts: Facts, name: str) -> list[Tile]:
     ]
 
 
-def _tile(facts: Facts, name: str, label: str, figure: str, show: Callable[[float], str]) -> Tile:
-    """Each figure is held against the reactive policy that is best at that figure."""
-    value, rival = show(facts.metrics[name][figure]), facts.best(*REACTIVE_KINDS, by=figure)
-    if rival is None or name != facts.subject:
+def _tile(facts: Facts, name: str, label: str, metric: str, show: Callable[[float], str]) -> Tile:
+    """Each metric is held against the reactive policy that is best at that metric."""
+    value, opponent = show(facts.metrics[name][metric]), facts.best(*REACTIVE_KINDS, by=metric)
+    if opponent is None or name != facts.subject:
         return Tile(label, value, "plain", [])
-    found, is_share = facts.difference(name, rival, figure), figure == "hit_ratio"
+    found, is_share = facts.difference(name, opponent, metric), metric == "hit_ratio"
     show = points if is_share else show
-    lines = [f"{signed(show(found.estimate))}{' points' * is_share} against {rival}"]
+    lines = [f"{signed(show(found.estimate))}{' points' * is_share} against {opponent}"]
     lines += [f"95%: {span}"] if (span := interval(found, show)) else []
     return Tile(label, value, _standing(found, more_is_better=is_share), lines)
 
@@ -148,34 +148,34 @@ def _notes(facts: Facts, subject: str) -> list[str]:
 
 
 def _in_the_same_caches(facts: Facts, subject: str) -> str:
-    if (rival := facts.best("reactive")) is None:
+    if (opponent := facts.best("reactive")) is None:
         return ""
     sentences = []
-    if rival != facts.rival:
-        lead = facts.difference(subject, rival, "hit_ratio")
+    if opponent != facts.opponent:
+        lead = facts.difference(subject, opponent, "hit_ratio")
         span = f" (95%: {span})" if (span := interval(lead, points)) else ""
         sentences.append(
-            f"Against {rival}, the best reactive policy in the same separate caches, "
+            f"Against {opponent}, the best reactive policy in the same separate caches, "
             f"the difference is {signed(points(lead.estimate))} points{span}."
         )
-    ours, theirs = (facts.metrics[name]["edge_hit_ratio"] for name in (subject, rival))
+    ours, theirs = (facts.metrics[name]["edge_hit_ratio"] for name in (subject, opponent))
     if ours < theirs - _NOTABLE_SHARE:
         sentences.append(
             f"Fewer requests are served in the user's own cell: {percent(ours)}, "
-            f"against {percent(theirs)} under {rival}."
+            f"against {percent(theirs)} under {opponent}."
         )
     return " ".join(sentences)
 
 
 def _without_a_contest(facts: Facts) -> Verdict:
-    name = facts.subject or facts.rival or facts.featured[0]
-    figures = facts.metrics[name]
+    name = facts.subject or facts.opponent or facts.featured[0]
+    metrics = facts.metrics[name]
     lacking, example = (
         ("reactive policy", "lru") if facts.subject else ("planned strategy", "proactive")
     )
     answer = (
-        f"With the strategy {name}, caches serve {percent(figures['hit_ratio'])} of "
-        f"{counted(figures['requests'], 'request')}. To measure a gain, add a {lacking} such as "
+        f"With the strategy {name}, caches serve {percent(metrics['hit_ratio'])} of "
+        f"{counted(metrics['requests'], 'request')}. To measure a gain, add a {lacking} such as "
         f"{example} to the parameter strategies."
     )
     headline = f"No {lacking} was run, so no gain can be claimed"

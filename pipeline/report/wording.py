@@ -48,8 +48,8 @@ def moment(unix_seconds: float) -> str:
     return iso(unix_seconds).replace("T", " ")[:-4]
 
 
-def figure(name: str, value: float) -> str:
-    """Any strategy's own figure, by the unit at the end of its name."""
+def metric(name: str, value: float) -> str:
+    """Any strategy's own metric, by the unit at the end of its name."""
     if name.endswith(("_bytes", "delivery_cost")):
         return size(value)
     if name.endswith("_s"):

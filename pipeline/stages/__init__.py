@@ -1,1 +1,1 @@
-"""The stages that `dvc repro` and `cellcache run` share, one per module."""
+"""The stages of the pipeline, and the code that each depends on."""

@@ -8,18 +8,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from cellcache.errors import InputError
-from cellcache.pipeline.lineup import Lineup
 from cellcache.pipeline.params import Params, flattened, params_from, parse_assignments
+from cellcache.pipeline.stages.table import RunPlan
 
 MOST_POINTS = 10_000
 
 
 @dataclass(frozen=True)
-class Point:
+class GridPoint:
     values: dict[str, Any]
     """What the grid sets here, by dotted key. The seed is always among them."""
-    params: Params
-    forecasters: tuple[str, ...]
+    run_plan: RunPlan
+
+    @property
+    def params(self) -> Params:
+        return self.run_plan.params
 
     @property
     def label(self) -> str:
@@ -30,7 +33,7 @@ def shown(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, default=str)
 
 
-def grid_points(base: Params, grid: Mapping[str, Sequence[Any]]) -> list[Point]:
+def grid_points(base: Params, grid: Mapping[str, Sequence[Any]]) -> list[GridPoint]:
     """Every combination, each checked now so that a typo does not show up an hour in."""
     seeds = grid.get("seed", [base.seed])
     grid = {key: values for key, values in grid.items() if key != "seed"} | {"seed": seeds}
@@ -45,7 +48,7 @@ def grid_points(base: Params, grid: Mapping[str, Sequence[Any]]) -> list[Point]:
     for combination in itertools.product(*grid.values()):
         chosen = dict(zip(grid, combination, strict=True))
         params = params_from(base.model_dump(mode="json"), chosen)
-        points.append(Point(flattened(chosen), params, tuple(Lineup.of(params).forecasters)))
+        points.append(GridPoint(flattened(chosen), RunPlan.of(params)))
     return points
 
 

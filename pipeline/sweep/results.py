@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cellcache.evaluation.studies._figures import Figure, Point
-from cellcache.evaluation.study import summarise
-from cellcache.evaluation.study_plot import draw
-from cellcache.pipeline.summary import aligned
+from cellcache.evaluation.plots import Plot, Point, draw
+from cellcache.evaluation.study import mean_over_seeds
+from cellcache.pipeline.runs.summary import aligned
 from cellcache.text import printable, to_spreadsheet
 from cellcache.units import format_bytes, parse_bytes
 
@@ -40,8 +39,8 @@ def write_results(table: pd.DataFrame, needed: pd.DataFrame, keys: list[str], ou
         safe = frame.map(lambda cell: to_spreadsheet(cell) if isinstance(cell, str) else cell)
         safe.to_csv(out / f"{name}.csv", index=False, lineterminator="\r\n")
     (out / "plots").mkdir()
-    for figure, points in _figures(table, keys):
-        draw(figure, points, out / "plots")
+    for plot, points in _all_plots(table, keys):
+        draw(plot, points, out / "plots")
 
 
 def describe(table: pd.DataFrame, needed: pd.DataFrame) -> str:
@@ -91,7 +90,7 @@ def _first_reach(hit_ratio: pd.Series, target: float) -> tuple[int, str]:
     return round(np.interp(target, hits[around], sizes[around])), ""
 
 
-def _figures(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Figure, pd.DataFrame]]:
+def _all_plots(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Plot, pd.DataFrame]]:
     groups = list(_settings(table, keys))
     if any(runs.capacity_bytes.nunique() > 1 for _, runs in groups):
         for number, (setting, runs) in enumerate(groups, start=1):
@@ -106,7 +105,7 @@ def _figures(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[Figure, pd.
 
 def _plots(
     runs: pd.DataFrame, suffix: str, setting: str, size_label: str
-) -> Iterator[tuple[Figure, pd.DataFrame]]:
+) -> Iterator[tuple[Plot, pd.DataFrame]]:
     """Against cache size if there is a `size_label`, else against the setting."""
     runs = runs[runs.strategy != "infinite"]
     where = "\n" + setting.replace("$", r"\$") if setting else ""
@@ -114,18 +113,18 @@ def _plots(
         runs = runs.assign(x=runs.x.str.replace("$", r"\$").str.replace(" ", "\n"))
 
     def means(column: str) -> pd.DataFrame:
-        return summarise(list(map(Point, runs.strategy, runs.x, runs[column])))
+        return mean_over_seeds(list(map(Point, runs.strategy, runs.x, runs[column])))
 
     for name, column, title, label in (
         ("hit-ratio", "hit_ratio", "Hit ratio", "Hit ratio (share of requests)"),
         ("delay", "mean_delay_s", "Delay", "Mean delay (s)"),
     ):
         title += " against cache size" * bool(size_label) + where
-        yield Figure(name + suffix, title, size_label, label, []), means(column)
+        yield Plot(name + suffix, title, size_label, label, []), means(column)
     sent = means("origin_bytes")["mean"]
     unit = format_bytes(sent.max()).split()[1]
     traffic = means("hit_ratio").assign(x=sent / parse_bytes(f"1{unit}"))
     labels = (f"Origin traffic, misses and fills ({unit})", "Hit ratio (share of requests)")
     title = "Hit ratio against origin traffic" + where
     is_wide = 0 < 10 * sent.min() < sent.max()
-    yield Figure("origin-traffic" + suffix, title, *labels, [], log_x=is_wide), traffic
+    yield Plot("origin-traffic" + suffix, title, *labels, [], log_x=is_wide), traffic

@@ -53,7 +53,7 @@ class Tracker:
 
     def log(self, run_id: str, record: Record) -> None:
         now = int(time.time() * 1000)
-        curves = {name: [(0, value)] for name, value in record.figures.items()} | record.curves
+        curves = {name: [(0, value)] for name, value in record.metrics.items()} | record.curves
         metrics = [
             Metric(_key(name), float(value), now, int(step))
             for name, points in curves.items()

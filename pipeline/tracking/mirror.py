@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from cellcache.pipeline.manifest import read_manifest
 from cellcache.pipeline.params import TrackingSettings
+from cellcache.pipeline.runs.folder import read_manifest
 from cellcache.progress import log
 
 _ENVIRONMENT = {

@@ -7,9 +7,9 @@ import pandas as pd
 
 from cellcache.datasets.store import load_trace
 from cellcache.errors import InputError, unknown
-from cellcache.models.forecast_store import extend
 from cellcache.models.forecasting import load_forecaster
-from cellcache.pipeline.next_plan import forecast_table
+from cellcache.models.store import with_tail
+from cellcache.pipeline.runs.next_plan import forecast_table
 
 
 class NextSlotForecast:
@@ -17,7 +17,9 @@ class NextSlotForecast:
         trace = load_trace(folder / "trace")
         outlook = load_forecaster(folder / "model", trace).predict()
         self._cells = trace.stations
-        self._table = forecast_table(trace, extend(outlook, trace, int(trace.catalog.size.sum())))
+        self._table = forecast_table(
+            trace, with_tail(outlook, trace, int(trace.catalog.size.sum()))
+        )
 
     def predict(self, model_input: Any, params: Any = None) -> pd.DataFrame:
         """`expected_requests` for each row of a table with `cell`, `item` or both.

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from cellcache.arrays import Floats, Ints
 from cellcache.errors import InputError
 from cellcache.placement.coded.clusters import Cluster, check_partition
-from cellcache.placement.coded.problem import CodedProblem, Solution
+from cellcache.placement.coded.problem import CodedProblem, CodedSolution
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Delivery:
 
 def priced(
     problem: CodedProblem, delivery: Delivery, fractions: Floats, reach: Floats | None = None
-) -> Solution:
+) -> CodedSolution:
     """A placement with its expected cost, and no bound but 0.
 
     Cells fetch from their cheapest neighbours up to `reach`, and by default all that they can.
@@ -92,7 +92,7 @@ def priced(
     most = delivery.most_reach(fractions)
     reach = most if reach is None else np.clip(reach, fractions, most)
     cost = problem.sizes @ file_costs(delivery, problem.asked, fractions, reach)
-    return Solution(fractions, reach, float(cost), 0.0)
+    return CodedSolution(fractions, reach, float(cost), 0.0)
 
 
 def file_costs(

@@ -53,27 +53,27 @@ class _Cut:
         refill: Refill | None,
     ) -> None:
         self._shape = problem.asked.shape
-        seats = np.full((len(clusters), max(len(cluster.cells) for cluster in clusters)), -1)
-        for row, cluster in zip(seats, clusters, strict=True):
+        members = np.full((len(clusters), max(len(cluster.cells) for cluster in clusters)), -1)
+        for row, cluster in zip(members, clusters, strict=True):
             row[: len(cluster.cells)] = cluster.cells
         held = refill.held if refill else np.zeros(self._shape)
         side_by_side = all(cluster.sharing_cost < cluster.macro_cost for cluster in clusters)
-        layer, self._share, self._held = _layers(_by_seat(held, seats), side_by_side)
-        asked = _by_seat(problem.asked, seats).take(layer, axis=0)
+        layer, self._share, self._held = _layers(_by_member(held, members), side_by_side)
+        asked = _by_member(problem.asked, members).take(layer, axis=0)
         if not self._held.any():
             # From a cold start, the pieces most in demand go first and are seldom evicted.
             order = np.argsort(-asked.sum(axis=1), kind="stable")
             layer, asked, self._share = layer[order], asked[order], self._share[order]
         group, self._file = np.divmod(layer, len(problem.sizes))
-        self._cell = seats.take(group, axis=0)
+        self._cell = members.take(group, axis=0)
         macro_cost = np.array([cluster.macro_cost for cluster in clusters], dtype=float)
         sharing_cost = np.array([cluster.sharing_cost for cluster in clusters], dtype=float)
         self.scale = float(asked.max() * macro_cost.max()) or 1.0
         surcharge = np.where(self._held, -KEEPING_BONUS * self.scale, refill.cost if refill else 0)
         surcharge[self._cell < 0] = np.inf
-        pools = np.flatnonzero(np.bincount(problem.storage.pool[seats[seats >= 0]]))
+        pools = np.flatnonzero(np.bincount(problem.storage.pool[members[members >= 0]]))
         self.room = problem.storage.room[pools]
-        pool = np.searchsorted(pools, problem.storage.pool[seats]) * (seats >= 0)
+        pool = np.searchsorted(pools, problem.storage.pool[members]) * (members >= 0)
         self.pieces = Pieces(
             size=problem.sizes[self._file] * self._share,
             asked=asked,
@@ -86,13 +86,15 @@ class _Cut:
         )
 
     def first_basis(self) -> tuple[Basis, Scratch]:
-        # Uneven crumbs of extra room keep steps from being of length zero, which could cycle.
-        crumbs = 1 + np.arange(1, len(self.room) + 1) ** 2 * _GOLDEN_RATIO % 1
-        crumbs *= 1e-12 * (min(self.room.max(), self.pieces.size.sum()) or self.pieces.size.max())
-        free = self._free_room(self._held) + crumbs
+        # A little uneven extra room keeps steps from being of length zero, which could cycle.
+        perturbation = 1 + np.arange(1, len(self.room) + 1) ** 2 * _GOLDEN_RATIO % 1
+        perturbation *= 1e-12 * (
+            min(self.room.max(), self.pieces.size.sum()) or self.pieces.size.max()
+        )
+        free = self._free_room(self._held) + perturbation
         if (free >= 0).all():
             return slack_basis(self._held, free)
-        return slack_basis(np.zeros_like(self._held), self.room + crumbs)
+        return slack_basis(np.zeros_like(self._held), self.room + perturbation)
 
     def fractions(self, basis: Basis) -> Floats:
         holding = basis.key.astype(float)
@@ -112,14 +114,14 @@ class _Cut:
         return self.room - np.bincount(self.pieces.pool.ravel(), stored.ravel(), len(self.room))
 
 
-def _by_seat(values: Floats, seats: Ints) -> Floats:
-    """From `[cell, file]` to `[(cluster, file), seat]`, with 0 at empty seats."""
-    seated = values[seats] * (seats >= 0)[:, :, None]
-    return seated.transpose(0, 2, 1).reshape(-1, seats.shape[1])
+def _by_member(values: Floats, members: Ints) -> Floats:
+    """From `[cell, file]` to `[(cluster, file), member]`, with 0 where a cluster is smaller."""
+    gathered = values[members] * (members >= 0)[:, :, None]
+    return gathered.transpose(0, 2, 1).reshape(-1, members.shape[1])
 
 
 def _layers(held: Floats, side_by_side: bool) -> tuple[Ints, Floats, Bools]:
-    """Cut each row of fractions into layers: their row, their share, and the seats that hold them.
+    """Cut each row of fractions into layers: their row, their share, and who holds them.
 
     Cells that share gain from holding different parts of a file, and cells that only hear a
     multicast from holding as much as each other. The cut shows what is held at its best.

@@ -87,7 +87,7 @@ class Refill:
 
 
 @dataclass(frozen=True)
-class Solution:
+class CodedSolution:
     fractions: Floats
     """`[cell, file]`: q, the share of a file's n packets that the cell stores."""
     reach: Floats

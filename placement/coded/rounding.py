@@ -4,7 +4,8 @@ import numpy as np
 
 from cellcache.arrays import Floats, Ints
 from cellcache.placement.coded.delivery import Delivery, file_costs, priced
-from cellcache.placement.coded.problem import CodedProblem, Solution, Storage
+from cellcache.placement.coded.problem import CodedProblem, CodedSolution, Storage
+from cellcache.placement.fill import take_in_order
 
 _NOISE = 1e-6
 """Of a packet. A solver's 15.9999999 packets are 16."""
@@ -23,8 +24,8 @@ def floor_packets(fractions: Floats, sizes: Floats, storage: Storage, packets: i
 
 
 def round_to_packets(
-    problem: CodedProblem, delivery: Delivery, solution: Solution, packets: int
-) -> Solution:
+    problem: CodedProblem, delivery: Delivery, solution: CodedSolution, packets: int
+) -> CodedSolution:
     """Round down, then spend the room that this frees on the packets that gain most.
 
     The bound stays that of `solution`, so the result's gap includes the loss from rounding.
@@ -43,15 +44,15 @@ def round_to_packets(
         files = np.flatnonzero(cut[cell] > _NOISE)
         if len(files):
             gain = _gains(problem, delivery, cell, files, counts, target, packets)
-            taken = _fitting(files[np.argsort(-gain, kind="stable")], sizes, free[pool])
+            taken, _ = take_in_order(files[np.argsort(-gain, kind="stable")], sizes, free[pool])
             counts[cell, taken] += 1
             free[pool] -= sizes[taken].sum()
     counts = floor_packets(counts / packets, sizes, storage, packets)
     rounded = priced(problem, delivery, counts / packets, target)
-    return Solution(rounded.fractions, rounded.reach, rounded.objective, solution.bound)
+    return CodedSolution(rounded.fractions, rounded.reach, rounded.objective, solution.bound)
 
 
-def code_lengths(rounded: Solution, packets: int) -> Ints:
+def code_lengths(rounded: CodedSolution, packets: int) -> Ints:
     """`[file]`: l, the packets in all caches plus those that the neediest cell must be sent."""
     lengths = packets * (rounded.fractions.sum(axis=0) + 1 - rounded.reach.min(axis=0))
     return np.rint(lengths).astype(np.int64)
@@ -74,12 +75,3 @@ def _gains(
     stored = counts[np.ix_(cells, files)] / packets
     more = stored + (cells == cell)[:, None] / packets
     return file_costs(nearby, asked, stored, reach) - file_costs(nearby, asked, more, reach)
-
-
-def _fitting(files: Ints, sizes: Floats, room: float) -> list[int]:
-    taken = []
-    for file, size in zip(files.tolist(), sizes[files].tolist(), strict=True):
-        if size <= room:
-            taken.append(file)
-            room -= size
-    return taken

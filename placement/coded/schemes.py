@@ -7,23 +7,28 @@ import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.errors import InputError
-from cellcache.placement.coded.closed_forms import equal_in_cluster, most_popular, unicast, uniform
 from cellcache.placement.coded.clusters import Cluster, check_partition
 from cellcache.placement.coded.delivery import Delivery, priced
-from cellcache.placement.coded.envelope import fill_envelopes
 from cellcache.placement.coded.holders import choose_holders
-from cellcache.placement.coded.problem import CodedProblem, Solution, request_rate
+from cellcache.placement.coded.knapsack import (
+    equal_in_cluster,
+    fill_envelopes,
+    most_popular,
+    unicast,
+    uniform,
+)
+from cellcache.placement.coded.problem import CodedProblem, CodedSolution, request_rate
 from cellcache.placement.coded.programme import Method, solve_programme
 
 
-def solve_unicast(problem: CodedProblem, macro_cost: Floats | None = None) -> Solution:
+def solve_unicast(problem: CodedProblem, macro_cost: Floats | None = None) -> CodedSolution:
     """The least load (6), or with `macro_cost` the least cost (26)."""
     cost = np.ones(problem.cells) if macro_cost is None else macro_cost
     delivery = _delivery(problem, cost, None, multicast=False)
     return _proven(priced(problem, delivery, unicast(problem, delivery.macro_cost)))
 
 
-def solve_multicast(problem: CodedProblem, time_limit: float = np.inf) -> Solution:
+def solve_multicast(problem: CodedProblem, time_limit: float = np.inf) -> CodedSolution:
     """The least multicast load (19)."""
     everyone = Cluster(np.arange(problem.cells), macro_cost=1.0)
     return solve_cluster_direct(problem, [everyone], time_limit=time_limit)
@@ -31,7 +36,7 @@ def solve_multicast(problem: CodedProblem, time_limit: float = np.inf) -> Soluti
 
 def solve_cooperative(
     problem: CodedProblem, macro_cost: Floats, sharing_cost: Floats, time_limit: float = np.inf
-) -> Solution:
+) -> CodedSolution:
     """(25). `sharing_cost[cell, source]` is infinite where there is no link."""
     delivery = _delivery(problem, macro_cost, sharing_cost, multicast=False).with_cheap_links()
     start = unicast(problem, delivery.macro_cost)
@@ -46,7 +51,7 @@ def solve_multicast_cooperative(
     all_links: bool = False,
     method: Method = "auto",
     time_limit: float = np.inf,
-) -> Solution:
+) -> CodedSolution:
     """(29). Unless `all_links`, only links cheaper than the macro station count (Section VI)."""
     delivery = _delivery(problem, macro_cost, sharing_cost, multicast=True)
     delivery = delivery if all_links else delivery.with_cheap_links()
@@ -54,7 +59,7 @@ def solve_multicast_cooperative(
     return solve_programme(problem, delivery, start, method=method, time_limit=time_limit)
 
 
-def solve_cluster(problem: CodedProblem, clusters: Sequence[Cluster]) -> Solution:
+def solve_cluster(problem: CodedProblem, clusters: Sequence[Cluster]) -> CodedSolution:
     """(39), with every cell's copy counted in (39e): a cluster's cells store equal fractions."""
     check_partition(clusters, problem.cells)
     return _proven(_best_sharing(problem, clusters, equal_in_cluster(problem, clusters), True))
@@ -66,7 +71,7 @@ def solve_cluster_direct(
     *,
     multicast: bool = True,
     time_limit: float = np.inf,
-) -> Solution:
+) -> CodedSolution:
     """(31), where a cluster's cells may differ. Without `multicast`, in-cluster sharing alone."""
     check_partition(clusters, problem.cells)
     if problem.storage.is_shared:
@@ -80,7 +85,7 @@ def solve_cluster_direct(
 
 def solve_baseline(
     problem: CodedProblem, by_popularity: bool, delivery: Delivery | None = None
-) -> Solution:
+) -> CodedSolution:
     """The uniform or the popularity placement, in caches of equal size unless they are fixed.
 
     The objective is the multicast load, or the cost of the best sharing that `delivery` allows.
@@ -100,19 +105,19 @@ def _delivery(
     return Delivery.of(macro_cost, sharing_cost, multicast)
 
 
-def _proven(solution: Solution) -> Solution:
+def _proven(solution: CodedSolution) -> CodedSolution:
     return replace(solution, bound=solution.objective)
 
 
 def _best_sharing(
     problem: CodedProblem, clusters: Sequence[Cluster], fractions: Floats, multicast: bool
-) -> Solution:
+) -> CodedSolution:
     reach, objective = np.empty_like(fractions), 0.0
     for cluster in clusters:
         cells = cluster.cells
         reach[cells], costs = _share_in(cluster, problem.asked[cells], fractions[cells], multicast)
         objective += float(costs @ problem.sizes)
-    return Solution(fractions, reach, objective, 0.0)
+    return CodedSolution(fractions, reach, objective, 0.0)
 
 
 def _share_in(

@@ -19,14 +19,14 @@ _PASSES_OVER_MOVED = 200
 
 
 class Pieces(NamedTuple):
-    """Parts of files, each within one cluster. A seat is a place for a cell in that cluster."""
+    """Parts of files, each within one cluster. A member is a place for a cell in that cluster."""
 
     size: Floats
     asked: Floats
-    """`[piece, seat]`, as are the next three."""
+    """`[piece, member]`, as are the next three."""
     rate: Floats
     surcharge: Floats
-    """The cost of storing a unit at the seat, besides the room that it takes."""
+    """The cost of storing a unit at the member, besides the room that it takes."""
     pool: Ints
     macro_cost: Floats
     sharing_cost: Floats
@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 
 class Basis(NamedTuple):
     key: Bools
-    """`[piece, seat]`."""
+    """`[piece, member]`."""
     piece: Ints
     """Per row of the basis: the piece whose further set stands there, or a pool's slack."""
     holders: Bools
@@ -51,7 +51,7 @@ class Scratch(NamedTuple):
     """Working arrays, since compiled code allocates nothing."""
 
     best: Bools
-    """`[seat]`, as are the next two."""
+    """`[member]`, as are the next two."""
     order: Ints
     prices: Floats
     direction: Floats
@@ -61,17 +61,17 @@ class Scratch(NamedTuple):
 
 
 def slack_basis(key: Bools, free_room: Floats) -> tuple[Basis, Scratch]:
-    rows, (count, seats) = len(free_room), key.shape
+    rows, (count, members) = len(free_room), key.shape
     basis = Basis(
         key=key,
         piece=np.full(rows, _SLACK),
-        holders=np.zeros((rows, seats), bool),
+        holders=np.zeros((rows, members), bool),
         amount=free_room,
         extra_cost=np.zeros(rows),
         inverse=np.eye(rows),
         price=np.zeros(rows),
     )
-    per_seat = np.empty(seats, bool), np.empty(seats, np.int64), np.empty(seats)
+    per_seat = np.empty(members, bool), np.empty(members, np.int64), np.empty(members)
     return basis, Scratch(*per_seat, np.empty(rows), np.zeros(count, bool))
 
 
@@ -111,13 +111,13 @@ def improve(pieces: Pieces, basis: Basis, scratch: Scratch, tolerance: float) ->
 
 @helper
 def _cost(pieces: Pieces, piece: int, holders: Bools, prices: Floats) -> float:
-    """Of delivery to the seats that are not `holders`, and of `prices` at those that are."""
+    """Of delivery to the members that are not `holders`, and of `prices` at those that are."""
     askers, rate, paid, held = 0.0, 0.0, 0.0, False
-    for seat in range(len(holders)):
-        if holders[seat]:
-            paid, held = paid + prices[seat], True
+    for member in range(len(holders)):
+        if holders[member]:
+            paid, held = paid + prices[member], True
         else:
-            askers, rate = askers + pieces.asked[piece, seat], rate + pieces.rate[piece, seat]
+            askers, rate = askers + pieces.asked[piece, member], rate + pieces.rate[piece, member]
     delivery = pieces.macro_cost[piece] * (-np.expm1(-rate) if pieces.multicast else askers)
     if held and pieces.sharing_cost[piece] < np.inf:
         delivery = min(delivery, pieces.sharing_cost[piece] * askers)
@@ -129,22 +129,24 @@ def _cheapest(
     pieces: Pieces, basis: Basis, piece: int, best: Bools, order: Ints, prices: Floats
 ) -> float:
     """Put the cheapest set at today's prices into `best`; return its cost."""
-    for seat in range(len(best)):
-        prices[seat] = pieces.surcharge[piece, seat] + basis.price[pieces.pool[piece, seat]]
+    for member in range(len(best)):
+        prices[member] = pieces.surcharge[piece, member] + basis.price[pieces.pool[piece, member]]
     lowest = _best_by_backhaul(pieces, piece, best, order, prices)
     unit = pieces.sharing_cost[piece]
     if unit < np.inf:
-        # By sharing, each seat decides alone, but one of them must hold the piece.
+        # By sharing, each member decides alone, but one of them must hold the piece.
         cost, keenest, least = 0.0, 0, np.inf
-        for seat in range(len(best)):
-            fetching = unit * pieces.asked[piece, seat]
-            cost += min(fetching, prices[seat])
-            if prices[seat] - fetching < least:
-                keenest, least = seat, prices[seat] - fetching
+        for member in range(len(best)):
+            fetching = unit * pieces.asked[piece, member]
+            cost += min(fetching, prices[member])
+            if prices[member] - fetching < least:
+                keenest, least = member, prices[member] - fetching
         if cost + max(least, 0.0) < lowest:
             lowest = cost + max(least, 0.0)
-            for seat in range(len(best)):
-                best[seat] = seat == keenest or prices[seat] < unit * pieces.asked[piece, seat]
+            for member in range(len(best)):
+                best[member] = (
+                    member == keenest or prices[member] < unit * pieces.asked[piece, member]
+                )
     return lowest
 
 
@@ -156,18 +158,20 @@ def _best_by_backhaul(
     is a prefix in order of price per rate."""
     unit, rates = pieces.macro_cost[piece], pieces.rate[piece]
     count, unserved, askers, paid = 0, 0.0, 0.0, 0.0
-    for seat in range(len(best)):
-        best[seat] = prices[seat] < unit * pieces.asked[piece, seat]
-        if not best[seat]:
-            unserved, askers = unserved + rates[seat], askers + pieces.asked[piece, seat]
+    for member in range(len(best)):
+        best[member] = prices[member] < unit * pieces.asked[piece, member]
+        if not best[member]:
+            unserved, askers = unserved + rates[member], askers + pieces.asked[piece, member]
             continue
-        paid += prices[seat]
-        if pieces.multicast and prices[seat] > 0:
+        paid += prices[member]
+        if pieces.multicast and prices[member] > 0:
             at = count
-            while at and prices[order[at - 1]] * rates[seat] < prices[seat] * rates[order[at - 1]]:
+            while (
+                at and prices[order[at - 1]] * rates[member] < prices[member] * rates[order[at - 1]]
+            ):
                 order[at] = order[at - 1]
                 at -= 1
-            order[at] = seat
+            order[at] = member
             count += 1
     if not pieces.multicast:
         return paid + unit * askers
@@ -187,11 +191,11 @@ def _column(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction:
     """How much of each row a unit moved from the piece's key to `holders` uses up."""
     for row in range(len(direction)):
         direction[row] = 0.0
-    for seat in range(len(holders)):
-        if holders[seat] != basis.key[piece, seat]:
-            sign = 1.0 if holders[seat] else -1.0
+    for member in range(len(holders)):
+        if holders[member] != basis.key[piece, member]:
+            sign = 1.0 if holders[member] else -1.0
             for row in range(len(direction)):
-                direction[row] += sign * basis.inverse[row, pieces.pool[piece, seat]]
+                direction[row] += sign * basis.inverse[row, pieces.pool[piece, member]]
 
 
 @helper
@@ -203,13 +207,13 @@ def _pivot(pieces: Pieces, basis: Basis, piece: int, holders: Bools, direction: 
     for row in range(len(direction)):
         basis.amount[row] -= step * direction[row]
     if leaving < 0:
-        for seat in range(len(holders)):
-            basis.key[piece, seat] = holders[seat]
+        for member in range(len(holders)):
+            basis.key[piece, member] = holders[member]
         return
     basis.piece[leaving], basis.amount[leaving], basis.extra_cost[leaving] = piece, step, 0.0
     if piece != _SLACK:
-        for seat in range(len(holders)):
-            basis.holders[leaving, seat] = holders[seat]
+        for member in range(len(holders)):
+            basis.holders[leaving, member] = holders[member]
         basis.extra_cost[leaving] = _extra_cost(pieces, piece, holders, basis.key[piece])
     for pool in range(len(direction)):
         basis.inverse[leaving, pool] /= direction[leaving]
@@ -259,10 +263,10 @@ def _exchange_key(
 ) -> None:
     """Make the set in `row` its piece's key, and put the old key into the row."""
     piece = basis.piece[row]
-    for seat in range(basis.key.shape[1]):
-        was_key = basis.key[piece, seat]
-        basis.key[piece, seat] = basis.holders[row, seat]
-        basis.holders[row, seat] = was_key
+    for member in range(basis.key.shape[1]):
+        was_key = basis.key[piece, member]
+        basis.key[piece, member] = basis.holders[row, member]
+        basis.holders[row, member] = was_key
     for other in range(len(direction)):
         if other != row and basis.piece[other] == piece:
             basis.extra_cost[other] -= basis.extra_cost[row]

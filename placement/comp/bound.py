@@ -3,8 +3,9 @@
 import numpy as np
 
 from cellcache.arrays import Floats
-from cellcache.placement.comp.problem import Problem
-from cellcache.placement.comp.search import Prices
+from cellcache.placement.comp.problem import CompProblem
+from cellcache.placement.comp.search import Multipliers
+from cellcache.placement.subgradient import AdamDirection
 
 _MOST_LISTED_STATIONS = 12
 _MOST_LISTED = 4_000_000
@@ -16,7 +17,7 @@ _ADAM_STEPS = 300
 _ADAM_LENGTHS = (0.05, 0.0003)
 
 
-def lower_bound(problem: Problem, prices: Prices, known: float) -> float:
+def lower_bound(problem: CompProblem, prices: Multipliers, known: float) -> float:
     """No placement has a lower `total_time`. `known` is that of a good one."""
     listed = len(problem.size) << problem.stations
     if problem.stations <= _MOST_LISTED_STATIONS and listed <= _MOST_LISTED:
@@ -29,7 +30,7 @@ def lower_bound(problem: Problem, prices: Prices, known: float) -> float:
 class _HolderSets:
     """The Lagrangian dual, exactly, by listing every set of stations that may hold a content."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompProblem) -> None:
         self.problem = problem
         stations = np.arange(problem.stations)
         self.holds = (np.arange(1 << problem.stations)[:, None] >> stations & 1).astype(np.bool_)
@@ -37,23 +38,23 @@ class _HolderSets:
         self.amounts = np.column_stack([problem.load.T, problem.size])
         self.barred = np.where(~problem.fits.T @ self.holds.T, np.inf, 0)
 
-    def at(self, prices: Prices) -> tuple[float, Floats, Floats]:
+    def at(self, prices: Multipliers) -> tuple[float, Floats, Floats]:
         """The dual's value, and by how much its choices overfill each cache and link."""
         problem, stations = self.problem, self.problem.stations
-        offers = np.where(self.holds[:, :, None], _fetch_times(problem, prices), np.inf)
-        fetch = np.minimum(offers.min(axis=1), problem.radio.backhaul_time)
+        times = np.where(self.holds[:, :, None], _fetch_times(problem, prices), np.inf)
+        fetch = np.minimum(times.min(axis=1), problem.radio.backhaul_time)
         unit_costs = np.column_stack([fetch + self.single, self.holds @ prices.storage])
         costs = self.amounts @ unit_costs.T + self.barred
         chosen = costs.argmin(axis=1)
         *load, size = (np.bincount(chosen, amount, len(self.holds)) for amount in self.amounts.T)
         sent = np.transpose(load) * (fetch < problem.radio.backhaul_time)
-        link = offers.argmin(axis=1) * stations + np.arange(stations)
+        link = times.argmin(axis=1) * stations + np.arange(stations)
         flow = np.bincount(link.ravel(), sent.ravel(), stations**2).reshape(stations, stations)
         value = costs[np.arange(len(chosen)), chosen].sum() + _constant(problem, prices)
         return value, size @ self.holds - problem.capacity, flow - _limits(problem)
 
 
-def _ascend(dual: _HolderSets, prices: Prices, known: float) -> float:
+def _ascend(dual: _HolderSets, prices: Multipliers, known: float) -> float:
     """Deflected subgradient steps of Polyak's length, each price measured on its own scale."""
     problem = dual.problem
     limited = _limits(problem) > 0
@@ -64,7 +65,7 @@ def _ascend(dual: _HolderSets, prices: Prices, known: float) -> float:
     for _ in range(_STEPS):
         link = np.zeros(limited.shape)
         link[limited] = point[problem.stations :]
-        value, overfull, overloaded = dual.at(Prices(point[: problem.stations], link))
+        value, overfull, overloaded = dual.at(Multipliers(point[: problem.stations], link))
         stalled = 0 if value > best else stalled + 1
         best = max(best, value)
         if stalled and stalled % _PATIENCE == 0:
@@ -81,43 +82,42 @@ def _ascend(dual: _HolderSets, prices: Prices, known: float) -> float:
     return best
 
 
-def relaxed_bound(problem: Problem, prices: Prices) -> float:
+def relaxed_bound(problem: CompProblem, prices: Multipliers) -> float:
     """A weaker bound for any number of stations, where copies may be held in part.
 
     Adam climbs the dual, since its steps need no common scale. Every point on the way is a bound.
     """
-    dual, best = _Payments(problem), -np.inf
+    dual, best = _RelaxedDual(problem), -np.inf
     radio, stations = problem.radio, problem.stations
     paid = np.full(problem.load.shape, radio.backhaul_time / 2)
     point = np.concatenate([prices.storage, prices.link, paid], axis=None)
     scale = np.append(prices.storage, np.full(len(point) - stations, radio.backhaul_time))
     most = np.append(np.full(stations, np.inf), scale[stations:])
-    mean, square = np.zeros((2, len(point)))
+    direction = AdamDirection(0.7, 0.95, floor=1e-150)
     for step in np.geomspace(*_ADAM_LENGTHS, _ADAM_STEPS):
         storage, link, paid = np.split(point, [stations, stations + stations**2])
         value, slope = dual.at(
-            Prices(storage, link.reshape(stations, -1)), paid.reshape(stations, -1)
+            Multipliers(storage, link.reshape(stations, -1)), paid.reshape(stations, -1)
         )
         best = max(best, value)
-        mean, square = 0.7 * mean + 0.3 * slope, 0.95 * square + 0.05 * slope**2
-        point = np.clip(point + step * scale * mean / np.sqrt(square + 1e-300), 0, most)
+        point = np.clip(point + step * scale * direction.follow(slope), 0, most)
     return best
 
 
-class _Payments:
+class _RelaxedDual:
     """The dual in which a station also names what it pays for a unit of each content's load.
 
-    A cache holds a content if the payments, less the fetches, exceed its rent. A cluster's members
+    A cache holds a content if the payments, less the fetches, exceed its price. A cluster's members
     share the gain of joint transmission evenly.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompProblem) -> None:
         self.problem, radio = problem, problem.radio
         single = radio.joint_gain[:, None] * problem.load
         self.all_single = single.sum()
         self.joint_income = (radio.cluster.T / radio.cluster.sum(axis=1)) @ single
 
-    def at(self, prices: Prices, paid: Floats) -> tuple[float, Floats]:
+    def at(self, prices: Multipliers, paid: Floats) -> tuple[float, Floats]:
         """The dual's value, and its slope by storage price, link price and payment."""
         problem, load = self.problem, self.problem.load
         value = self.all_single + (paid * load).sum() + _constant(problem, prices)
@@ -135,17 +135,17 @@ class _Payments:
         return value, np.concatenate([used - problem.capacity, overloaded, unserved], axis=None)
 
 
-def _fetch_times(problem: Problem, prices: Prices) -> Floats:
+def _fetch_times(problem: CompProblem, prices: Multipliers) -> Floats:
     """`[source, station]`, with the link's price."""
     times = np.where(problem.useful_link > 0, problem.radio.x2_time + prices.link, np.inf)
     np.fill_diagonal(times, 0)
     return times
 
 
-def _limits(problem: Problem) -> Floats:
+def _limits(problem: CompProblem) -> Floats:
     return np.where(np.isfinite(problem.useful_link), problem.useful_link, 0)
 
 
-def _constant(problem: Problem, prices: Prices) -> float:
-    rents = prices.storage @ problem.capacity + (prices.link * _limits(problem)).sum()
-    return problem.least_time - rents
+def _constant(problem: CompProblem, prices: Multipliers) -> float:
+    value = prices.storage @ problem.capacity + (prices.link * _limits(problem)).sum()
+    return problem.least_time - value

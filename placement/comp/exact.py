@@ -3,12 +3,11 @@
 import time
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import coo_array
+from scipy.optimize import LinearConstraint
 
-from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.comp.problem import Problem
-from cellcache.placement.highs import silenced_stdout
+from cellcache.arrays import Bools, Floats
+from cellcache.placement.comp.problem import CompProblem
+from cellcache.placement.milp import Term, cover, matrix, minimise
 
 _KNOWN_COST = 1e4
 """HiGHS's tolerances are absolute, so costs are scaled until the known placement has this."""
@@ -16,44 +15,35 @@ _DEAREST = 1e12
 """Costs are cut off here. That can only lower the bound."""
 _FULL_CACHE = 1e3
 
-_Term = tuple[Ints | int, Ints, Floats | float]
-"""Rows, variables and coefficients, which broadcast."""
 
-
-def solve_exactly(problem: Problem, known: float, time_limit: float) -> tuple[Bools | None, float]:
+def solve_exactly(
+    problem: CompProblem, known: float, time_limit: float
+) -> tuple[Bools | None, float]:
     """The best placement that HiGHS finds in time, if any, and its lower bound on `total_time`.
 
     `known` is the total time of a good placement.
     """
     deadline = time.monotonic() + time_limit
-    model, unit = _Model(problem), known / _KNOWN_COST
-    constraints, bound = model.constraints(), problem.least_time
-    while (seconds := deadline - time.monotonic()) > 0:
-        with silenced_stdout():
-            result = milp(
-                np.minimum(model.cost, _DEAREST * unit) / unit,
-                integrality=np.arange(len(model.cost)) < model.stored.size,
-                bounds=Bounds(0, model.most),
-                constraints=constraints,
-                options={"time_limit": seconds, "mip_rel_gap": 1e-9},
-            )
-        if result.x is None:
-            break
-        bound = max(bound, problem.least_time + result.mip_dual_bound * unit)
-        holds = result.x[model.stored] > 0.5
-        overfull = np.flatnonzero(holds @ problem.size > problem.capacity)
-        if not len(overfull):
-            return holds, bound
-        constraints += [model.cut(station, holds[station]) for station in overfull.tolist()]
-    return None, bound
+    model, unit = _CompModel(problem), known / _KNOWN_COST
+    chosen, bound = minimise(
+        np.minimum(model.cost, _DEAREST * unit) / unit,
+        np.arange(len(model.cost)) < model.stored.size,
+        model.most,
+        model.constraints(),
+        model.cuts_against,
+        deadline=deadline,
+        gap=1e-9,
+    )
+    holds = None if chosen is None else chosen[model.stored]
+    return holds, problem.least_time + max(bound, 0) * unit
 
 
-class _Model:
+class _CompModel:
     """Per station and content: the copy x, and the shares of the load that go by single
     transmission, over the backhaul and over any unlimited link. Then one flow per limited link.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompProblem) -> None:
         self.problem = problem
         radio, load, link = problem.radio, problem.load, problem.useful_link
         shares = np.arange(4 * load.size).reshape(4, *load.shape)
@@ -78,14 +68,16 @@ class _Model:
     def constraints(self) -> list[LinearConstraint]:
         return [self._storage(), self._served(), self._joint(), *self._sharing()]
 
-    def cut(self, station: int, held: Bools) -> LinearConstraint:
-        """Forbid a set that overfills a cache by less than HiGHS notices."""
-        size, room = self.problem.size * held, self.problem.capacity[station]
-        largest = np.argsort(-size)[: np.count_nonzero(size)]
-        cover = largest[: np.count_nonzero(size[largest].cumsum() <= room) + 1]
-        # As many contents, none smaller than the largest of these, would not fit either.
-        barred = np.union1d(cover, np.flatnonzero(self.problem.size >= size.max()))
-        return self._at_most(len(cover) - 1, (0, self.stored[station, barred], 1))
+    def cuts_against(self, chosen: Bools) -> list[LinearConstraint]:
+        """Forbid each set that overfills a cache by less than HiGHS notices."""
+        problem, holds, cuts = self.problem, chosen[self.stored], []
+        for station in np.flatnonzero(holds @ problem.size > problem.capacity):
+            size = problem.size * holds[station]
+            too_many = cover(size, problem.capacity[station])
+            # As many contents, none smaller than the largest of these, would not fit either.
+            barred = np.union1d(too_many, np.flatnonzero(problem.size >= size.max()))
+            cuts.append(self._at_most(len(too_many) - 1, (0, self.stored[station, barred], 1)))
+        return cuts
 
     def _storage(self) -> LinearConstraint:
         problem = self.problem
@@ -136,11 +128,8 @@ class _Model:
             ]
         return constraints
 
-    def _at_most(self, limit: Floats | float, *terms: _Term) -> LinearConstraint:
-        parts = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
-        rows, variables, values = (np.concatenate(part, axis=None) for part in parts)
-        shape = (rows.max() + 1, len(self.cost))
-        return LinearConstraint(coo_array((values, (rows, variables)), shape, float), ub=limit)
+    def _at_most(self, limit: Floats | float, *terms: Term) -> LinearConstraint:
+        return LinearConstraint(matrix(len(self.cost), *terms), ub=limit)
 
 
 def _share(part: Floats, whole: Floats) -> Floats:

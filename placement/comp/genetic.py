@@ -4,8 +4,9 @@ import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.compiled import kernel
-from cellcache.placement.comp.problem import Problem
-from cellcache.placement.comp.settings import GeneticSettings
+from cellcache.placement.comp.problem import CompProblem
+from cellcache.placement.fill import keep_what_fits
+from cellcache.placement.settings import GeneticSettings
 from cellcache.progress import progress
 
 _TOURNAMENT = 3
@@ -15,7 +16,7 @@ _FIRST_DRAWS = 4
 """Per content and cache, in the first generation."""
 
 
-def evolve(problem: Problem, settings: GeneticSettings, seed: int) -> Bools:
+def evolve(problem: CompProblem, settings: GeneticSettings, seed: int) -> Bools:
     """The fittest placement matrix of the last generation. The fittest always survives."""
     if not problem.load.any():
         return problem.empty()
@@ -34,7 +35,7 @@ def evolve(problem: Problem, settings: GeneticSettings, seed: int) -> Bools:
 
 
 def _first_generation(
-    problem: Problem, popularity: Floats, count: int, rng: np.random.Generator
+    problem: CompProblem, popularity: Floats, count: int, rng: np.random.Generator
 ) -> Bools:
     """Caches drawn by popularity, each with some more than it has room for before the repair."""
     room = _FIRST_DRAWS * problem.capacity[:, None] / max(float(popularity @ problem.size), 1e-300)
@@ -45,8 +46,8 @@ def _first_generation(
 
 
 def _select(time: Floats, rng: np.random.Generator) -> Ints:
-    rivals = rng.integers(len(time), size=(len(time), _TOURNAMENT))
-    return rivals[np.arange(len(time)), time[rivals].argmin(axis=1)]
+    entrants = rng.integers(len(time), size=(len(time), _TOURNAMENT))
+    return entrants[np.arange(len(time)), time[entrants].argmin(axis=1)]
 
 
 def _cross(mothers: Bools, fathers: Bools, rng: np.random.Generator) -> Bools:
@@ -62,20 +63,14 @@ def _mutate(children: Bools, popularity: Floats, rng: np.random.Generator) -> No
     children[child, station, rng.choice(len(popularity), count, p=popularity)] ^= True
 
 
-def _repair(problem: Problem, population: Bools, rng: np.random.Generator) -> None:
+def _repair(problem: CompProblem, population: Bools, rng: np.random.Generator) -> None:
     """Overfull caches drop contents at random."""
     size, capacity = problem.size.astype(np.float64), problem.capacity.astype(np.float64)
-    _keep_what_fits(population, rng.permutation(len(size)), size, capacity)
+    _repair_all(population, rng.permutation(len(size)), size, capacity)
 
 
 @kernel
-def _keep_what_fits(population: Bools, order: Ints, size: Floats, capacity: Floats) -> None:
+def _repair_all(population: Bools, order: Ints, size: Floats, capacity: Floats) -> None:
     for individual in range(len(population)):
         for station in range(len(capacity)):
-            room = capacity[station]
-            for content in order:
-                if population[individual, station, content]:
-                    if size[content] <= room:
-                        room -= size[content]
-                    else:
-                        population[individual, station, content] = False
+            keep_what_fits(population[individual, station], order, size, capacity[station])

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellcache.arrays import Bools, Floats
-from cellcache.placement.comp.settings import CompSettings
-
-_BYTES_PER_MEGABIT = 125_000
+from cellcache.placement.settings import CompSettings
+from cellcache.units import BYTES_PER_MEGABIT
 
 
 @dataclass(frozen=True)
@@ -92,16 +91,16 @@ def draw_radio(stations: int, settings: CompSettings, seed: int, first_cell: int
         clusters,
         [stream.uniform(low, high, len(c)) for stream, c in zip(streams, clusters, strict=True)],
         core_sinr=settings.core_sinr,
-        bandwidth=settings.bandwidth_mhz * _BYTES_PER_MEGABIT,
-        x2_rate=settings.x2_mbps * _BYTES_PER_MEGABIT,
-        backhaul_rate=settings.backhaul_mbps * _BYTES_PER_MEGABIT,
+        bandwidth=settings.bandwidth_mhz * BYTES_PER_MEGABIT,
+        x2_rate=settings.x2_mbps * BYTES_PER_MEGABIT,
+        backhaul_rate=settings.backhaul_mbps * BYTES_PER_MEGABIT,
         edge_to_core_ratio=settings.edge_to_core_ratio,
     )
 
 
 def seconds_per_byte(settings: CompSettings, sinr: float) -> float:
     """On the air, over a link of the given SINR."""
-    return float(_air_time(settings.bandwidth_mhz * _BYTES_PER_MEGABIT, sinr))
+    return float(_air_time(settings.bandwidth_mhz * BYTES_PER_MEGABIT, sinr))
 
 
 def _air_time(bandwidth: float, sinr: ArrayLike) -> Floats:

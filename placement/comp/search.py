@@ -7,12 +7,18 @@ from itertools import cycle
 import numpy as np
 
 from cellcache.arrays import Bools, Floats
-from cellcache.placement.comp.knapsack import pack
-from cellcache.placement.comp.market import KICKS, Market, appraise, bid, restock
-from cellcache.placement.comp.problem import Problem
+from cellcache.compiled import kernel
+from cellcache.placement.comp.problem import CompProblem
+from cellcache.placement.comp.subproblem import (
+    PERTURBATIONS,
+    Subproblem,
+    choose_all_holders,
+    marginal_gains,
+    set_holdings,
+)
 
-_BIDS_PER_ROUND = 8
-_STIFFNESS = (1.5, 3.0, 6.0)
+_PASSES_PER_ROUND = 8
+_PENALTY_SLOPES = (1.5, 3.0, 6.0)
 """By round, in turn: how steeply a price follows the use of a cache."""
 _PRICE_STEP = 0.5
 _RAMPS = (2.0, 0.05)
@@ -22,45 +28,54 @@ _SPARE = 40
 """A ranking is listed until it fills that many caches, and for this many contents more."""
 _SWEEPS = 2
 
+_KNAPSACK_STEPS = 4000
+
 
 @dataclass(frozen=True)
-class Prices:
+class Multipliers:
     """In time per unit of size: Lagrange multipliers of the capacities."""
 
     storage: Floats
     link: Floats
 
 
-def search(problem: Problem, start: Bools, rounds: int, seed: int) -> tuple[Bools, Prices]:
+def search(problem: CompProblem, start: Bools, rounds: int, seed: int) -> tuple[Bools, Multipliers]:
     """The best placement met, which is no worse than `start` if that fits, and the mean prices."""
     shortlist = _Shortlist(problem, start)
-    market, link = _open(shortlist.problem, shortlist.start), shortlist.problem.useful_link
+    subproblem, link = (
+        _new_subproblem(shortlist.problem, shortlist.start),
+        shortlist.problem.useful_link,
+    )
     rng, link_price = np.random.default_rng(seed), np.zeros(link.shape)
     placements: list[Bools] = []
     seen = []
-    for stiffness, ramp in zip(cycle(_STIFFNESS), np.geomspace(*_RAMPS, rounds)):
-        _set_ramps(market, link, ramp, link_price)
-        for kicks in rng.integers(KICKS * len(link), size=(_BIDS_PER_ROUND, len(market.size))):
-            bid(market, stiffness, kicks)
-            _reprice(market, stiffness, link_price)
-            seen.append((market.price.copy(), link_price * market.sharing_gain))
-        placements.extend(_settled(market))
+    for penalty_slope, ramp in zip(cycle(_PENALTY_SLOPES), np.geomspace(*_RAMPS, rounds)):
+        _set_ramps(subproblem, link, ramp, link_price)
+        for perturbations in rng.integers(
+            PERTURBATIONS * len(link), size=(_PASSES_PER_ROUND, len(subproblem.size))
+        ):
+            choose_all_holders(subproblem, penalty_slope, perturbations)
+            _reprice(subproblem, penalty_slope, link_price)
+            seen.append((subproblem.price.copy(), link_price * subproblem.sharing_gain))
+        placements.extend(_settled(subproblem))
     later = zip(*seen[len(seen) // 4 :], strict=True)
-    return shortlist.best(placements), Prices(*(np.mean(prices, axis=0) for prices in later))
+    return shortlist.best(placements), Multipliers(*(np.mean(prices, axis=0) for prices in later))
 
 
-def adjust(problem: Problem, start: Bools) -> Bools:
+def adjust(problem: CompProblem, start: Bools) -> Bools:
     """Follow a small change in demand, by the knapsacks alone. It moves few contents."""
     shortlist = _Shortlist(problem, start)
-    market = _open(shortlist.problem, shortlist.start)
-    appraise(market, 0, np.zeros(len(market.size)))  # takes up the links that `start` uses
-    return shortlist.best(_settled(market))
+    subproblem = _new_subproblem(shortlist.problem, shortlist.start)
+    marginal_gains(
+        subproblem, 0, np.zeros(len(subproblem.size))
+    )  # takes up the links that `start` uses
+    return shortlist.best(_settled(subproblem))
 
 
 class _Shortlist:
     """The contents that are held, or lead by requests in the network or at one station."""
 
-    def __init__(self, whole: Problem, start: Bools) -> None:
+    def __init__(self, whole: CompProblem, start: Bools) -> None:
         self.listed = listed = np.asarray(start.any(axis=0))
         useful = np.flatnonzero(whole.load.any(axis=0) & whole.fits.any(axis=0))
         rates = (whole.request_rate.sum(axis=0), *whole.request_rate)
@@ -82,12 +97,12 @@ class _Shortlist:
         return holds
 
 
-def _open(problem: Problem, start: Bools) -> Market:
+def _new_subproblem(problem: CompProblem, start: Bools) -> Subproblem:
     radio, load, link = problem.radio, problem.load, problem.useful_link
     size, stations = problem.size.astype(np.float64), problem.stations
     ceiling = (radio.backhaul_time + radio.joint_gain) @ load
     holds = np.ascontiguousarray(start & problem.fits)
-    return Market(
+    return Subproblem(
         load=load,
         size=size,
         capacity=problem.capacity.astype(np.float64),
@@ -103,8 +118,8 @@ def _open(problem: Problem, start: Bools) -> Market:
         ramp=np.zeros(link.shape),
         source=np.zeros(load.shape, np.int64),
         carried=np.zeros(load.shape),
-        offer=np.zeros(link.shape),
-        rent=np.zeros(stations),
+        link_saving=np.zeros(link.shape),
+        storage_cost=np.zeros(stations),
         worth=np.zeros(stations),
         trial=np.zeros(stations, np.bool_),
     )
@@ -119,36 +134,91 @@ def _first_price(ceiling: Floats, size: Floats, capacity: float) -> float:
     return density[order[np.searchsorted(size[order].cumsum()[:-1], capacity)]]
 
 
-def _set_ramps(market: Market, link: Floats, share: float, link_price: Floats) -> None:
+def _set_ramps(subproblem: Subproblem, link: Floats, share: float, link_price: Floats) -> None:
     """Widen or narrow the ramps, keeping each link's price at its capacity."""
     ramp = share * np.where(np.isfinite(link), link, 0)
-    market.headroom[:] += (ramp - market.ramp) * (1 - link_price)
-    market.ramp[:] = ramp
+    subproblem.headroom[:] += (ramp - subproblem.ramp) * (1 - link_price)
+    subproblem.ramp[:] = ramp
 
 
-def _reprice(market: Market, stiffness: float, link_price: Floats) -> None:
+def _reprice(subproblem: Subproblem, penalty_slope: float, link_price: Floats) -> None:
     """Move each multiplier part of the way to the price that the present use gives.
 
     `link_price` is a share of what the link saves.
     """
-    stores, limited = market.capacity > 0, market.ramp > 0
-    excess = market.used[stores] / market.capacity[stores] - 1
-    market.price[stores] *= np.exp(_PRICE_STEP * np.clip(stiffness * excess, -2, 2))
-    present = np.clip(1 - market.headroom[limited] / market.ramp[limited], 0, 1)
+    stores, limited = subproblem.capacity > 0, subproblem.ramp > 0
+    excess = subproblem.used[stores] / subproblem.capacity[stores] - 1
+    subproblem.price[stores] *= np.exp(_PRICE_STEP * np.clip(penalty_slope * excess, -2, 2))
+    present = np.clip(1 - subproblem.headroom[limited] / subproblem.ramp[limited], 0, 1)
     step = _PRICE_STEP * (present - link_price[limited])
     link_price[limited] += step
-    market.headroom[limited] -= step * market.ramp[limited]
+    subproblem.headroom[limited] -= step * subproblem.ramp[limited]
 
 
-def _settled(market: Market) -> Iterator[Bools]:
+def _settled(subproblem: Subproblem) -> Iterator[Bools]:
     """Placements that fit: each station in turn packs what is worth most, given the others."""
     changing = ("holds", "used", "headroom", "source", "carried")
-    market = market._replace(**{name: getattr(market, name).copy() for name in changing})
-    worth = np.zeros(len(market.size))
+    subproblem = subproblem._replace(
+        **{name: getattr(subproblem, name).copy() for name in changing}
+    )
+    worth = np.zeros(len(subproblem.size))
     for _ in range(_SWEEPS):
-        for station, held in enumerate(market.holds):
-            appraise(market, station, worth)
+        for station, held in enumerate(subproblem.holds):
+            marginal_gains(subproblem, station, worth)
             # Ties go to what is held.
-            packed = pack(worth * (1 + 1e-9 * held), market.size, market.capacity[station])
-            restock(market, station, packed)
-        yield market.holds.copy()
+            packed = _pack(worth * (1 + 1e-9 * held), subproblem.size, subproblem.capacity[station])
+            set_holdings(subproblem, station, packed)
+        yield subproblem.holds.copy()
+
+
+def _pack(worth: Floats, size: Floats, capacity: float) -> Bools:
+    """What to take: no worse than by worth per byte, and the optimum for small caches."""
+    useful = np.flatnonzero((worth > 0) & (size > 0) & (size <= capacity))
+    ranked = useful[np.argsort(-worth[useful] / size[useful], kind="stable")]
+    smallest_left = np.minimum.accumulate(size[ranked][::-1])[::-1].copy()
+    path, best = np.zeros((2, len(ranked)), np.bool_)
+    rooms, values = np.zeros((2, len(ranked)))
+    _branch_and_bound(
+        worth[ranked], size[ranked], smallest_left, float(capacity), path, rooms, values, best
+    )
+    taken = np.zeros(len(size), np.bool_)
+    taken[ranked[best]] = True
+    return taken
+
+
+@kernel
+def _branch_and_bound(
+    worth: Floats,
+    size: Floats,
+    smallest_left: Floats,
+    room: float,
+    path: Bools,
+    rooms: Floats,
+    values: Floats,
+    best: Bools,
+) -> None:
+    """`rooms` and `values` keep the state before each item, since undoing a sum would round."""
+    count = len(size)
+    item, steps, value, best_value = 0, 0, 0.0, 0.0
+    while steps < _KNAPSACK_STEPS + count:
+        while item < count and smallest_left[item] <= room:
+            if value + room * (worth[item] / size[item]) <= best_value:
+                break
+            path[item] = size[item] <= room
+            if path[item]:
+                rooms[item], values[item] = room, value
+                room -= size[item]
+                value += worth[item]
+            item += 1
+            steps += 1
+        if value > best_value:
+            best_value = value
+            for index in range(count):
+                best[index] = path[index]
+        item -= 1
+        while item >= 0 and not path[item]:
+            item -= 1
+        if item < 0:
+            return
+        path[item], room, value = False, rooms[item], values[item]
+        item += 1

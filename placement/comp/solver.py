@@ -8,10 +8,10 @@ from cellcache.arrays import Bools
 from cellcache.errors import InputError, unknown
 from cellcache.placement.comp.bound import lower_bound
 from cellcache.placement.comp.genetic import evolve
-from cellcache.placement.comp.problem import Problem
+from cellcache.placement.comp.problem import CompProblem
 from cellcache.placement.comp.search import search
-from cellcache.placement.comp.settings import GeneticSettings
 from cellcache.placement.fill import fill_by_score
+from cellcache.placement.settings import GeneticSettings
 from cellcache.progress import log
 
 METHODS = ("fast", "genetic", "csc", "ctc", "mpc-st")
@@ -24,7 +24,7 @@ _PROVEN = 1e-7
 
 
 @dataclass(frozen=True)
-class Solution:
+class CompSolution:
     holds: Bools
     """`[station, content]`."""
     delay: float
@@ -46,14 +46,18 @@ class Solution:
 
 
 def place(
-    problem: Problem,
+    problem: CompProblem,
     method: str = "fast",
     *,
     exact: bool = False,
     time_limit: float = 60,
     seed: int = 0,
-) -> Solution:
-    """With `exact`, HiGHS gets `time_limit` seconds to close the gap of `fast` or `csc`."""
+) -> CompSolution:
+    """Choose what each station stores in `problem`, by one of the `METHODS`.
+
+    With `exact`, HiGHS gets `time_limit` seconds to close the gap of `fast` or `csc`. `seed` is
+    for the genetic algorithm. Returns the placement, its delay and a bound.
+    """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if exact and method not in ("fast", "csc"):
@@ -70,10 +74,10 @@ def place(
     else:
         holds, least = _optimise(problem, exact, time_limit, seed)
         bound = problem.per_request(least)
-    return Solution(holds, problem.delay(holds), problem.delay(problem.empty()), bound)
+    return CompSolution(holds, problem.delay(holds), problem.delay(problem.empty()), bound)
 
 
-def most_popular(problem: Problem) -> Bools:
+def most_popular(problem: CompProblem) -> Bools:
     """Each station stores what fits, by falling request rate, down to what nobody asks for."""
     holds = problem.empty()
     for row, rate, capacity in zip(holds, problem.request_rate, problem.capacity, strict=True):
@@ -81,7 +85,9 @@ def most_popular(problem: Problem) -> Bools:
     return holds
 
 
-def _optimise(problem: Problem, exact: bool, time_limit: float, seed: int) -> tuple[Bools, float]:
+def _optimise(
+    problem: CompProblem, exact: bool, time_limit: float, seed: int
+) -> tuple[Bools, float]:
     holds, prices = search(problem, most_popular(problem), _ROUNDS, seed)
     time = problem.total_time(holds)
     bound = lower_bound(problem, prices, time)

@@ -1,13 +1,74 @@
-"""The D2D tier of one cell: who serves whom, and what a device keeps of what it receives."""
+"""The D2D tier of one cell: the devices' stores, their shared channel, and who serves whom."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
-from cellcache.placement.d2d.channel import Channel
-from cellcache.placement.d2d.settings import D2DSettings
-from cellcache.placement.d2d.store import Popularity, Store
+from cellcache.arrays import Floats
+from cellcache.placement.settings import D2DSettings
+
+ItemScores = Sequence[float] | Floats
+"""By item code, on any scale."""
+
+_SILENCED_LENGTHS = 2
+
+
+class DeviceStore:
+    def __init__(self, capacity: int) -> None:
+        self.room = capacity
+        self.items: dict[int, int] = {}
+        """Their sizes, the oldest first."""
+
+    def victims(self, item: int, size: int, popularity: ItemScores) -> list[int] | None:
+        """The least popular items that make room, or None if one is more popular than `item`."""
+        victims: list[int] = []
+        room = self.room
+        if room >= size:
+            return victims
+        for old in sorted(self.items, key=popularity.__getitem__):
+            if popularity[old] > popularity[item]:
+                break
+            victims.append(old)
+            room += self.items[old]
+            if room >= size:
+                return victims
+        return None
+
+    def add(self, item: int, size: int) -> None:
+        self.items[item] = size
+        self.room -= size
+
+    def remove(self, item: int) -> None:
+        self.room += self.items.pop(item)
+
+
+class _Link(NamedTuple):
+    sender: complex
+    receiver: complex
+    silenced: float
+    until: float
+
+
+class Channel:
+    """A link of length d silences every other sender within 2d of its receiver."""
+
+    def __init__(self) -> None:
+        self._links: list[_Link] = []
+
+    def connect(self, sender: complex, receiver: complex, now: float, seconds: float) -> bool:
+        """Start a transfer, unless it and one under way would silence each other."""
+        silenced = _SILENCED_LENGTHS * abs(sender - receiver)
+        self._links = [link for link in self._links if link.until > now]
+        for link in self._links:
+            if (
+                abs(sender - link.receiver) <= link.silenced
+                or abs(link.sender - receiver) <= silenced
+            ):
+                return False
+        self._links.append(_Link(sender, receiver, silenced, now + seconds))
+        return True
 
 
 class Answer(IntEnum):
@@ -22,19 +83,19 @@ class Answer(IntEnum):
 class DeviceCell(ABC):
     """A scheme says who may send to whom, and what is worth keeping."""
 
-    def __init__(self, settings: D2DSettings, size: Sequence[int], popularity: Popularity) -> None:
+    def __init__(self, settings: D2DSettings, size: Sequence[int], popularity: ItemScores) -> None:
         """`popularity` is read at each replacement, so its owner may keep it up to date."""
         self.settings, self.size, self.popularity = settings, size, popularity
-        self.stores: dict[int, Store] = {}
+        self.stores: dict[int, DeviceStore] = {}
         self.position: dict[int, complex] = {}
         self._channel = Channel()
 
     def populate(self, positions: Mapping[int, complex], capacity: int) -> None:
         """Fill an empty cell with devices that hold nothing."""
         for device, position in positions.items():
-            self.join(device, position, Store(capacity))
+            self.join(device, position, DeviceStore(capacity))
 
-    def join(self, device: int, position: complex, store: Store) -> None:
+    def join(self, device: int, position: complex, store: DeviceStore) -> None:
         self.position[device], self.stores[device] = position, store
 
     def leave(self, device: int) -> None:
@@ -81,12 +142,12 @@ class DeviceCell(ABC):
 class UnclusteredCell(DeviceCell):
     """The nearest holder in range sends, and a device keeps what nobody in its range has."""
 
-    def __init__(self, settings: D2DSettings, size: Sequence[int], popularity: Popularity) -> None:
+    def __init__(self, settings: D2DSettings, size: Sequence[int], popularity: ItemScores) -> None:
         super().__init__(settings, size, popularity)
         self._holders: defaultdict[int, dict[int, complex]] = defaultdict(dict)
         self._range = settings.range_m or float("inf")
 
-    def join(self, device: int, position: complex, store: Store) -> None:
+    def join(self, device: int, position: complex, store: DeviceStore) -> None:
         super().join(device, position, store)
         for item in store.items:
             self._list(device, item)

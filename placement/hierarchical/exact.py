@@ -3,53 +3,40 @@
 import time
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import coo_array, csr_array
+from scipy.optimize import LinearConstraint
+from scipy.sparse import csr_array
 
-from cellcache.arrays import Bools, Floats, Ints
-from cellcache.placement.hierarchical.problem import Plan, Problem
-from cellcache.placement.hierarchical.routing import route
-from cellcache.placement.highs import scale_to, silenced_stdout
+from cellcache.arrays import Bools, Floats
+from cellcache.placement.hierarchical.problem import HierarchicalProblem, Placement, route
+from cellcache.placement.milp import cover, matrix, minimise, scale_to
 
 _CAPACITY_BITS = 12
 _OBJECTIVE_BITS = 16
 
 
-def solve_exactly(problem: Problem, time_limit: float) -> tuple[Plan | None, float]:
+def solve_exactly(
+    problem: HierarchicalProblem, time_limit: float
+) -> tuple[Placement | None, float]:
     """The best plan that HiGHS finds in `time_limit` seconds, if any, and its bound."""
     deadline = time.monotonic() + time_limit
-    model = _Model(problem)
+    model = _HierarchicalModel(problem)
     if not model.gain.any():
         return None, 0.0
     scale = scale_to(_OBJECTIVE_BITS, model.gain.max())
-    constraints, bound = model.constraints(), np.inf
-    while (seconds := deadline - time.monotonic()) > 0:
-        with silenced_stdout():
-            result = milp(
-                -scale * model.gain,
-                integrality=model.whole,
-                bounds=Bounds(0, 1),
-                constraints=constraints,
-                options={"time_limit": seconds, "mip_rel_gap": 1e-8},
-            )
-        if result.x is None:
-            break
-        bound = min(bound, float(-result.mip_dual_bound / scale))
-        chosen = result.x > 0.5
-        cuts = model.cuts_against(chosen)
-        if not cuts:
-            return model.plan(chosen), bound
-        constraints += cuts
-    return None, bound
+    constraints, cuts = model.constraints(), model.cuts_against
+    chosen, bound = minimise(
+        -scale * model.gain, model.whole, 1, constraints, cuts, deadline=deadline, gap=1e-8
+    )
+    return None if chosen is None else model.plan(chosen), float(-bound / scale)
 
 
-class _Model:
+class _HierarchicalModel:
     """The variables are copies x, routes y over links that can fill up, and free routes.
 
     One continuous free route per cell and content stands for all the links that cannot fill up.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: HierarchicalProblem) -> None:
         self.problem = problem
         load, link = problem.load, problem.link
         storable = (problem.size <= problem.capacity[:, None]) & load.any(axis=0)
@@ -73,7 +60,7 @@ class _Model:
     def constraints(self) -> list[LinearConstraint]:
         """(5b) to (5g). Each capacity is scaled on its own, as HiGHS's tolerances are absolute."""
         scale = scale_to(_CAPACITY_BITS, self.limits)
-        served_once = self._matrix(self.demand, np.arange(len(self.gain)), 1.0)
+        served_once = matrix(len(self.gain), (self.demand, np.arange(len(self.gain)), 1.0))
         return [
             LinearConstraint(self.knapsacks * scale[:, None], ub=self.limits * scale),
             LinearConstraint(served_once, ub=1),
@@ -85,16 +72,15 @@ class _Model:
         cuts = []
         for row in np.flatnonzero(self.knapsacks @ chosen > self.limits):
             weight = self.knapsacks[[row]].toarray()[0] * chosen
-            heaviest = np.argsort(-weight)[: np.count_nonzero(weight)]
-            cover = heaviest[: np.count_nonzero(weight[heaviest].cumsum() <= self.limits[row]) + 1]
-            members = self._matrix(np.zeros_like(cover), cover, 1.0)
-            cuts.append(LinearConstraint(members, ub=len(cover) - 1))
+            too_many = cover(weight, self.limits[row])
+            members = matrix(len(self.gain), (0, too_many, 1.0))
+            cuts.append(LinearConstraint(members, ub=len(too_many) - 1))
         return cuts
 
-    def plan(self, chosen: Bools) -> Plan:
+    def plan(self, chosen: Bools) -> Placement:
         holds = np.zeros(self.problem.load.shape, np.bool_)
         holds[self.copies] = chosen[self.x]
-        plan = Plan.local(holds)
+        plan = Placement.local(holds)
         source, station, content = (axis[chosen[self.y]] for axis in self.routes)
         plan.source[station, content] = source
         route(self.problem, plan, np.where(self.loose, self.problem.link, 0))
@@ -106,7 +92,9 @@ class _Model:
         limits = np.concatenate([problem.capacity, np.where(self.loose, 0, problem.link).ravel()])
         rows = np.concatenate([self.copies[0], (source + 1) * problem.stations + station])
         weights = np.concatenate([problem.size[self.copies[1]], self.gain[self.y]])
-        return self._matrix(rows, np.arange(len(rows)), weights, len(limits)), limits
+        return matrix(
+            len(self.gain), (rows, np.arange(len(rows)), weights), rows=len(limits)
+        ), limits
 
     def _sent_only_if_stored(self) -> csr_array:
         copy, free = np.zeros((2, *self.problem.load.shape), np.int64)
@@ -116,10 +104,4 @@ class _Model:
         rows = np.concatenate([sent, self.y, free[station, content]]) - len(self.x)
         stored = [copy[self.routes[0], self.routes[2]], copy[source, content]]
         signs = np.where(np.arange(len(rows)) < len(sent), 1.0, -1.0)
-        return self._matrix(rows, np.concatenate([sent, *stored]), signs)
-
-    def _matrix(
-        self, rows: Ints, columns: Ints, values: Floats | float, height: int | None = None
-    ) -> csr_array:
-        shape = (height or rows.max(initial=0) + 1, len(self.gain))
-        return coo_array((values * np.ones(len(rows)), (rows, columns)), shape).tocsr()
+        return matrix(len(self.gain), (rows, np.concatenate([sent, *stored]), signs))

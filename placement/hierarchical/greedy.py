@@ -7,7 +7,8 @@ import numpy as np
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.compiled import helper, kernel
 from cellcache.heap import PLACE, Heap, pop, push, replace_least
-from cellcache.placement.hierarchical.problem import ORIGIN, Plan, Problem
+from cellcache.placement.hierarchical.problem import HierarchicalProblem, Placement
+from cellcache.placement.network import ORIGIN
 
 _HELD_BONUS = 1 + 1e-9
 _TINY = 1e-300
@@ -27,13 +28,13 @@ class Packing(NamedTuple):
     spare: Floats
 
     @classmethod
-    def of(cls, problem: Problem, plan: Plan) -> Self:
+    def of(cls, problem: HierarchicalProblem, plan: Placement) -> Self:
         room = np.where(problem.capacity > 0, problem.room(plan), -1.0)
         load, holds, source = problem.load.T.copy(), plan.holds.T.copy(), plan.source.T.copy()
         return cls(problem.size.copy(), load, holds, source, room, problem.spare(plan))
 
-    def plan(self) -> Plan:
-        return Plan(self.holds.T.copy(), self.source.T.copy())
+    def plan(self) -> Placement:
+        return Placement(self.holds.T.copy(), self.source.T.copy())
 
 
 class Ranking(NamedTuple):
@@ -59,15 +60,18 @@ def even_worth(stations: int) -> Floats:
 
 
 def greedy_plan(
-    problem: Problem, worth: Floats, value: Floats | None = None, held: Bools | None = None
-) -> Plan:
+    problem: HierarchicalProblem,
+    worth: Floats,
+    value: Floats | None = None,
+    held: Bools | None = None,
+) -> Placement:
     """Fill the caches copy by copy, routing over the links as long as they last.
 
     Serving a station's demand for a content gains `value[station, content]` (by default its load)
     times `worth[source, station]`. A worth under 1 away from the diagonal makes a second copy pay.
     Ties go to what is `held[station, content]`.
     """
-    packing = Packing.of(problem, Plan.local(np.zeros(problem.load.shape, np.bool_)))
+    packing = Packing.of(problem, Placement.local(np.zeros(problem.load.shape, np.bool_)))
     value = problem.load if value is None else value
     add_copies(packing, Ranking.of(value, worth * (problem.reach > 0), held), len(problem.size))
     return packing.plan()

@@ -1,4 +1,4 @@
-"""The data of problem (5), and what a solution consists of."""
+"""The data of problem (5), its solutions, and the routing of requests between caches."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,14 +7,13 @@ from typing import Self
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import kernel
 from cellcache.placement.candidates import Candidates
-from cellcache.placement.network import MACRO, Network
-
-ORIGIN = -1
+from cellcache.placement.network import MACRO, ORIGIN, Network
 
 
 @dataclass(frozen=True)
-class Problem:
+class HierarchicalProblem:
     """Station 0 is the macro station. All arrays are float64."""
 
     size: Floats
@@ -51,7 +50,7 @@ class Problem:
         """`link`, with no limit on what a station serves its own users."""
         return self.link + np.diag(np.full(self.stations, np.inf))
 
-    def spare(self, plan: "Plan") -> Floats:
+    def spare(self, plan: "Placement") -> Floats:
         """What `plan` leaves of `reach`."""
         sent = [
             np.bincount(source - ORIGIN, load, self.stations + 1)[1:]
@@ -59,17 +58,17 @@ class Problem:
         ]
         return self.reach - np.transpose(sent)
 
-    def room(self, plan: "Plan") -> Floats:
+    def room(self, plan: "Placement") -> Floats:
         """What `plan` leaves of `capacity`."""
         return self.capacity - plan.holds @ self.size
 
-    def offloaded(self, plan: "Plan") -> float:
+    def offloaded(self, plan: "Placement") -> float:
         """The load that caches serve: TF_0 less the objective (5a)."""
         return float(np.vdot(self.load, plan.source != ORIGIN))
 
 
 @dataclass(frozen=True)
-class Plan:
+class Placement:
     holds: Bools
     """x, as `[station, content]`."""
     source: Ints
@@ -80,3 +79,31 @@ class Plan:
         """Every station serves its own users what it holds, and nothing is routed yet."""
         own = np.arange(len(holds), dtype=np.int32)[:, None]
         return cls(holds, np.where(holds, own, np.int32(ORIGIN)))
+
+
+def route(problem: HierarchicalProblem, plan: Placement, spare: Floats) -> None:
+    """Route what the origin still serves over the `spare[source, station]` link capacity.
+
+    This is Procedure 2 of Algorithm 1: by falling load, each over the holder's link that has most
+    capacity left. `plan.source` and `spare` change in place.
+    """
+    for cell in range(MACRO + 1, problem.stations):
+        load = problem.load[cell]
+        on_offer = plan.holds[spare[:, cell] > 0].any(axis=0)
+        waiting = np.flatnonzero(on_offer & (plan.source[cell] == ORIGIN) & (load > 0))
+        waiting = waiting[np.argsort(-load[waiting], kind="stable")]
+        _route_in_order(cell, waiting, load, plan.holds, plan.source, spare)
+
+
+@kernel
+def _route_in_order(
+    cell: int, contents: Ints, load: Floats, holds: Bools, source: Ints, spare: Floats
+) -> None:
+    for content in contents:
+        best, most = 0, -1.0
+        for holder in range(len(holds)):
+            if holds[holder, content] and spare[holder, cell] > most:
+                best, most = holder, spare[holder, cell]
+        if load[content] <= most:
+            source[cell, content] = best
+            spare[best, cell] -= load[content]

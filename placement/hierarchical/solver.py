@@ -11,7 +11,7 @@ from cellcache.placement.fill import forgiving
 from cellcache.placement.hierarchical.bound import find_prices, upper_bound
 from cellcache.placement.hierarchical.heuristics import best_plan
 from cellcache.placement.hierarchical.paper import paper_plan
-from cellcache.placement.hierarchical.problem import Problem
+from cellcache.placement.hierarchical.problem import HierarchicalProblem
 from cellcache.placement.problem_file import ProblemFile
 from cellcache.progress import log
 
@@ -22,7 +22,7 @@ _PROVEN = 1e-7
 
 
 @dataclass(frozen=True)
-class Solution:
+class HierarchicalSolution:
     holds: Bools
     """`[station, content]`: what each cache stores. Station 0 is the macro station."""
     source: Ints
@@ -51,7 +51,7 @@ def place(
     *,
     exact: bool = False,
     time_limit: float = 60,
-) -> Solution:
+) -> HierarchicalSolution:
     """Choose what each cache stores and who serves whom, so as to offload the most traffic.
 
     The arrays are `[content]`, `[station, content]`, `[station]`, `[cell]` and `[from, to]`, where
@@ -72,19 +72,21 @@ def place(
     return _close_gap(problem, solution, time_limit) if exact else solution
 
 
-def solve_quickly(problem: Problem) -> Solution:
+def solve_quickly(problem: HierarchicalProblem) -> HierarchicalSolution:
     """The best of the heuristics, with the Lagrangian bound."""
     prices, paper = find_prices(problem), paper_plan(problem)
     bound = upper_bound(problem, prices)
     method, plan = best_plan(problem, paper, prices, bound)
     offloaded, total = problem.offloaded(plan), float(problem.load.sum())
     bound = max(bound, offloaded)  # they can cross by rounding
-    return Solution(
+    return HierarchicalSolution(
         plan.holds, plan.source, offloaded, bound, problem.offloaded(paper), total, method
     )
 
 
-def _close_gap(problem: Problem, known: Solution, time_limit: float) -> Solution:
+def _close_gap(
+    problem: HierarchicalProblem, known: HierarchicalSolution, time_limit: float
+) -> HierarchicalSolution:
     if known.gap <= _PROVEN:
         return known
     routes = len(problem.size) * np.count_nonzero(problem.reach)
@@ -116,7 +118,7 @@ def _null_for_infinite(links: ArrayLike) -> object:
     return links
 
 
-def _checked(file: ProblemFile) -> Problem:
+def _checked(file: ProblemFile) -> HierarchicalProblem:
     size = file.array("content_sizes", "contents")
     capacity = file.array("cache_sizes", "stations")
     cells = file.lengths["cells"] = len(capacity) - 1
@@ -128,4 +130,4 @@ def _checked(file: ProblemFile) -> Problem:
     link[1:, 1:] = file.array("femto_link_capacities", "cells", "cells", null=np.inf)
     np.fill_diagonal(link, 0)
     capacity = forgiving(np.minimum(capacity, 2 * size.sum()), size)
-    return Problem(size, rate, capacity, forgiving(link, rate * size))
+    return HierarchicalProblem(size, rate, capacity, forgiving(link, rate * size))

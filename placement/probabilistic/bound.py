@@ -1,4 +1,4 @@
-"""Branch and bound on the helpers' share of requests, which also finds far-off summits.
+"""Branch and bound on the helpers' share of requests, which also finds far-off optima.
 
 For fixed chances, (4) is convex in the share that enters (5). With any price on the difference
 between that share and the chances' own, the larger of the knapsack values at the two ends of an
@@ -12,10 +12,9 @@ from typing import NamedTuple
 from scipy.optimize import minimize_scalar
 
 from cellcache.arrays import Floats
-from cellcache.placement.probabilistic.ascent import FINE, climb
-from cellcache.placement.probabilistic.envelope import Envelope
+from cellcache.placement.probabilistic.ascent import FINE, Envelope, climb
 from cellcache.placement.probabilistic.paper import most_share
-from cellcache.placement.probabilistic.problem import Problem
+from cellcache.placement.probabilistic.problem import ProbabilisticProblem
 
 
 class _Interval(NamedTuple):
@@ -27,7 +26,7 @@ class _Interval(NamedTuple):
 
 
 def search(
-    problem: Problem, chance: Floats, gap: float, splits: int, deadline: float
+    problem: ProbabilisticProblem, chance: Floats, gap: float, splits: int, deadline: float
 ) -> tuple[Floats, float]:
     """Chances no worse than `chance`, and a bound on all. `deadline` is by `time.monotonic`."""
     goal = problem.offloading(chance) * (1 + gap)
@@ -45,7 +44,7 @@ def search(
     return chance, -rank
 
 
-def _bounded(problem: Problem, low: float, high: float) -> _Interval:
+def _bounded(problem: ProbabilisticProblem, low: float, high: float) -> _Interval:
     def bound(share_price: float) -> float:
         ends = [(share, _envelope(problem, share, share_price)) for share in (low, high)]
         return max(
@@ -64,7 +63,7 @@ def _bounded(problem: Problem, low: float, high: float) -> _Interval:
     return _Interval(-float(value), low, high, share_price)
 
 
-def _envelope(problem: Problem, share: float, share_price: float) -> Envelope:
+def _envelope(problem: ProbabilisticProblem, share: float, share_price: float) -> Envelope:
     form = problem.form
     success = form.success(form.active_at(share))
     return Envelope.of(success, form.association, share_price, FINE.steps)

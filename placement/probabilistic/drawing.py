@@ -1,8 +1,16 @@
 """From the chances of storing files to what each helper stores."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import GOLDEN_GAMMA, Bools, Floats, Ints, splitmix
+from cellcache.placement.candidates import Candidates
+from cellcache.placement.fill import fill_by_score
+from cellcache.placement.network import MACRO, Network
+from cellcache.placement.probabilistic.policies import chances
+from cellcache.placement.probabilistic.problem import ClosedForm
+from cellcache.placement.settings import PolicyName
 
 _WHOLE = 2**32  # a chance of 1 as an integer, in which the sums below are exact
 
@@ -26,8 +34,8 @@ def draw_caches(chance: Floats, capacity: int, offset: Floats) -> Bools:
 
 def lasting_offsets(seed: int, helpers: Ints, items: Ints) -> Floats:
     """`[helper, item]`, uniform in (0, 1), and the same whenever a pair is asked for again."""
-    keys = _mixed(helpers.astype(np.uint64) << np.uint64(32) | np.uint64(seed))
-    bits = _mixed(keys[:, None] + items.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+    keys = splitmix(helpers.astype(np.uint64) << np.uint64(32) | np.uint64(seed))
+    bits = splitmix(keys[:, None] + items.astype(np.uint64) * GOLDEN_GAMMA)
     return ((bits >> np.uint64(12)) + 0.5) / 2**52
 
 
@@ -41,8 +49,36 @@ def priority(chance: Floats, offset: Floats) -> Floats:
         return chance / (1 - chance) * (1 - offset) / offset
 
 
-def _mixed(bits: Ints) -> Ints:
-    """The output function of SplitMix64."""
-    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> np.uint64(31)
+class TierPlan(NamedTuple):
+    chance: Floats
+    """Per candidate: that a helper of the tier stores it."""
+    holds: Bools
+    """`[station, candidate]`."""
+
+
+def plan_tier(
+    policy: PolicyName,
+    form: ClosedForm,
+    popularity: Floats,
+    candidates: Candidates,
+    network: Network,
+    seed: int,
+) -> TierPlan:
+    """Each cell draws from the chances of a tier whose helpers all have its capacity.
+
+    The paper's macro station has every file. Here it has room for some, and takes those that are
+    most popular per byte.
+    """
+    size = candidates.size
+    holds, mean_chance = np.zeros_like(candidates.held), np.zeros(len(size))
+    for capacity in np.unique(network.capacity[1:]).tolist():
+        cells = np.flatnonzero(network.capacity[1:] == capacity) + 1
+        chance, fits = np.zeros(len(size)), size <= capacity
+        chance[fits] = chances(policy, form, popularity[fits], size[fits], capacity)
+        mean_chance += chance * len(cells) / (network.stations - 1)
+        scores = priority(chance, lasting_offsets(seed, cells, candidates.items))
+        for cell, score in zip(cells, scores, strict=True):
+            holds[cell, fill_by_score(score, size, capacity, candidates.held[cell])] = True
+    stored = fill_by_score(popularity / size, size, network.capacity[MACRO], candidates.held[MACRO])
+    holds[MACRO, stored] = True
+    return TierPlan(mean_chance, holds)

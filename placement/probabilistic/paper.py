@@ -5,38 +5,37 @@ from bisect import bisect_right
 import numpy as np
 
 from cellcache.arrays import Floats
-from cellcache.placement.probabilistic.closed_form import Curve
-from cellcache.placement.probabilistic.problem import Problem
+from cellcache.placement.probabilistic.problem import Curve, ProbabilisticProblem
 
 _STRAIGHT = 1e9  # a curve with a later knee is a line, and would only cost digits
 
 
-def popular(problem: Problem) -> Floats:
+def popular(problem: ProbabilisticProblem) -> Floats:
     """The most popular files everywhere. Room for part of a file becomes its chance."""
     return np.clip((problem.capacity - problem.size_before[:-1]) / problem.size, 0, 1)
 
 
-def high_density(problem: Problem) -> Floats:
+def high_density(problem: ProbabilisticProblem) -> Floats:
     """Eq. (8): the optimum when users are so many that every helper is active."""
     return water_fill(problem, problem.form.success(active=1))
 
 
-def low_density(problem: Problem) -> Floats:
+def low_density(problem: ProbabilisticProblem) -> Floats:
     """The optimum when users are so few that all other helpers are idle."""
     return water_fill(problem, problem.form.success(active=0))
 
 
-def most_share(problem: Problem) -> float:
+def most_share(problem: ProbabilisticProblem) -> float:
     """The largest share of requests that any policy sends to helpers."""
     return problem.form.share(problem.popularity, water_fill(problem, problem.form.association))
 
 
-def lower_bound(problem: Problem) -> Floats:
+def lower_bound(problem: ProbabilisticProblem) -> Floats:
     """Eq. (10): the optimum if helpers were as active as any policy can make them."""
     return water_fill(problem, problem.form.success(problem.form.active_at(most_share(problem))))
 
 
-def water_fill(problem: Problem, curve: Curve) -> Floats:
+def water_fill(problem: ProbabilisticProblem, curve: Curve) -> Floats:
     """Maximise the sum of popularity times `curve`, as in Proposition 2.
 
     The chances are `level * sqrt(worth) - knee`, cut to [0, 1]. They are linear in the level

@@ -8,14 +8,18 @@ import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.placement.probabilistic import paper
-from cellcache.placement.probabilistic.ascent import FINE, QUICK, Effort, climb_from_both_ends
+from cellcache.placement.probabilistic.ascent import (
+    FINE,
+    QUICK,
+    Effort,
+    climb_from_both_ends,
+    refine_last_files,
+)
 from cellcache.placement.probabilistic.bound import search
-from cellcache.placement.probabilistic.closed_form import ClosedForm
-from cellcache.placement.probabilistic.last_files import settle
-from cellcache.placement.probabilistic.problem import Problem
-from cellcache.placement.probabilistic.settings import Policy
+from cellcache.placement.probabilistic.problem import ClosedForm, ProbabilisticProblem
+from cellcache.placement.settings import PolicyName
 
-_IN_CLOSED_FORM: dict[str, Callable[[Problem], Floats]] = {
+_IN_CLOSED_FORM: dict[str, Callable[[ProbabilisticProblem], Floats]] = {
     "lower-bound": paper.lower_bound,
     "high-density": paper.high_density,
     "low-density": paper.low_density,
@@ -31,7 +35,7 @@ class Optimum(NamedTuple):
 
 
 def chances(
-    policy: Policy,
+    policy: PolicyName,
     form: ClosedForm,
     popularity: Floats,
     size: Floats,
@@ -41,21 +45,21 @@ def chances(
     """In the order of `popularity`. `optimal` only climbs, which is quick enough for every slot."""
     if policy == "uniform":
         return np.full(len(size), min(capacity / size.sum(), 1) if len(size) else 0.0)
-    problem = Problem.of(form, popularity, size, capacity)
+    problem = ProbabilisticProblem.of(form, popularity, size, capacity)
     if policy == "optimal":
         return problem.in_given_order(climb_from_both_ends(problem, effort), len(size))
     return problem.in_given_order(_IN_CLOSED_FORM[policy](problem), len(size))
 
 
-def optimise(problem: Problem, exact: bool = False, time_limit: float = 60) -> Optimum:
+def optimise(problem: ProbabilisticProblem, exact: bool = False, time_limit: float = 60) -> Optimum:
     """The best chances found for Problem 1. `exact` searches longer, for a tighter bound."""
     deadline = time.monotonic() + time_limit
     chance = climb_from_both_ends(problem, FINE)
     if problem.is_trivial:
         return Optimum(chance, 0.0)
-    chance = settle(problem, chance)
+    chance = refine_last_files(problem, chance)
     gap, splits = (5e-6, 100) if exact else (2e-4, 12)
-    rival, bound = search(problem, chance, gap, splits, deadline)
-    if rival is not chance:
-        chance = settle(problem, rival)
+    found, bound = search(problem, chance, gap, splits, deadline)
+    if found is not chance:
+        chance = refine_last_files(problem, found)
     return Optimum(chance, max(bound, problem.offloading(chance)))

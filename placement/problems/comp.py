@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cellcache.errors import InputError
-from cellcache.placement.comp.problem import Problem
+from cellcache.placement.comp.problem import CompProblem
 from cellcache.placement.comp.radio import Radio
 from cellcache.placement.comp.solver import METHODS, place
 from cellcache.placement.fill import forgiving
@@ -40,14 +40,14 @@ def solve(
     }
 
 
-def read_problem(problem: Mapping[str, Any]) -> Problem:
+def read_problem(problem: Mapping[str, Any]) -> CompProblem:
     file = ProblemFile(problem, _KEYS)
     size, capacity = file.array("content_sizes", "contents"), file.array("cache_sizes", "stations")
     if len(capacity) > MOST_STATIONS:
         raise InputError(
             f"cache_sizes names {len(capacity)} stations; split them into {MOST_STATIONS} or fewer."
         )
-    return Problem(
+    return CompProblem(
         size,
         file.array("request_rates", "stations", "contents"),
         forgiving(np.minimum(capacity, 2 * size.sum()), size),

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Ints
-from cellcache.placement.hierarchical.problem import ORIGIN
 from cellcache.placement.hierarchical.solver import place
+from cellcache.placement.network import ORIGIN
 from cellcache.placement.problem_file import ProblemFile
 
 _KEYS = (

@@ -8,16 +8,15 @@ from pydantic import ValidationError
 
 from cellcache.arrays import Floats
 from cellcache.errors import InputError
-from cellcache.placement.probabilistic.closed_form import ClosedForm
 from cellcache.placement.probabilistic.drawing import draw_caches
 from cellcache.placement.probabilistic.paper import most_share
 from cellcache.placement.probabilistic.policies import chances, optimise
-from cellcache.placement.probabilistic.problem import Problem
-from cellcache.placement.probabilistic.settings import Policy, RadioSettings
+from cellcache.placement.probabilistic.problem import ClosedForm, ProbabilisticProblem
 from cellcache.placement.problem_file import MOST_VALUES, ProblemFile
+from cellcache.placement.settings import PolicyName, RadioSettings
 
 _KEYS = ("popularity", "cache_size_files", "policy", "helpers", "seed", *RadioSettings.model_fields)
-_POLICIES: tuple[Policy, ...] = get_args(Policy)
+_POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
 _ROUNDING = 0.01
 _OPTIMAL_GAP = 1e-3
 
@@ -30,11 +29,11 @@ def solve(
     form, popularity = ClosedForm.of(_radio(file)), _popularity(file)
     capacity, policy = (
         file.number("cache_size_files"),
-        cast(Policy, file.choice("policy", _POLICIES)),
+        cast(PolicyName, file.choice("policy", _POLICIES)),
     )
     offsets = _offsets(file, len(popularity), capacity)
     size = np.ones(len(popularity))
-    ranked = Problem.of(form, popularity, size, capacity)
+    ranked = ProbabilisticProblem.of(form, popularity, size, capacity)
     best, bound = optimise(ranked, exact, time_limit)
     by_policy = {
         name: ranked.in_given_order(best, len(size))

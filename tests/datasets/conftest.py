@@ -1,6 +1,6 @@
 import pytest
 
-from cellcache.datasets.reading import read_usable
+from cellcache.datasets.readers.reading import read_usable
 from cellcache.datasets.settings import TraceSettings
 
 

@@ -6,8 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 from traces import START, assert_same, draw_requests, squid_lines, write_movielens
 
-from cellcache.datasets.extension import extend_trace, in_time_order
-from cellcache.datasets.ingest import ingest
+from cellcache.datasets.ingest import extend_trace, in_time_order, ingest
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.trace import Phase
@@ -38,7 +37,7 @@ def start(write, stored):
 
         def extend(trace, lines, name="next"):
             extended, record = extend_trace(trace, [write("".join(lines), name)], settings)
-            return stored(extended), record.figures
+            return stored(extended), record.metrics
 
         return stored(ingest(settings)[0]), extend
 

@@ -17,9 +17,9 @@ from traces import (
 
 from cellcache.datasets.genres import genre_texts
 from cellcache.datasets.ingest import ingest
-from cellcache.datasets.popularity import fit_mandelbrot_zipf
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.store import load_trace, save_trace
+from cellcache.datasets.summary import fit_mandelbrot_zipf
 from cellcache.datasets.trace import Phase
 from cellcache.errors import InputError
 
@@ -134,7 +134,7 @@ def test_a_catalogue_gives_sizes_titles_genres_and_releases(write, caplog):
     assert trace.catalog.size.tolist() == [8, 2000, 9, 7]
     assert trace.catalog.titles.to_pylist() == ["", "A; film", "", "New"]
     assert genres(trace) == ["", "Drama|War", "", ""]
-    assert record.figures["items"] == 3
+    assert record.metrics["items"] == 3
     assert "1 of 3 items are not in the catalogue" in caplog.text
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cellcache.datasets.ingest import ingest
-from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.settings import TraceSettings
+from cellcache.datasets.summary import inspect_log
 from cellcache.datasets.synth import synthesize
 from cellcache.errors import InputError
 
@@ -35,7 +35,7 @@ def test_demand_has_the_stated_shape(tmp_path):
         [trace.catalog.genres[trace.item[trace.station == s]].mean(0) for s in (1, 2)]
     )
     assert np.abs(tastes[0] - tastes[1]).sum() > 0.3
-    assert record.figures["zipf_skew"] == pytest.approx(0.9, abs=0.2)
+    assert record.metrics["zipf_skew"] == pytest.approx(0.9, abs=0.2)
     assert trace.catalog.size.max() > 10 * np.median(trace.catalog.size)
     assert len(set(zip(trace.user, trace.item, strict=True))) > 0.999 * len(trace)
 

@@ -1,32 +1,30 @@
 """The study frame, and the study of the coded schemes."""
 
-from types import SimpleNamespace
-
 import pandas as pd
 import pytest
 
 from cellcache.errors import InputError
 from cellcache.evaluation import study
+from cellcache.evaluation.plots import Plot, Point, draw
 from cellcache.evaluation.studies import coded
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study, Trial, sweep
-from cellcache.evaluation.study_plot import draw
+from cellcache.evaluation.study import Headline, Study, Trial, sweep
 
 
 def doubling(trial):
     points = sweep([1, 2], lambda x: {"Twice (x)": 2 * x + trial.seed})
     for kind in ("line", "bar", "map"):
-        yield Figure(kind, "Title", "x (m)", "y (s)", points, kind)
+        yield Plot(kind, "Title", "x (m)", "y (s)", points, kind)
     yield Headline("The seed", trial.seed)
 
 
 @pytest.fixture
-def one_file_study(monkeypatch):
-    monkeypatch.setattr(study, "load_plugin", lambda *_: SimpleNamespace(STUDY=Study(doubling, 3)))
+def one_file_study(register):
+    register("study", "doubling", Study(doubling, 3))
 
 
 def test_figures_come_with_their_data_and_intervals(tmp_path, one_file_study):
     record = study.run_study("doubling", tmp_path / "a", seed=1)
-    assert record.figures == {"the_seed": 2}
+    assert record.metrics == {"the_seed": 2}
     assert record.curves["line/twice_x"] == [(0, 4), (1, 6)]
     first = pd.read_csv(tmp_path / "a/line.csv").iloc[0]
     margin = 4.3027 / 3**0.5  # Student's t with two degrees of freedom; the deviation is 1
@@ -38,13 +36,13 @@ def test_figures_come_with_their_data_and_intervals(tmp_path, one_file_study):
 
 
 def test_one_seed_has_no_interval():
-    assert study.summarise([Point("a", 1, 2.0)])[["low", "high"]].isna().all(axis=None)
+    assert study.mean_over_seeds([Point("a", 1, 2.0)])[["low", "high"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize(("values", "noted"), [((1, 2), True), ((0.1, 0.1, 0.1), False)])
 def test_a_plot_speaks_of_intervals_only_if_seeds_differ(tmp_path, values, noted):
     points = [Point("a", 1, value) for value in values]
-    draw(Figure("plot", "Title", "x", "y", points), study.summarise(points), tmp_path)
+    draw(Plot("plot", "Title", "x", "y", points), study.mean_over_seeds(points), tmp_path)
     assert ("95% intervals" in (tmp_path / "plot.svg").read_text()) == noted
 
 
@@ -62,7 +60,7 @@ def test_bad_requests_are_refused(tmp_path):
 
 def test_the_coded_study_keeps_what_is_provable():
     results = {result.name: result for result in coded.STUDY.run(Trial(0, quick=True))}
-    figures = [name[3:5] for name, result in results.items() if isinstance(result, Figure)]
+    figures = [name[3:5] for name, result in results.items() if isinstance(result, Plot)]
     assert " ".join(figures) == "2a 2b 2c 3a 3b 3c 3d 3e 3f 4a 4b 4c 4d"
     assert len(results["fig4a-clusters"].points) == 1 + 28
     loads = {point.series: point.y for point in results["fig2a-cache-share"].points}

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 from traces import START, draw_requests, make_trace, trace_from
 
+from cellcache import plugins
 from cellcache.datasets.trace import Phase
 from cellcache.errors import InputError
-from cellcache.models.forecast_store import Forecast
-from cellcache.models.forecasting import PACKAGE, forecast, load_forecaster, needs_training
-from cellcache.models.refresh import refresh
+from cellcache.models.forecasting import forecast, load_forecaster, needs_training
+from cellcache.models.retraining import refresh
 from cellcache.models.settings import ModelSettings
+from cellcache.models.store import ForecastStore
 from cellcache.models.training import train
-from cellcache.plugins import plugin_names
 
-NAMES = plugin_names(PACKAGE)
+NAMES = plugins.names("forecaster")
 SETTINGS = ModelSettings(rating={"epochs": 5}, forecast={"candidates": 60, "retrain_growth": 0.2})
 DAY = 86400
 DATES = {"validation_from": "2023-11-25", "test_from": "2023-11-29"}
@@ -28,7 +28,7 @@ def run(name, trace, folder, settings=SETTINGS):
     if needs_training(name):
         train(trace, settings, folder / "train")
     record = forecast(name, trace, folder / "train", settings, folder)
-    stored = Forecast.open(folder, trace)
+    stored = ForecastStore.open(folder, trace)
     outlooks = [stored.outlook(k) for k in range(len(stored))]
     return SimpleNamespace(name=name, trace=trace, folder=folder, record=record, outlooks=outlooks)
 
@@ -67,8 +67,8 @@ def test_every_slot_with_requests_gets_a_sound_forecast(done):
 def test_forecasts_add_up_to_the_requests_that_came(done):
     expected = sum(o.requests.sum() + o.unlisted.sum() for o in done.outlooks[:-1])
     assert expected == pytest.approx(len(done.trace) - done.trace.plan_rows[0], rel=0.15)
-    assert done.record.figures["calibration"] == pytest.approx(1, abs=0.15)
-    assert not done.record.figures.keys() & done.record.curves.keys()
+    assert done.record.metrics["calibration"] == pytest.approx(1, abs=0.15)
+    assert not done.record.metrics.keys() & done.record.curves.keys()
 
 
 def test_later_requests_change_no_earlier_forecast(done, tmp_path):
@@ -112,8 +112,8 @@ def test_unknown_users_and_items_are_taken_in(done, tmp_path):
     outlook, record = refresh(grown, done.folder / "model", SETTINGS, tmp_path)
     assert_sound(outlook, grown, len(grown))
     assert outlook.requests[:, outlook.items == len(grown.catalog) - 1].sum() > 0
-    assert (record.figures["new_users"], record.figures["new_items"]) == (100, 1)
-    assert record.figures["drift_unknown_item_share"] > 0
+    assert (record.metrics["new_users"], record.metrics["new_items"]) == (100, 1)
+    assert record.metrics["drift_unknown_item_share"] > 0
     reloaded = load_forecaster(tmp_path / "model", grown).predict()
     np.testing.assert_allclose(reloaded.requests, outlook.requests, rtol=1e-4)
     record.save(tmp_path / "record.json")
@@ -153,7 +153,7 @@ def test_awkward_logs(name, case, tmp_path):
 
 def test_counting_and_reading_forecasts_import_no_torch():
     script = (
-        "import sys, cellcache.models.forecasters.decayed, cellcache.models.refresh\n"
+        "import sys, cellcache.models.counting.counter, cellcache.models.retraining\n"
         "from cellcache.models.forecasting import needs_training\n"
         "assert needs_training('learned') and not needs_training('decayed')\n"
         "assert 'torch' not in sys.modules"

@@ -1,7 +1,7 @@
 import pytest
 
-from cellcache.pipeline import updating
-from cellcache.pipeline.stages import report
+from cellcache.pipeline import update
+from cellcache.pipeline.runs import writing
 
 
 @pytest.fixture(autouse=True)
@@ -16,5 +16,5 @@ def plain_report(monkeypatch):
     def write_report(run, manifest):
         (run.path / "report.html").write_text(f"version {manifest.version}")
 
-    for module in (report, updating):
+    for module in (writing, update):
         monkeypatch.setattr(module, "write_report", write_report)

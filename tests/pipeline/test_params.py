@@ -3,8 +3,7 @@ from pathlib import Path
 import pytest
 
 from cellcache.errors import InputError
-from cellcache.pipeline.dvc_project.init import CODE_FOLDERS, pipeline_text
-from cellcache.pipeline.dvc_project.params_file import default_params_text
+from cellcache.pipeline.dvc_project.init import CODE_FOLDERS, params_text, pipeline_text
 from cellcache.pipeline.params import (
     Params,
     flattened,
@@ -22,7 +21,7 @@ def with_settings(*assignments):
 
 
 def test_the_written_file_holds_the_defaults(tmp_path):
-    (tmp_path / "params.yaml").write_text(default_params_text())
+    (tmp_path / "params.yaml").write_text(params_text(Params()))
     assert load_params(tmp_path / "params.yaml") == Params()
 
 

@@ -9,7 +9,8 @@ from commands import QUICK, cli, contents
 from traces import write_movielens, write_squid_log
 
 import cellcache
-from cellcache.pipeline import running
+from cellcache.pipeline import run
+from cellcache.pipeline.stages.table import RunPlan
 
 pytestmark = pytest.mark.usefixtures("plain_report")
 UNTRACKED = ("--set", "tracking.enabled=false")
@@ -50,7 +51,7 @@ def test_the_same_input_gives_the_same_files(tmp_path):
 def test_worker_processes_write_the_same_files(monkeypatch):
     log = write_movielens(Path("films"), requests=300)
     cellcache.run(log, out="here", overrides=QUICK)
-    monkeypatch.setattr(running, "REQUESTS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(run, "REQUESTS_WORTH_PROCESSES", 0)
     cellcache.run(log, out="there", overrides=QUICK, workers=2)
     assert contents(Path("here")) == contents(Path("there"))
 
@@ -78,7 +79,7 @@ def test_an_id_that_looks_like_a_formula_stays_text(tmp_path):
 def test_bad_input_ends_before_training_and_leaves_the_last_run(monkeypatch, arguments, message):
     cellcache.run(write_movielens(Path("films"), requests=300), out="run", overrides=QUICK)
     before = contents(Path("run"))
-    monkeypatch.setattr(running, "_run_models", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr(RunPlan, "rounds", lambda *_: pytest.fail("training began"))
     done = cli("run", *arguments, "--out", "run")
     assert (done.status, done.out) == (2, "")
     assert message in done.err
@@ -95,7 +96,7 @@ def test_a_second_run_removes_its_own_old_files_and_no_others(tmp_path):
 
 def test_an_output_folder_named_like_the_source_does_not_hide_it(monkeypatch):
     films = write_movielens(Path("films"), requests=300)
-    monkeypatch.setattr("cellcache.datasets.sources.fetch_edition", lambda name: films)
+    monkeypatch.setattr("cellcache.datasets.readers.sources.fetch_edition", lambda name: films)
     for _ in range(2):
         assert cellcache.run("ml-latest-small", out="ml-latest-small", overrides=QUICK)
 

@@ -2,12 +2,12 @@
 
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from commands import cli
 
-from cellcache.evaluation.studies._figures import Figure, Headline, Point, Study
+from cellcache.evaluation.plots import Plot, Point
+from cellcache.evaluation.study import Headline, Study
 
 CODED = {
     "file_sizes": [1, 1],
@@ -80,14 +80,13 @@ def test_solve_names_what_is_wrong(scheme, text, message):
     assert message in done.err
 
 
-def test_study_prints_its_headlines_and_writes_its_folder(monkeypatch):
+def test_study_prints_its_headlines_and_writes_its_folder(register):
     def run(trial):
-        yield Figure("fig1", "Title", "x", "y", [Point("a", 1, trial.seed)])
+        yield Plot("fig1", "Title", "x", "y", [Point("a", 1, trial.seed)])
         yield Headline("The seed", trial.seed)
 
     assert "Did you mean 'coded'" in cli("study", "codde").err
-    plugin = SimpleNamespace(STUDY=Study(run))
-    monkeypatch.setattr("cellcache.evaluation.study.load_plugin", lambda *_: plugin)
+    register("study", "tiny", Study(run))
     done = cli("study", "tiny", "--seed", 2, "--seeds", 3, "--no-tracking")
     assert (done.status, done.out.split()) == (0, ["the_seed", "3"])
     written = {path.name for path in Path("studies/tiny").glob("[!.]*")}

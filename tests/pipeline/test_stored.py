@@ -11,8 +11,8 @@ from commands import cli, contents
 import cellcache
 from cellcache.datasets.store import load_trace
 from cellcache.models.forecasting import load_forecaster
-from cellcache.pipeline.manifest import FORMAT_VERSION
-from cellcache.pipeline.next_plan import forecast_table
+from cellcache.pipeline.runs.folder import FORMAT_VERSION
+from cellcache.pipeline.runs.next_plan import forecast_table
 
 STORED = Path(__file__).parents[1] / "stored"
 RUN = Path("run")

@@ -14,8 +14,8 @@ from commands import QUICK, cli, contents
 from traces import write_squid_log
 
 import cellcache
-from cellcache.pipeline import updating
-from cellcache.pipeline.publishing import locked
+from cellcache.pipeline import update
+from cellcache.pipeline.runs.publishing import locked
 
 pytestmark = [pytest.mark.usefixtures("plain_report"), pytest.mark.filterwarnings("ignore:.*fork")]
 RUN = Path("run")
@@ -30,12 +30,12 @@ def run_and_later_logs(in_an_empty_folder, plain_report):
 
 
 def promote(monkeypatch, promoted):
-    def refresh(*arguments, real=updating.refresh):
+    def refresh(*arguments, real=update.refresh):
         outlook, record = real(*arguments)
         record.choices["promoted"] = promoted
         return outlook, record
 
-    monkeypatch.setattr(updating, "refresh", refresh)
+    monkeypatch.setattr(update, "refresh", refresh)
 
 
 def held(plan):

@@ -6,10 +6,10 @@ import numpy as np
 from traces import trace_from
 
 from cellcache.demand import Demand
-from cellcache.evaluation.network import build_network, resolve_capacity
 from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.replay.network import build_network, resolve_capacity
+from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.evaluation.settings import SimulationSettings
-from cellcache.evaluation.strategy import Setup
 
 WINDOW, WINDOWS_A_SLOT = 60, 60
 
@@ -37,7 +37,9 @@ def demand_of(rates):
 def setup_of(trace, network=(), **settings):
     network = {"cell_cache": "15%", "macro_cache": "10%", **dict(network)}
     settings = SimulationSettings(network=network, **settings)
-    return Setup(trace, settings, build_network(trace, settings, resolve_capacity(trace, settings)))
+    return Scenario(
+        trace, settings, build_network(trace, settings, resolve_capacity(trace, settings))
+    )
 
 
 def replay(name, setup, rates):

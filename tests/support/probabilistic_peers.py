@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gamma, hyp2f1
 
-from cellcache.placement.probabilistic.settings import RadioSettings
+from cellcache.placement.settings import RadioSettings
 
 
 def zipf(files, skew):

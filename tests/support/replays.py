@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from traces import START, trace_from
 
-from cellcache.evaluation.network import resolve_capacity
 from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
 from cellcache.models.forecasting import forecast

@@ -6,10 +6,9 @@ from html import unescape
 import numpy as np
 import pandas as pd
 
-from cellcache.pipeline.manifest import read_manifest
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.page import write_report
-from cellcache.pipeline.run_folder import RunFolder
+from cellcache.pipeline.runs.folder import RunFolder, read_manifest
 
 MARKUP = '</style><b id="x">{{ 7*7 }} $x^$ &amp;'
 CLIENT_PREFIX = "10.77."

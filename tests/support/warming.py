@@ -5,7 +5,7 @@ import json
 
 from http_caches import SITE
 
-from cellcache.pipeline.warming.warm import warm
+from cellcache.pipeline.deploy.warm import warm
 from cellcache.text import to_spreadsheet
 
 

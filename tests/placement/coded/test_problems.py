@@ -6,20 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cellcache import plugins
 from cellcache.errors import InputError
 from cellcache.placement.coded.clusters import Layout
 from cellcache.placement.coded.delivery import priced
-from cellcache.placement.coded.problem_json import CodedFile
-from cellcache.plugins import load_plugin, plugin_names
+from cellcache.placement.problems.coded import CodedFile
 
-PACKAGE = "cellcache.placement.problems"
-SCHEMES = [name for name in plugin_names(PACKAGE) if name.startswith("mds-")]
+SCHEMES = [name for name in plugins.names("problem") if name.startswith("mds-")]
 CASES = json.loads((Path(__file__).parents[2] / "reference/coded.json").read_text())
 SMALL = CASES[0]["input"]
 
 
 def solve(scheme, problem):
-    answer = load_plugin(PACKAGE, scheme, "problem").solve(problem)
+    answer = plugins.find("problem", scheme).load()(problem)
     return json.loads(json.dumps(answer, allow_nan=False))
 
 
@@ -148,7 +147,7 @@ def test_the_direct_cluster_optimum_stands_beside_the_papers():
 
 
 def test_an_unfinished_search_is_said_aloud(caplog):
-    solver = load_plugin(PACKAGE, "mds-cooperative", "problem")
-    assert solver.solve(CASES[-1]["input"])["optimal"] and not caplog.text
-    assert not solver.solve(CASES[-1]["input"], time_limit=1e-9)["optimal"]
+    solver = plugins.find("problem", "mds-cooperative").load()
+    assert solver(CASES[-1]["input"])["optimal"] and not caplog.text
+    assert not solver(CASES[-1]["input"], time_limit=1e-9)["optimal"]
     assert "gap of 100%" in caplog.text

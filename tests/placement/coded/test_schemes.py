@@ -14,10 +14,10 @@ from coded_peers import (
 
 from cellcache.errors import InputError
 from cellcache.placement.coded import schemes
-from cellcache.placement.coded.closed_forms import unicast
 from cellcache.placement.coded.clusters import Cluster
 from cellcache.placement.coded.delivery import Delivery, file_costs, priced
 from cellcache.placement.coded.holders import choose_holders
+from cellcache.placement.coded.knapsack import unicast
 from cellcache.placement.coded.problem import CodedProblem, Refill, Storage
 from cellcache.placement.coded.rounding import code_lengths, round_to_packets
 

@@ -10,15 +10,14 @@ import pytest
 from comp_peers import delay_of, draw_problem, fits, least_delay
 
 from cellcache.errors import InputError
-from cellcache.evaluation.dense.scenario import paper_problem
+from cellcache.evaluation.studies.comp import paper_problem
 from cellcache.placement.comp.bound import lower_bound, relaxed_bound
 from cellcache.placement.comp.exact import solve_exactly
 from cellcache.placement.comp.genetic import evolve
-from cellcache.placement.comp.knapsack import pack
-from cellcache.placement.comp.search import Prices, adjust, search
-from cellcache.placement.comp.settings import CompSettings, GeneticSettings
+from cellcache.placement.comp.search import Multipliers, _pack, adjust, search
 from cellcache.placement.comp.solver import most_popular, place
 from cellcache.placement.problems.comp import read_problem, solve
+from cellcache.placement.settings import CompSettings, GeneticSettings
 
 CASES = json.loads((Path(__file__).parents[2] / "reference/comp.json").read_text())
 
@@ -90,7 +89,7 @@ def test_any_prices_give_a_bound():
         given, rng = draw_problem(seed), np.random.default_rng(seed)
         problem = read_problem(given)
         link = rng.uniform(0, 0.1, (3, 3)) * np.isfinite(problem.useful_link)
-        bound = relaxed_bound(problem, Prices(rng.uniform(0, 2, 3), link))
+        bound = relaxed_bound(problem, Multipliers(rng.uniform(0, 2, 3), link))
         assert problem.per_request(bound) <= least_delay(given) * (1 + 1e-9)
 
 
@@ -164,7 +163,7 @@ def test_knapsack_against_enumeration():
     for _ in range(50):
         worth, size, capacity = rng.random(9), rng.uniform(0.1, 1, 9), rng.uniform(0, 4)
         best = (choices @ worth)[choices @ size <= capacity].max()
-        assert worth[pack(worth, size, capacity)].sum() == pytest.approx(best)
+        assert worth[_pack(worth, size, capacity)].sum() == pytest.approx(best)
 
 
 @pytest.mark.parametrize(

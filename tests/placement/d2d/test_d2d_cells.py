@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 
-from cellcache.placement.d2d.cell import Answer
-from cellcache.placement.d2d.channel import Channel
+from cellcache.placement.d2d.cell import Answer, Channel, DeviceStore
 from cellcache.placement.d2d.clusters import VirtualClusters
 from cellcache.placement.d2d.schemes import new_cell
-from cellcache.placement.d2d.settings import D2DSettings
-from cellcache.placement.d2d.store import Store
+from cellcache.placement.settings import D2DSettings
 
 FALLING = [6, 5, 4, 3, 2, 1]
 
@@ -107,7 +105,7 @@ def test_the_tables_stay_true_as_devices_come_and_go(scheme):
     rng = np.random.default_rng(0)
     size = rng.integers(1, 4, 15).tolist()
     cell = new_cell(D2DSettings(scheme=scheme), size, rng.random(15))
-    stores = [Store(5) for _ in range(25)]
+    stores = [DeviceStore(5) for _ in range(25)]
     for now, (device, item) in enumerate(rng.integers((25, 15), size=(1500, 2)).tolist()):
         if device not in cell.stores:
             cell.join(device, complex(*rng.uniform(0, 30, 2)), stores[device])

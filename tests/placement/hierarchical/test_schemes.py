@@ -7,9 +7,10 @@ from cellcache.demand import Demand
 from cellcache.placement.contents import Contents
 from cellcache.placement.fill import fill_by_score
 from cellcache.placement.network import Network
-from cellcache.placement.schemes import collaborative, femtocaching, popular, preference
+from cellcache.placement.schemes.hierarchical import COLLABORATIVE, FEMTOCACHING
+from cellcache.placement.schemes.preference import POPULAR, PREFERENCE
 
-every_scheme = pytest.mark.parametrize("scheme", [popular, preference, collaborative, femtocaching])
+every_scheme = pytest.mark.parametrize("scheme", [POPULAR, PREFERENCE, COLLABORATIVE, FEMTOCACHING])
 
 
 def network(capacity, size, cooperate=True, link_rate=np.inf, origin_delay=20.0):
@@ -30,7 +31,7 @@ def holding(*items):
 
 
 def planned(scheme, demand, network, held=None):
-    contents = scheme.SCHEME.plan(demand, held or Contents.empty(), network)
+    contents = scheme.plan(demand, held or Contents.empty(), network)
     return [sorted(contents.items_at(station).tolist()) for station in range(network.stations)]
 
 
@@ -50,7 +51,7 @@ def test_the_fill_is_a_plain_walk_down_the_ranking(seed):
 
 def test_popular_ranks_the_whole_networks_requests_per_byte():
     requests = demand([[0, 0, 0, 0], [5, 3, 0, 1], [0, 0, 4, 0]])
-    assert planned(popular, requests, network([4, 2, 1], [2, 1, 1, 1])) == [[0, 1, 2], [1, 2], [2]]
+    assert planned(POPULAR, requests, network([4, 2, 1], [2, 1, 1, 1])) == [[0, 1, 2], [1, 2], [2]]
 
 
 def test_the_update_of_wus_figure_2():
@@ -59,40 +60,40 @@ def test_the_update_of_wus_figure_2():
     score = [9, 8, 5, 4, 7, 6, 3, 2, 1]
     recent = np.array([[1] * 5, range(e, 9)])
     requests, held = demand([[0] * 9, score], recent), holding([], [a, b, c, d])
-    assert planned(preference, requests, network([0, 12], size), held) == [[], [a, b, e, f, i]]
+    assert planned(PREFERENCE, requests, network([0, 12], size), held) == [[], [a, b, e, f, i]]
 
 
 def test_an_update_takes_only_what_the_cell_asked_for_and_a_placement_takes_anything():
     requests = demand([[0] * 5, [9, 5, 2, 1, 0], [9, 5, 2, 1, 0]], np.array([[1, 2], [2, 1]]))
     caches = network([1, 1, 1], [1] * 5)
-    assert planned(preference, requests, caches) == [[1], [0], [0]]
-    assert planned(preference, requests, caches, holding([4], [3], [3])) == [[4], [2], [1]]
-    assert planned(preference, requests, caches, holding([4], [0], [0])) == [[1], [0], [0]]
+    assert planned(PREFERENCE, requests, caches) == [[1], [0], [0]]
+    assert planned(PREFERENCE, requests, caches, holding([4], [3], [3])) == [[4], [2], [1]]
+    assert planned(PREFERENCE, requests, caches, holding([4], [0], [0])) == [[1], [0], [0]]
 
 
 def test_wus_macro_cache_repeats_a_cell_only_for_users_who_cannot_reach_it():
     requests = demand([[0, 0, 0], [9, 0, 1], [8, 9, 1]])
-    assert planned(preference, requests, network([1, 1, 1], [1] * 3))[0] == [2]
-    assert planned(preference, requests, network([1, 1, 1], [1] * 3, cooperate=False))[0] == [0]
+    assert planned(PREFERENCE, requests, network([1, 1, 1], [1] * 3))[0] == [2]
+    assert planned(PREFERENCE, requests, network([1, 1, 1], [1] * 3, cooperate=False))[0] == [0]
 
 
 @pytest.mark.parametrize(("seconds", "macro"), [(8, [2]), (7, [0])])
 def test_lis_macro_cache_takes_over_what_a_link_cannot_carry_in_a_slot(seconds, macro):
     requests = demand([[0, 0, 0], [9, 0, 1], [8, 9, 1]], seconds=seconds)
     caches = network([1, 1, 1], [1] * 3, link_rate=1.0)
-    assert planned(collaborative, requests, caches) == [macro, [0], [1]]
+    assert planned(COLLABORATIVE, requests, caches) == [macro, [0], [1]]
 
 
 def test_lis_macro_users_cannot_use_the_cells():
     requests = demand([[3, 0], [9, 2]])
-    assert planned(collaborative, requests, network([1, 1], [1, 1])) == [[0], [0]]
+    assert planned(COLLABORATIVE, requests, network([1, 1], [1, 1])) == [[0], [0]]
 
 
 def test_femtocaching_spreads_only_where_a_neighbour_beats_the_origin():
     requests, caches = demand([[9, 9], [5, 3], [4, 3]]), network([2, 1, 1], [1, 1])
-    assert planned(femtocaching, requests, caches) == [[], [0], [1]]
+    assert planned(FEMTOCACHING, requests, caches) == [[], [0], [1]]
     for change in {"cooperate": False}, {"origin_delay": 0.0}, {"link_rate": np.ones((3, 3))}:
-        assert planned(femtocaching, requests, replace(caches, **change)) == [[], [0], [0]]
+        assert planned(FEMTOCACHING, requests, replace(caches, **change)) == [[], [0], [0]]
 
 
 @every_scheme

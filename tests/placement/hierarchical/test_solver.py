@@ -7,10 +7,11 @@ import pytest
 from hierarchical_problems import LINKS, brute_force, random_problem, recount
 
 from cellcache.errors import InputError
+from cellcache.placement import milp
 from cellcache.placement.hierarchical import exact, solver
 from cellcache.placement.hierarchical.bound import Prices, upper_bound
 from cellcache.placement.hierarchical.paper import paper_plan
-from cellcache.placement.hierarchical.problem import Problem
+from cellcache.placement.hierarchical.problem import HierarchicalProblem
 from cellcache.placement.problems.hierarchical import solve
 
 CASES = json.loads((Path(__file__).parents[2] / "reference/hierarchical.json").read_text())
@@ -21,7 +22,7 @@ TIGHT = BY_NAME["tight_one_way_links"]
 def as_arrays(problem):
     link = np.vstack([problem["macro_link_capacities"], problem["femto_link_capacities"]])
     keys = "content_sizes", "request_rates", "cache_sizes"
-    return Problem(
+    return HierarchicalProblem(
         *(np.array(problem[key], float) for key in keys), np.pad(link * 1.0, [(0, 0), (1, 0)])
     )
 
@@ -100,7 +101,7 @@ def test_algorithm_1_takes_loads_in_falling_order_over_the_emptiest_link():
     rate = np.array([[0, 0, 0], [1, 1, 1], [1, 1, 1], [3, 5, 4.0]])
     link = np.zeros((4, 4))
     link[:3, 3] = 3, 6, 7
-    plan = paper_plan(Problem(np.ones(3), rate, np.array([1, 3, 3, 0.0]), link))
+    plan = paper_plan(HierarchicalProblem(np.ones(3), rate, np.array([1, 3, 3, 0.0]), link))
     assert plan.source[3].tolist() == [0, 2, 1]
     assert plan.holds[0].tolist() == [True, False, False]
 
@@ -153,13 +154,13 @@ def test_a_problem_too_large_for_highs_says_so(monkeypatch, caplog):
 
 
 def test_what_highs_prints_stays_off_standard_output(monkeypatch, capfd):
-    milp = exact.milp
+    highs = milp.milp
 
     def chatty(*arguments, **options):
         os.write(1, b"debugging\n")
-        return milp(*arguments, **options)
+        return highs(*arguments, **options)
 
-    monkeypatch.setattr(exact, "milp", chatty)
+    monkeypatch.setattr(milp, "milp", chatty)
     exact.solve_exactly(as_arrays(TIGHT), 60)
     os.write(1, b"the answer")
     assert capfd.readouterr().out == "the answer"

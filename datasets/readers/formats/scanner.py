@@ -1,0 +1,376 @@
+"""Compiled loops over a block of log lines. They look at 32 bytes at a time, to spare branches.
+
+A block ends with a line feed and then PADDING spare bytes. Every search stops at a line feed or at
+the end of a span, so no read leaves the buffer.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+
+from cellcache.arrays import GOLDEN_GAMMA, Bools, Floats, Ints
+from cellcache.compiled import helper, kernel, prefetch_address
+
+PADDING = _WIDTH = 32
+# Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
+EPOCH, MILLISECONDS, STATUS, SIZE, PORT = range(5)
+DATE, CLIENT, METHOD, URL, HOST, TYPE, REQUEST, UNUSED = range(5, 13)
+# Steps: one given byte; spaces; a field without spaces; a field with; a client before its port;
+# a syslog header up to its tag's colon; a place where the line may end; the end.
+BYTE, GAP, WORD, TEXT, ADDRESS, TAG, MAY_END, END = range(8)
+BLANK, NO_FORMAT = -1, -2
+SPACE, _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _HASH, _DASH, _POINT, _ZERO = b' \n"\\:#-.0'
+_HTTP = int.from_bytes(b" HTTP/", "little")
+_FIRST_BYTES = (255 * np.tri(_WIDTH + 1, _WIDTH, -1, np.uint8)).view(np.int64)
+"""`[count, word]`: masks that keep the first `count` of 32 bytes."""
+_AHEAD = 12
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_I8, _WIDTH)
+
+
+def _instruction(generate: Callable[[Any, Any, Any], Any]) -> Any:
+    """A function of two integers for compiled code, from the LLVM instructions that it takes."""
+
+    def typed(_: Any, first: Any, second: Any) -> Any:
+        signature = types.int64(types.int64, types.int64)
+        return signature, lambda _context, builder, _types, values: generate(builder, *values)
+
+    return intrinsic(typed)
+
+
+def _load(builder: Any, address: Any, kind: Any = _VECTOR) -> Any:
+    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+
+
+def _compare(builder: Any, how: str, address: Any, other: Any) -> Any:
+    """A bit for each of the 32 bytes at an address, against as many others or against one."""
+    if other.type != _VECTOR:
+        one = builder.insert_element(_VECTOR(None), builder.trunc(other, _I8), _I32(0))
+        other = builder.shuffle_vector(one, one, ir.VectorType(_I32, _WIDTH)(None))
+    flags = builder.icmp_unsigned(how, _load(builder, address), other)
+    return builder.zext(builder.bitcast(flags, _I32), _I64)
+
+
+_masked = _instruction(lambda builder, at, mask: builder.and_(_load(builder, at, _I64), mask))
+_equal = _instruction(lambda builder, at, byte: _compare(builder, "==", at, byte))
+_below = _instruction(lambda builder, at, byte: _compare(builder, "<", at, byte))
+_unlike = _instruction(lambda builder, at, to: _compare(builder, "!=", at, _load(builder, to)))
+
+
+@_instruction
+def _copy(builder: Any, source: Any, target: Any) -> Any:
+    builder.store(_load(builder, source), builder.inttoptr(target, _VECTOR.as_pointer()), align=1)
+    return target
+
+
+@helper
+def _byte(at: int) -> int:
+    return _masked(at, 255)
+
+
+@helper
+def _find(at: int, wanted: int, below: int) -> int:
+    """The address of the next byte that is `wanted` or is less than `below`."""
+    while True:
+        hits = _equal(at, wanted) | _below(at, below)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += _WIDTH
+
+
+@helper
+def _find_in_line(at: int, wanted: int) -> int:
+    while True:
+        hits = _equal(at, wanted) | _equal(at, _NEWLINE)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += _WIDTH
+
+
+@helper
+def _past_spaces(at: int) -> int:
+    while True:
+        hits = (_below(at, SPACE + 1) ^ 0xFFFFFFFF) | _equal(at, _NEWLINE)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += _WIDTH
+
+
+@helper
+def _text_end(start: int, stop: int, passes: int) -> int:
+    """The next `stop` after `passes` of them, other than a quote behind a backslash."""
+    at = _find_in_line(start, stop)
+    while _byte(at) != _NEWLINE:
+        slashes = 0
+        while stop == _QUOTE and at - slashes > start and _byte(at - slashes - 1) == _BACKSLASH:
+            slashes += 1
+        if slashes % 2 == 0:
+            if passes == 0:
+                break
+            passes -= 1
+        at = _find_in_line(_past_spaces(at) if stop == SPACE else at + 1, stop)
+    return at
+
+
+@helper
+def _digits(start: int, count: int) -> int:
+    """The number that up to 18 digits spell."""
+    value = 0
+    for at in range(start, start + count):
+        value = value * 10 + _byte(at) - _ZERO
+    return value
+
+
+@helper
+def _decimal(start: int, end: int, whole: bool) -> float:
+    """NaN unless the span is a number. A dash is a whole number, 0. Microseconds are enough."""
+    length = end - start
+    others = ~(_below(start, _ZERO + 10) & ~_below(start, _ZERO))
+    count = min(trailing_zeros(others), length)
+    if count == length and 0 < length <= 18:
+        return float(_digits(start, count))
+    if whole:
+        return 0.0 if length == 1 and _byte(start) == _DASH else np.nan
+    places = length - count - 1
+    has_point = 0 < count <= 12 and _byte(start + count) == _POINT
+    if not has_point or trailing_zeros(others >> (count + 1)) < places:
+        return np.nan
+    places = min(places, 6)
+    scale = 10**places
+    return (_digits(start, count) * scale + _digits(start + count + 1, places)) / scale
+
+
+@helper
+def _split_request(start: int, end: int) -> tuple[int, int, int]:
+    """Where the method ends, and where the URL starts and ends, in `GET /a b HTTP/1.1`."""
+    method_end = min(_find_in_line(start, SPACE), end)
+    url_start, last_space = min(method_end + 1, end), end - 1
+    while last_space > url_start and _byte(last_space) != SPACE:
+        last_space -= 1
+    has_version = last_space > url_start and _masked(last_space, 256**6 - 1) == _HTTP
+    return method_end, url_start, last_space if has_version else end
+
+
+@helper
+def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
+    """The address after a step; 0 if the line does not allow it."""
+    if kind == WORD:
+        end = _find(at, stop, SPACE + 1)
+    elif kind == GAP:
+        is_single = _byte(at) == SPACE and _byte(at + 1) > SPACE
+        end = at + 1 if is_single else _past_spaces(at)
+    elif kind == BYTE:
+        end = at + (_byte(at) == stop and stop != _NEWLINE)
+    elif kind == TEXT:
+        return _text_end(at, stop, passes)
+    elif kind == ADDRESS:
+        end = _find(at, SPACE, SPACE)
+        while end > at and _byte(end) != _COLON:
+            end -= 1
+    else:
+        end = _find_in_line(at, _COLON)
+        while _byte(end) == _COLON and _byte(end + 1) != SPACE:
+            end = _find_in_line(end + 1, _COLON)
+        end += _byte(end) == _COLON
+    return end if end > at else 0
+
+
+@helper
+def _trimmed(start: int, end: int) -> tuple[int, int]:
+    while end > start and _byte(end - 1) == SPACE:
+        end -= 1
+    return min(_past_spaces(start), end), end
+
+
+@helper
+def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, line: int) -> int:
+    """Follows a format along a line. Returns where it ends, or 0 if the line does not fit.
+
+    Sets `numbers[field, line]`, and in `found[field]` the addresses of a text's start and end.
+    """
+    for step in range(formats.shape[1]):
+        kind, stop = formats[current, step, 0], formats[current, step, 1]
+        field, passes = formats[current, step, 2], formats[current, step, 3]
+        if kind >= MAY_END:
+            if kind == END or _byte(_past_spaces(at)) == _NEWLINE:
+                break
+            continue
+        start, at = at, _take_step(at, kind, stop, passes)
+        if not at:
+            return 0
+        if field == UNUSED:
+            continue
+        start, end = _trimmed(start, at) if kind == TEXT else (start, at)
+        if field < DATE:
+            numbers[field, line] = _decimal(start, end, field != EPOCH)
+            if np.isnan(numbers[field, line]):
+                return 0
+        elif field == REQUEST:
+            found[METHOD, 0] = start
+            found[METHOD, 1], found[URL, 0], found[URL, 1] = _split_request(start, end)
+        else:
+            found[field, 0], found[field, 1] = start, end
+    return at if _byte(at) <= SPACE else 0
+
+
+@kernel(nogil=True)
+def scan_lines(
+    base: int,
+    length: int,
+    formats: Ints,
+    found: Ints,
+    form: Ints,
+    numbers: Floats,
+    ends: Ints,
+    texts: Ints,
+) -> tuple[int, int]:
+    """Splits lines until `form` is full, and returns how many lines and bytes that took.
+
+    A line gets its `form[line]`, an index into `formats`, and its `numbers[field, line]`. Its texts
+    are copied to `texts[field]`, up to `ends[field, line + 1]`. `found` is scratch space.
+    """
+    start, line, current = base, 0, 0
+    while start < base + length and line < len(form):
+        prefetch_address(start, 1024)
+        at = _past_spaces(start)
+        form[line] = BLANK if _byte(at) == _NEWLINE or _byte(at) == _HASH else NO_FORMAT
+        for tries_left in range(len(formats) if form[line] == NO_FORMAT else 0, -1, -1):
+            for field in range(DATE):
+                numbers[field, line] = np.nan
+            for field in range(DATE, REQUEST):
+                found[field, 0] = found[field, 1] = 0
+            if not tries_left:
+                break
+            end = _fit(at, formats, current, found, numbers, line)
+            if end:
+                form[line], at = current, end
+                break
+            # The format that fits is tried first on the next line.
+            current = (current + 1) % len(formats)
+        for field in range(DATE, REQUEST):
+            count, target = found[field, 1] - found[field, 0], ends[field, line]
+            _copy_text(
+                found[field, 0],
+                np.int64(texts.ctypes.data) + field * texts.shape[1] + target,
+                count,
+            )
+            ends[field, line + 1] = target + count
+        start, line = _find_in_line(at, _NEWLINE) + 1, line + 1
+    return line, start - base
+
+
+@helper
+def _copy_text(source: int, target: int, length: int) -> None:
+    at = 0
+    while at < length:
+        _copy(source + at, target + at)
+        at += _WIDTH
+
+
+@helper
+def _low_bits(count: int) -> int:
+    return (1 << min(count, _WIDTH)) - 1
+
+
+@helper
+def _same(first: int, second: int, length: int) -> bool:
+    at = 0
+    while at < length and not _unlike(first + at, second + at) & _low_bits(length - at):
+        at += _WIDTH
+    return at >= length
+
+
+@kernel(nogil=True)
+def mark_containing(base: int, ends: Ints, part: int, part_length: int, found: Bools) -> None:
+    """Sets `found` for each of the texts at `base` that holds the one at `part`."""
+    head, tail = _byte(part), _byte(part + part_length - 1)
+    for row in range(len(found)):
+        at, left = base + ends[row], ends[row + 1] - ends[row] - part_length + 1
+        while left > 0:
+            hits = _equal(at, head) & _equal(at + part_length - 1, tail) & _low_bits(left)
+            while hits:
+                found[row] |= _same(at + trailing_zeros(hits), part, part_length)
+                hits &= hits - 1
+            at, left = at + _WIDTH, left - _WIDTH
+
+
+@kernel(nogil=True)
+def hash_texts(base: int, ends: Ints, rows: Ints, seed: int, hashes: Ints) -> None:
+    """31 bits for each of some `rows` of the texts at `base`."""
+    for n in range(len(rows)):
+        at, left = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
+        mixed = np.uint64(seed + left)
+        while left > 0:
+            for number in range(_WIDTH // 8):
+                word = _masked(at + 8 * number, _FIRST_BYTES[min(left, _WIDTH), number])
+                mixed = (mixed ^ np.uint64(word)) * GOLDEN_GAMMA
+                mixed ^= mixed >> np.uint64(29)
+            at, left = at + _WIDTH, left - _WIDTH
+        hashes[n] = (mixed * GOLDEN_GAMMA) >> np.uint64(33)
+
+
+@helper
+def _likely_code(table: Ints, hashed: int) -> int:
+    """The code in a hash's place if it is that hash's, else the one in the next place."""
+    place = hashed & (len(table) - 1)
+    place = (place + (table[place] >> 32 != hashed)) & (len(table) - 1)
+    return max((table[place] & 0xFFFFFFFF) - 1, 0)
+
+
+@kernel(nogil=True)
+def intern_texts(
+    base: int,
+    ends: Ints,
+    rows: Ints,
+    codes: Ints,
+    table: Ints,
+    pool: int,
+    pool_ends: Ints,
+    count: int,
+) -> int:
+    """Turns each row's hash in `codes` into its text's code, and adds new texts at `pool`.
+
+    Returns the number of texts. An entry of `table` is a hash, which also gives its place, above
+    a code plus one.
+    """
+    mask = len(table) - 1
+    for n in range(len(rows)):
+        # Among many texts, a look-up misses the cache three times over. Each is started early.
+        if count > 1000 and n + 3 * _AHEAD < len(rows):
+            prefetch_address(table.ctypes.data, 8 * (codes[n + 3 * _AHEAD] & mask))
+            prefetch_address(pool_ends.ctypes.data, 8 * _likely_code(table, codes[n + 2 * _AHEAD]))
+            offset = pool_ends[_likely_code(table, codes[n + _AHEAD])]
+            prefetch_address(pool, offset)
+            prefetch_address(pool, offset + 63)
+        start, length = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
+        hashed = np.int64(codes[n])
+        place = hashed & mask
+        while table[place]:
+            code = (table[place] & 0xFFFFFFFF) - 1
+            is_alike = (
+                table[place] >> 32 == hashed and pool_ends[code + 1] - pool_ends[code] == length
+            )
+            if is_alike and _same(pool + pool_ends[code], start, length):
+                break
+            place = (place + 1) & mask
+        if not table[place]:
+            _copy_text(start, pool + pool_ends[count], length)
+            count += 1
+            pool_ends[count], table[place] = pool_ends[count - 1] + length, hashed << 32 | count
+        codes[n] = (table[place] & 0xFFFFFFFF) - 1
+    return count
+
+
+@kernel(nogil=True)
+def rehash(old: Ints, new: Ints) -> None:
+    for entry in old:
+        if entry:
+            place = (entry >> 32) & (len(new) - 1)
+            while new[place]:
+                place = (place + 1) & (len(new) - 1)
+            new[place] = entry

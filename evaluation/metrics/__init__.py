@@ -1,0 +1,1 @@
+"""What a replay leaves behind: metrics, tables, and how sure their differences are."""

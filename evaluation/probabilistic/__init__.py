@@ -1,1 +1,0 @@
-"""What the strategy and the study of Liu and Yang's placement are measured with."""

@@ -1,0 +1,192 @@
+"""Runs a reactive policy in every cache of a network.
+
+It is the loop, not the policy, that keeps to capacity and routes requests. For short logs it is
+compiled once and calls a policy's steps by their address; for long ones, once per policy.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple, cast
+
+import numba
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cellcache.arrays import Ints
+from cellcache.compiled import callback, helper, kernel, prefetch, specialised
+from cellcache.evaluation.policies.policy import CACHE, NODE, QUEUES, Hook, Nodes, Policy, ignore
+from cellcache.evaluation.replay.routing import Router, serve
+from cellcache.heap import PLACE, Heap, most_items
+from cellcache.placement.network import MACRO
+
+_ARGUMENTS = (
+    numba.from_dtype(CACHE),
+    numba.from_dtype(NODE)[::1],
+    numba.from_dtype(PLACE)[::1],
+    numba.int64,
+)
+# Two caches may store a request's item, and all that is stored may be evicted.
+_CHANGES_PER_REQUEST = 4
+_REQUESTS_WORTH_INLINING = 1_000_000
+_ROWS_AHEAD = 16
+
+
+class _State(NamedTuple):
+    caches: NDArray[Any]
+    nodes: Nodes
+    heaps: Heap
+    heap_start: Ints
+    first_node: int
+    """Item 0's node at the macro cache. The other items' follow by code."""
+    cell_entry: Ints
+    """Per request, the node at the user's own cell."""
+    journal: Ints
+    """Rows of `(before, station, item, +1 or -1)`. Empty if none is kept."""
+
+
+def run_policy(
+    policy: Policy, router: Router, capacity: Ints, *, copy_down: bool, seed: int, audit: bool
+) -> Ints:
+    """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
+    state = _new_state(router, capacity, seed, audit)
+    if len(router.item) >= _REQUESTS_WORTH_INLINING:
+        is_one_cache = not (capacity[1:].any() or len(router.window) or audit)
+        template = _one_cache_template if is_one_cache else _run_template
+        written = _inlined_run(policy, template)(router, state, copy_down)
+    else:
+        written = _run_by_address(
+            router,
+            state,
+            copy_down,
+            _compiled(policy.hit, numba.void),
+            _compiled(policy.admit, numba.int64),
+            _compiled(policy.evict, numba.int64),
+            _compiled(policy.insert, numba.void),
+        )
+    return state.journal[:written]
+
+
+@cache
+def _compiled(step: Hook, result: Any) -> Any:
+    return callback(step, result(*_ARGUMENTS))
+
+
+@cache
+def _inlined_run(policy: Policy, template: Any) -> Any:
+    steps = {f"_{name}": step for name, step in vars(policy).items()}
+    return specialised(template, **steps)
+
+
+def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State:
+    stations, items = len(capacity), len(router.size)
+    # Node 0 stands for "none". Cells get nodes only for the items that their users ask for.
+    first_node = 1 + QUEUES * stations
+    cell_entry, pairs = np.empty((2, 0), np.int64)
+    if capacity[1:].any():
+        cell_entry, pairs = pd.factorize(router.item.astype(np.int64) * stations + router.station)
+    nodes = np.zeros(first_node + items + len(pairs), NODE)
+    nodes["older"][:first_node] = nodes["newer"][:first_node] = np.arange(first_node)
+    nodes["item"][first_node:] = np.concatenate([np.arange(items), pairs // stations])
+    nodes["size"][first_node:] = router.size[nodes["item"][first_node:]]
+    caches = np.zeros(stations, CACHE)
+    caches["capacity"] = capacity
+    caches["queues"] = 1 + QUEUES * np.arange(stations)
+    caches["seed"] = np.random.SeedSequence(seed).generate_state(stations, np.uint64)
+    heap_start = np.cumsum([0, *most_items(capacity, router.size)])
+    heaps = np.zeros(heap_start[-1], PLACE)
+    journal = np.empty((_CHANGES_PER_REQUEST * len(router.item) * audit, 4), np.int32)
+    cell_entry += first_node + items
+    return _State(caches, nodes, heaps, heap_start, first_node, cell_entry, journal)
+
+
+_hit = _admit = _evict = _insert = cast(Any, ignore)  # `specialised` puts in a policy's steps.
+
+
+def _run_template(router: Router, state: _State, copy_down: bool) -> int:
+    return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
+
+
+def _one_cache_template(router: Router, state: _State, copy_down: bool) -> int:
+    """As `_run`, where only the macro cache has room: it needs no routing."""
+    here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
+    for row in range(len(router.item)):
+        _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
+        entry, here["clock"] = state.first_node + router.item[row], row
+        size = nodes[entry]["size"]
+        if router.holds[router.item[row], MACRO]:
+            router.source[row] = MACRO
+            _hit(here, nodes, heap, entry)
+        elif _fits(state, MACRO, size) and _admit(here, nodes, heap, entry):
+            while here["used"] + size > here["capacity"]:
+                _change(router, state, 0, MACRO, _evict(here, nodes, heap, entry))
+            _insert(here, nodes, heap, entry)
+            _change(router, state, 0, MACRO, entry)
+    return 0
+
+
+@kernel
+def _run_by_address(
+    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+) -> int:
+    return _run(router, state, copy_down, hit, admit, evict, insert)
+
+
+@helper
+def _run(
+    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+) -> int:
+    nodes, changes = state.nodes, 0
+    for row in range(len(router.item)):
+        item, own, source = router.item[row], router.station[row], serve(router, row)
+        size = nodes[state.first_node + item]["size"]
+        _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
+        # Leave-copy-down keeps an item out of the cell until the macro cache has it, if it can.
+        skips_cell = copy_down and not router.holds[item, MACRO] and _fits(state, MACRO, size)
+        for tier in range(1 if own == MACRO or own == source else 2):  # noqa: SIM109
+            station = MACRO if tier else own
+            if not _fits(state, station, size):
+                continue
+            here, heap = state.caches[station], state.heaps[state.heap_start[station] :]
+            entry = state.first_node + item if station == MACRO else state.cell_entry[row]
+            here["clock"] = row
+            if source == station:
+                hit(here, nodes, heap, entry)
+            if router.holds[item, station] or (skips_cell and station != MACRO):
+                continue
+            if admit(here, nodes, heap, entry):
+                while here["used"] + size > here["capacity"]:
+                    _change(router, state, changes, station, evict(here, nodes, heap, entry))
+                    changes += 1
+                insert(here, nodes, heap, entry)
+                _change(router, state, changes, station, entry)
+                changes += 1
+    return changes
+
+
+@helper
+def _look_ahead(router: Router, state: _State, row: int) -> None:
+    """Waiting for memory is most of the loop's time, so ask for it early."""
+    prefetch(router.holds, router.item[row])
+    # A node may straddle two cache lines; the next one starts in the second.
+    prefetch(state.nodes, state.first_node + router.item[row])
+    prefetch(state.nodes, state.first_node + router.item[row] + 1)
+    if len(state.cell_entry):
+        prefetch(state.nodes, state.cell_entry[row])
+
+
+@helper
+def _fits(state: _State, station: int, size: int) -> bool:
+    return max(size, 1) <= state.caches[station]["capacity"]
+
+
+@helper
+def _change(router: Router, state: _State, number: int, station: int, entry: int) -> None:
+    """Store the entry's item, or evict it if it is held."""
+    here, item = state.caches[station], state.nodes[entry]["item"]
+    step = -1 if router.holds[item, station] else 1
+    router.holds[item, station] = step > 0
+    here["used"] += step * state.nodes[entry]["size"]
+    here["items"] += step
+    if len(state.journal):
+        line = state.journal[number]
+        line[0], line[1], line[2], line[3] = here["clock"] + 1, station, item, step

@@ -1,0 +1,70 @@
+"""What every way of running the caches offers. `loop` has the base of those that plan."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Demand
+from cellcache.errors import InputError
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.settings import SimulationSettings
+from cellcache.placement.contents import Contents
+from cellcache.placement.network import Network
+
+Demands = Callable[[int], Demand]
+"""The forecast for the slot that starts at `trace.plan_rows[index]`."""
+Choices = Mapping[str, Any]
+"""What a strategy tuned on the validation phase, as plain values that a run stores."""
+Kind = Literal["planned", "reactive", "pooled", "bound"]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A log, and the network that it is replayed in."""
+
+    trace: Trace
+    settings: SimulationSettings
+    network: Network
+    sampled_share: float = 1.0
+    """Under 1 in a miniature, which has this share of the items and of every capacity."""
+
+
+class Strategy(ABC):
+    """A way of running the caches that can be compared with the others."""
+
+    name = ""
+    """As the user wrote it. The registry sets it, like `modules`."""
+    modules: tuple[str, ...] = ()
+    """The modules that were loaded by name for it."""
+    kind: Kind = "planned"
+    forecaster: str | None = None
+    """The one that its bare name stands for. Without one it must not ask for demand."""
+    needs_tail = True
+    """Whether its demand must list enough items to fill the caches."""
+    deployable = False
+    """Whether it offers `plan_next` and `score_standing`."""
+
+    def unmet_precondition(self, trace: Trace) -> str | None:
+        """Why the strategy does not apply to `trace`, or None if it does."""
+        return None
+
+    @abstractmethod
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        """Serve the scenario's log, and return the metrics, tables and plan."""
+
+    def plan_next(
+        self, scenario: Scenario, demand: Demand | None, held: Contents, choices: Choices
+    ) -> Contents:
+        """What to hold after the log's end, given the `demand` then and what is `held`."""
+        raise self._not_deployable()
+
+    def score_standing(
+        self, scenario: Scenario, first_row: int, held: Contents
+    ) -> dict[str, float]:
+        """The metrics of the plan `held`, with no further plan, from `first_row` on."""
+        raise self._not_deployable()
+
+    def _not_deployable(self) -> InputError:
+        return InputError(f"{self.name!r} is for comparison only. Deploy another strategy.")

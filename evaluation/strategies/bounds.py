@@ -1,0 +1,129 @@
+"""Reference points that may see the future. Every run adds those that apply."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.compiled import kernel
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Outlook
+from cellcache.evaluation.export import NEVER, next_requests
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.tables import first_requests
+from cellcache.evaluation.replay.network import pooled_network
+from cellcache.evaluation.replay.strategy import Demands, Kind, Scenario, Strategy
+from cellcache.evaluation.strategies.proactive import Proactive, resolved_shares
+from cellcache.evaluation.strategies.reactive import pooled_outcome
+from cellcache.heap import PLACE, Heap, pop, push
+from cellcache.placement.network import MACRO
+from cellcache.placement.planner.popularity import Tuning
+
+_NEVER_FADES = 1e18
+_CACHEFULS_AHEAD = 4
+_MOST_SLOTS_AHEAD = 200
+
+
+class Infinite(Strategy):
+    """A cache that keeps everything, and so misses only an item's first request."""
+
+    kind: Kind = "bound"
+
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        trace = scenario.trace
+        return pooled_outcome(scenario, first_requests(trace)[trace.item] != np.arange(len(trace)))
+
+
+class Belady(Strategy):
+    """Belady's rule in one pooled cache: no policy that stores each miss has more hits."""
+
+    kind: Kind = "bound"
+
+    def unmet_precondition(self, trace: Trace) -> str | None:
+        sizes = trace.catalog.size[trace.item]
+        return (
+            None if sizes.min() == sizes.max() else "it is a bound only where items have one size"
+        )
+
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        item, network = scenario.trace.item, pooled_network(scenario.network)
+        room = int(network.capacity[MACRO] // max(network.size[item[0]], 1))
+        following = next_requests(item)
+        following[following == NEVER] = len(item)
+        hits = np.zeros(len(item) + 1, bool)
+        if room:
+            _mark_hits(following, room, np.empty(len(item), PLACE), hits)
+        return pooled_outcome(scenario, hits[:-1])
+
+
+@kernel
+def _mark_hits(following: Ints, room: int, heap: Heap, hits: Bools) -> None:
+    """Hold requests to come, not items. Those that have passed sink, and are never on top."""
+    count = held = 0
+    for row in range(len(following)):
+        if not hits[row]:
+            if held == room:
+                hits[pop(heap, count)] = False
+                count -= 1
+            else:
+                held += 1
+        push(heap, count, -following[row], 0, following[row])
+        hits[following[row]] = True
+        count += 1
+
+
+class Oracle(Proactive):
+    """The planner, given the true demand: each coming slot's requests, and those that follow."""
+
+    kind: Kind = "bound"
+    forecaster = None
+    deployable = False
+
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        outcome = super().replay(
+            scenario, partial(_true_demand, scenario.trace, _horizon(scenario))
+        )
+        return replace(outcome, changes=None, held=None, next=None)
+
+    def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
+        # Free fills need no foresight beyond the slot, except to break ties.
+        stay = _horizon(scenario) / 2 * float(np.clip(scenario.settings.fill.price, 1e-3, 1))
+        return asdict(Tuning(_NEVER_FADES, _NEVER_FADES, stay)) | resolved_shares(scenario)
+
+
+def _horizon(scenario: Scenario) -> int:
+    """How many requests beyond the slot the oracle sees."""
+    trace, network = scenario.trace, scenario.network
+    slot_requests = len(trace) / (len(trace.slot_bounds) - 1)
+    cacheful = sum(network.capacity.tolist()) / max(float(np.median(network.size[trace.item])), 1)
+    return int(min(_CACHEFULS_AHEAD * cacheful, _MOST_SLOTS_AHEAD * slot_requests)) + 1
+
+
+def _true_demand(trace: Trace, ahead: int, index: int) -> Outlook:
+    """Only of items that are known by the slot's start, like any forecast."""
+    start, stop = trace.plan_rows[index], trace.plan_rows[min(index + 1, len(trace.plan_rows) - 1)]
+    rows = np.arange(start, min(stop + ahead, len(trace)))
+    rows = rows[trace.item[rows] < trace.catalog.known_before(start)]
+    is_asked = np.zeros(len(trace.catalog), bool)
+    is_asked[trace.item[rows]] = True
+    items, column = np.flatnonzero(is_asked), np.cumsum(is_asked)[trace.item[rows]] - 1
+    stations = len(trace.stations)
+
+    def counted(weight: Floats | Ints) -> Floats:
+        cells = trace.station[rows] * len(items) + column
+        sums = np.bincount(cells, weight, stations * len(items))
+        return sums.reshape(stations, len(items)).astype(float, copy=False)
+
+    later = counted((rows >= stop) * (1 - (rows - stop) / ahead))
+    return Outlook(
+        items,
+        counted(rows < stop),
+        trace.slots.seconds or float(trace.time[stop - 1] - trace.time[start - 1]),
+        steady=later,
+        unlisted=np.zeros(stations),
+        steady_unlisted=np.zeros(stations),
+        memory=ahead,
+        half_life=1.0,
+    )

@@ -1,0 +1,73 @@
+"""Reactive policies as strategies. They start with the log, and store only what passes by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cellcache.arrays import Bools, Ints
+from cellcache.demand import Demand
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.tables import Fills, Served, summarise
+from cellcache.evaluation.policies.policy import Policy
+from cellcache.evaluation.replay.caches import run_policy
+from cellcache.evaluation.replay.changes import Changes
+from cellcache.evaluation.replay.network import pooled_network
+from cellcache.evaluation.replay.routing import Router, new_router, score_contents
+from cellcache.evaluation.replay.strategy import Choices, Demands, Kind, Scenario, Strategy
+from cellcache.placement.contents import Contents
+from cellcache.placement.network import MACRO, ORIGIN
+
+
+class Reactive(Strategy):
+    """A policy in every cache. With `copy_down`, a cell stores only what the macro cache has."""
+
+    kind: Kind = "reactive"
+    deployable = True
+
+    def __init__(self, policy: Policy, copy_down: bool = False) -> None:
+        self._policy, self._copy_down = policy, copy_down
+
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        audit = scenario.settings.audit
+        router, journal = _run(self._policy, scenario, self._copy_down, audit)
+        outcome = summarise(scenario.trace, scenario.network, router.served(0), Fills.none())
+        held, changes = Contents.of_table(router.holds), Changes.net_of(journal) if audit else None
+        return replace(outcome, changes=changes, held=held, next=held)
+
+    def plan_next(
+        self, scenario: Scenario, demand: Demand | None, held: Contents, choices: Choices
+    ) -> Contents:
+        """What the policy holds after the longer log, whatever stood before."""
+        return Contents.of_table(_run(self._policy, scenario, self._copy_down)[0].holds)
+
+    def score_standing(
+        self, scenario: Scenario, first_row: int, held: Contents
+    ) -> dict[str, float]:
+        return score_contents(scenario, first_row, held)
+
+
+class Pooled(Strategy):
+    """A policy in one cache with the whole network's capacity: the hardest opponent in hits."""
+
+    kind: Kind = "pooled"
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
+        router, _ = _run(self._policy, replace(scenario, network=pooled_network(scenario.network)))
+        return pooled_outcome(scenario, router.source != ORIGIN)
+
+
+def pooled_outcome(scenario: Scenario, hits: Bools) -> Outcome:
+    """The outcome of a cache at the macro station that serves the requests marked in `hits`."""
+    served = Served(0, np.where(hits, np.int32(MACRO), np.int32(ORIGIN)))
+    return summarise(scenario.trace, scenario.network, served, Fills.none())
+
+
+def _run(
+    policy: Policy, scenario: Scenario, copy_down: bool = False, audit: bool = False
+) -> tuple[Router, Ints]:
+    router, seed = new_router(scenario.trace, scenario.network), scenario.settings.seed
+    capacity = scenario.network.capacity
+    return router, run_policy(policy, router, capacity, copy_down=copy_down, seed=seed, audit=audit)

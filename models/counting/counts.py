@@ -1,0 +1,242 @@
+"""Exponentially decayed counts, and the popularity and request rates that follow from them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints, largest, union
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Outlook
+
+_EPOCH_HALF_LIVES = 64
+
+_UNIFORM_REQUESTS = 1.0
+
+HALF_LIVES = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0)
+"""In slots that have requests."""
+_TIMED_SLOTS = 16
+_BUSY_SLOT_FACTOR = 20
+
+
+class DecayedCounts:
+    """Per key, the sum over its events of `2 ** -(age / half_life)`.
+
+    Old events are not faded: new ones weigh more. Every 64 half-lives all is scaled down by a
+    power of two, which is exact, so the counts do not depend on how events were batched.
+    """
+
+    def __init__(self, keys: int, half_life: float, dtype: type = np.float64) -> None:
+        self.half_life = half_life
+        self.unscaled: Floats = np.zeros(keys, dtype)
+        """Proportional to the counts."""
+        self.scale = 1.0
+        self._unscaled_total = 0.0
+        self._epoch = 0
+
+    def add(self, keys: Ints, clock: Ints, now: int) -> None:
+        """Count an event for each key, at its time on the `clock`. `now` never falls."""
+        elapsed = now / self.half_life
+        epoch = int(elapsed // _EPOCH_HALF_LIVES)
+        if epoch > self._epoch:
+            shrink = 2.0 ** (_EPOCH_HALF_LIVES * (self._epoch - epoch))
+            self.unscaled *= shrink
+            self._unscaled_total *= shrink
+            self._epoch = epoch
+        origin = epoch * _EPOCH_HALF_LIVES
+        weights = np.exp2(clock / self.half_life - origin)
+        np.add.at(self.unscaled, keys, weights.astype(self.unscaled.dtype, copy=False))
+        self._unscaled_total += float(weights.sum())
+        self.scale = 2.0 ** (origin - elapsed)
+
+    def __getitem__(self, keys: Ints | slice) -> Floats:
+        return self.unscaled[keys] * self.scale
+
+    @property
+    def total(self) -> float:
+        return self._unscaled_total * self.scale
+
+
+class TopKeys:
+    """The keys with the highest counts. Fading keeps the order, so only events can change them."""
+
+    def __init__(self, counts: DecayedCounts) -> None:
+        self._counts = counts
+        self._keys: Ints = np.arange(0)
+        self._size = 0
+        self._known = 0
+
+    def update(self, counted: Ints, known: int) -> None:
+        """The keys `counted` have had events, and those below `known` may lead."""
+        if self._size:
+            contenders = union(self._keys, counted, np.arange(self._known, known))
+            self._keys = contenders[largest(self._counts.unscaled[contenders], self._size)]
+        self._known = known
+
+    def top(self, count: int) -> Ints:
+        if count > self._size:
+            self._size = count
+            self._keys = largest(self._counts.unscaled[: self._known], count)
+        return self._keys[largest(self._counts.unscaled[self._keys], count)]
+
+
+class Popularity:
+    """Counts of one half-life, in requests: for the network and, if `local`, per station."""
+
+    def __init__(self, past: Trace, half_life: float, local: bool) -> None:
+        items, self._stations = len(past.catalog), len(past.stations)
+        self.network = DecayedCounts(items, half_life)
+        self._local = DecayedCounts(items * self._stations * local, half_life, np.float32)
+        self._station_totals = DecayedCounts(self._stations, half_life)
+        self._rows = 0
+        self.observe(past)
+
+    def observe(self, past: Trace) -> None:
+        first, self._rows = self._rows, len(past)
+        self._known = past.catalog.known_before(self._rows)
+        item, station, clock = past.item[first:], past.station[first:], np.arange(first, len(past))
+        self.network.add(item, clock, self._rows)
+        if len(self._local.unscaled):
+            self._local.add(item.astype(np.int64) * self._stations + station, clock, self._rows)
+            self._station_totals.add(station, clock, self._rows)
+
+    def shares(self, items: Ints | slice) -> Floats:
+        """The network's shares. They sum to 1 over the known items, and none is 0."""
+        prior = _UNIFORM_REQUESTS / max(self._known, 1)
+        return (self.network[items] + prior) / (self.network.total + _UNIFORM_REQUESTS)
+
+    def local_counts(self, items: Ints) -> Floats:
+        """`[station, item]`."""
+        by_item = self._local.unscaled.reshape(-1, self._stations)
+        return by_item.take(items, axis=0).T * self._local.scale
+
+    @property
+    def local_totals(self) -> Floats:
+        return self._station_totals[:]
+
+    def local_shares(self, items: Ints, shrinkage: float) -> Floats:
+        """`[station, item]`, as if each station had `shrinkage` more, typical requests."""
+        counts = self.local_counts(items) + shrinkage * self.shares(items)
+        return counts / (self.local_totals[:, None] + shrinkage)
+
+
+class Volume:
+    """Moving averages of the requests per slot for items that were known when the slot began."""
+
+    def __init__(self, stations: int) -> None:
+        self._counts = [DecayedCounts(stations, half_life) for half_life in HALF_LIVES]
+        self.rows = 0
+        self.slots = 0
+        self.slot_start = 0
+
+    def observe(self, past: Trace) -> Ints:
+        """Take in the new rows, and return the number of the slot of each, counting from 1."""
+        first, self.rows = self.rows, len(past)
+        slot = past.slot[first:]
+        if not len(slot):
+            return np.arange(0)
+        opens = np.ones(len(slot), dtype=bool)
+        opens[0] = first == 0 or slot[0] != past.slot[first - 1]
+        opens[1:] = slot[1:] != slot[:-1]
+        starts = np.concatenate([[self.slot_start], first + np.flatnonzero(opens)])
+        opened = np.cumsum(opens)
+        foreseeable = past.catalog.known_from[past.item[first:]] <= starts[opened]
+        ordinal = self.slots + opened
+        self.slots, self.slot_start = int(ordinal[-1]), int(starts[-1])
+        stations, clock = past.station[first:][foreseeable], ordinal[foreseeable]
+        for counts in self._counts:
+            counts.add(stations, clock, now=self.slots)
+        return ordinal
+
+    def rates(self) -> Floats:
+        """`[half-life, station]`."""
+        fading = np.exp2(-1 / np.array(HALF_LIVES))
+        slots = (1 - fading ** max(self.slots, 1)) / (1 - fading)
+        return np.array([counts[:] for counts in self._counts]) / slots[:, None]
+
+    def usual_rates(self) -> Floats:
+        """Per station, in the long run."""
+        return self.rates()[-2:].mean(axis=0)
+
+    @property
+    def typical(self) -> float:
+        """Requests in a slot, over the whole network."""
+        return max(self.rows / max(self.slots, 1), 1.0)
+
+    def candidates(self, least: int) -> int:
+        """How many items to list: busy slots pay for more."""
+        return int(min(max(self.typical, least), least * _BUSY_SLOT_FACTOR))
+
+
+def slot_seconds(past: Trace) -> float:
+    """The length of the next slot: estimated from the latest ones where slots count requests."""
+    if past.slots.requests is None:
+        return float(past.slots.seconds or 1.0)
+    times = past.time[-(_TIMED_SLOTS * past.slots.requests + 1) :]
+    if len(times) < 2:
+        return 1.0
+    # Many logs count whole seconds.
+    return max(float(times[-1] - times[0]), 1.0) * past.slots.requests / (len(times) - 1)
+
+
+class Tail:
+    """Spreads an outlook's unlisted requests by the network's decayed counts."""
+
+    def __init__(self, cover_bytes: int) -> None:
+        self._cover_bytes = cover_bytes
+        self._popularity: Popularity | None = None
+        self._rows = 0
+
+    def extend(self, outlook: Outlook, past: Trace) -> Outlook:
+        """`outlook` with the leading `cover_bytes` of items, by count and by count per byte."""
+        known = past.catalog.known_before(len(past))
+        if self._cover_bytes <= 0 or len(outlook.items) >= known:
+            return outlook
+        size = past.catalog.size[:known]
+        equal_sizes = size.min() == size.max()
+        if equal_sizes and len(outlook.items) * int(size[0]) >= self._cover_bytes:
+            return outlook
+        shares = self._shares(past, outlook.memory, known)
+        wanted = self._leading(shares, size)
+        if not equal_sizes:
+            wanted |= self._leading(shares / np.maximum(size, 1), size)
+        wanted[outlook.items] = True
+        shares[outlook.items] = 0
+        items = np.flatnonzero(wanted)
+        return _merged(outlook, items, shares[items] / shares.sum())
+
+    def _shares(self, past: Trace, half_life: float, known: int) -> Floats:
+        counted = self._popularity
+        if counted is None or counted.network.half_life != half_life or self._rows > len(past):
+            counted = self._popularity = Popularity(past, half_life, local=False)
+        counted.observe(past)
+        self._rows = len(past)
+        return counted.shares(slice(known))
+
+    def _leading(self, score: Floats, size: Ints) -> Bools:
+        # The top bits of a positive float rise with it: a histogram of them saves a sort.
+        band = score.astype(np.float32).view(np.int32) >> 18
+        band = band.max() - band
+        covered = np.cumsum(np.bincount(band, weights=size))
+        return band <= np.searchsorted(covered, self._cover_bytes)
+
+
+def _merged(outlook: Outlook, items: Ints, tail_shares: Floats) -> Outlook:
+    listed = np.searchsorted(items, outlook.items)
+
+    def with_tail(head: Floats, unlisted: Floats) -> Floats:
+        whole = np.outer(unlisted.astype(head.dtype), tail_shares.astype(head.dtype))
+        whole[:, listed] = head
+        return whole
+
+    requests = steady = with_tail(outlook.requests, outlook.unlisted)
+    if outlook.steady is not outlook.requests:
+        steady = with_tail(outlook.steady, outlook.steady_unlisted)
+    left = max(1 - float(tail_shares.sum()), 0.0)
+    return replace(
+        outlook,
+        items=items,
+        requests=requests,
+        steady=steady,
+        unlisted=outlook.unlisted * left,
+        steady_unlisted=outlook.steady_unlisted * left,
+    )

@@ -1,1 +1,0 @@
-"""The parts of the `learned` forecaster: signals, examples and networks."""

@@ -1,0 +1,1 @@
+"""The neural networks of the `learned` forecaster: their features, training sets and blend."""

@@ -1,0 +1,110 @@
+"""Commands that take a plan to real caches, or to coded packets."""
+
+import signal
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+import cellcache
+from cellcache.pipeline.cli.options import AsJson, Out, print_json
+from cellcache.progress import log
+
+commands = Typer()
+
+_STOPS = {"window": "Stopped, as the window is closed.", "interrupted": "Interrupted."}
+
+
+@commands.command()
+def warm(
+    plan: Annotated[Path, Argument(metavar="PLAN", help="A run's folder, or a plan.csv.")],
+    caches: Annotated[
+        Path | None, Option(metavar="FILE", help="YAML, a line per cache: `cell1: HOST:PORT`.")
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="HOST", help="May be fetched: example.org, *.example.org. Repeat it."),
+    ] = None,
+    url_template: Annotated[
+        str | None, Option(metavar="URL", help="For items that are not URLs: http://HOST/{item}.")
+    ] = None,
+    concurrency: Annotated[int, Option(metavar="N", help="Connections, over all caches.")] = 8,
+    bandwidth: Annotated[
+        str | None, Option(metavar="RATE", help="Over all caches: 10MB/s or 80Mbit/s.")
+    ] = None,
+    window: Annotated[
+        str | None, Option(metavar="WHEN", help="Work only within 01:00-05:30, or for 90min.")
+    ] = None,
+    timeout: Annotated[str, Option(metavar="TIME", help="The longest silence to bear.")] = "30s",
+    retries: Annotated[int, Option(metavar="N", help="Further tries of an item.")] = 3,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the steps, and take none.")] = False,
+    export: Annotated[
+        Path | None, Option(metavar="DIR", help="Write lists of URLs, per cache.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make real HTTP caches hold what the plan says.
+
+    Exit status: 0 all is held, 1 work is left for a second warm, 3 some items cannot be held.
+    """
+    from cellcache.pipeline.deploy.warm import warm as apply_plan
+
+    # A scheduler's SIGTERM also ends with an account.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        account = apply_plan(
+            plan,
+            caches=caches,
+            allow_hosts=[host for given in allow_host or [] for host in given.split(",")],
+            url_template=url_template,
+            concurrency=concurrency,
+            bandwidth=bandwidth,
+            window=window,
+            timeout=timeout,
+            retries=retries,
+            dry_run=dry_run,
+            export=export,
+        )
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    if as_json:
+        print_json(account.as_dict())
+    elif dry_run:
+        print(f"{account.listing()}\n\n{account.summary()}".lstrip())
+    else:
+        print(account.summary())
+    if dry_run or caches is None:
+        return
+    if account.stopped:
+        log.warning("%s", _STOPS[account.stopped])
+    if not account.finished:
+        log.warning("Not finished. Run the same command again to do the rest.")
+    if account.stopped == "interrupted":
+        raise Exit(130)
+    raise Exit(0 if account.complete else 3 if account.finished else 1)
+
+
+@commands.command()
+def encode(
+    plan: Annotated[Path, Argument(help="A run's folder, or a plan.csv.")],
+    files: Annotated[Path, Argument(help="The folder of the items' files.")],
+    out: Out,
+    packets: Annotated[
+        int | None, Option(metavar="N", help="How many rebuild a file. Default: by the plan.")
+    ] = None,
+    multicast: Annotated[
+        bool, Option("--multicast", help="Also write the macro station's packets.")
+    ] = False,
+) -> None:
+    """Write each cache's Reed-Solomon packets."""
+    print_json(cellcache.encode(plan, files, out=out, packets=packets, multicast=multicast))
+
+
+@commands.command()
+def decode(
+    packets: Annotated[list[Path], Argument(help="Packet files, or folders of them.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write; it must not exist.")],
+    item: Annotated[str | None, Option(metavar="ID", help="Which, if they hold several.")] = None,
+) -> None:
+    """Rebuild a file from any sufficient packets."""
+    print_json(cellcache.decode(packets, out=out, item=item))

@@ -1,1 +1,0 @@
-"""Real Reed-Solomon packets on disk. `cellcache.pipeline.packets` has the two calls."""

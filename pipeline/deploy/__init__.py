@@ -1,0 +1,1 @@
+"""Takes a plan to real HTTP caches."""

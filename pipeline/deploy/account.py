@@ -1,0 +1,117 @@
+"""What `warm` has to do, and what came of each step."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from cellcache.pipeline.deploy.urls import Url
+from cellcache.pipeline.runs.summary import aligned
+from cellcache.text import printable
+from cellcache.units import format_bytes
+
+_EXAMPLES = 3
+
+
+class Status(StrEnum):
+    FILLED = "filled"
+    HELD = "already held"
+    PURGED = "purged"
+    NOT_PURGED = "not purged"
+    NOT_CACHEABLE = "not cacheable"
+    REFUSED = "refused"
+    UNCONFIRMED = "unconfirmed"
+    LOST = "lost"
+    SKIPPED = "skipped"
+    FAILED = "failed"
+    PENDING = "to do"
+
+
+IN_CACHE = {Status.FILLED, Status.HELD}
+_UNFINISHED = {Status.FAILED, Status.PENDING}
+
+
+@dataclass(slots=True)
+class Step:
+    """One row of the plan."""
+
+    cache: str
+    item: str
+    action: str
+    size: int
+    url: Url | None = None
+    status: Status = Status.PENDING
+    reason: str = ""
+    fetched_bytes: int = 0
+
+    @property
+    def evicts(self) -> bool:
+        return self.action == "evict"
+
+
+@dataclass
+class Account:
+    steps: list[Step] = field(default_factory=list)
+    stopped: str | None = None
+    """`window` or `interrupted`, if either ended the work."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether nothing is left that another `warm` could do."""
+        return not any(step.status in _UNFINISHED for step in self.steps)
+
+    @property
+    def complete(self) -> bool:
+        """Whether, besides, each cache confirmed every item that the plan holds."""
+        return self.finished and all(s.evicts or s.status in IN_CACHE for s in self.steps)
+
+    def counts(self) -> dict[str, int]:
+        found = Counter(step.status for step in self.steps)
+        return {status.value: found[status] for status in Status if found[status]}
+
+    def as_dict(self) -> dict[str, Any]:
+        steps = [
+            {name: getattr(step, name) for name in Step.__slots__}
+            | {"url": step.url and str(step.url)}
+            for step in self.steps
+        ]
+        state = {"complete": self.complete, "finished": self.finished, "stopped": self.stopped}
+        return {"format_version": 1, **state, "counts": self.counts(), "steps": steps}
+
+    def summary(self) -> str:
+        """A table by cache, then each reason why an item is not as planned."""
+        if not self.steps:
+            return "The plan is empty."
+        return "\n".join([self._table(), *self._reasons()])
+
+    def listing(self) -> str:
+        """A line for each step that is still to do."""
+        return "\n".join(
+            f"{'purge' if step.evicts else 'hold '}  {printable(step.cache)}  {step.url}"
+            for step in self.steps
+            if step.status == Status.PENDING
+        )
+
+    def _table(self) -> str:
+        statuses = list(self.counts())
+        counts: dict[str, Counter[str]] = defaultdict(Counter)
+        for step in self.steps:
+            counts[step.cache].update({step.status: 1, "bytes": step.fetched_bytes})
+        rows = [
+            [printable(name), *(f"{found[s]:,}" for s in statuses), format_bytes(found["bytes"])]
+            for name, found in counts.items()
+        ]
+        return aligned([["cache", *statuses, "fetched"], *rows], 1)
+
+    def _reasons(self) -> list[str]:
+        groups = defaultdict(list)
+        for step in self.steps:
+            if step.reason:
+                groups[step.status, step.reason].append(step)
+        lines = []
+        for (status, reason), steps in groups.items():
+            lines += ["", f"{len(steps):,} {status}: {reason}"]
+            lines += [
+                f"  {step.cache}  {step.url or step.item}"[:200] for step in steps[:_EXAMPLES]
+            ]
+        return [printable(line) for line in lines]

@@ -1,0 +1,1 @@
+"""Turns a coded plan into Reed-Solomon packets, and packets back into files."""

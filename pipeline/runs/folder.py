@@ -1,0 +1,175 @@
+"""A run's folder: where each thing lies, and the manifest that says what has happened to it."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ValidationError
+
+from cellcache.arrays import Ints
+from cellcache.errors import InputError
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.pipeline.runs.publishing import MANIFEST, is_half_published
+from cellcache.records import Record
+
+ALWAYS_WRITTEN = {
+    *(MANIFEST, "metrics.json", "network.json", "report.html", "next/plan.csv"),
+    *("trace/requests.parquet", "trace/catalog.parquet"),
+}
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def trace(self) -> Path:
+        return self.path / "trace"
+
+    @property
+    def network(self) -> Path:
+        return self.path / "network.json"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.json"
+
+    @property
+    def plans(self) -> Path:
+        return self.path / "plans"
+
+    @property
+    def model(self) -> Path:
+        """The champion."""
+        return self.path / "model"
+
+    @property
+    def earlier_models(self) -> Path:
+        """A folder per former champion, named by its version."""
+        return self.path / "earlier-models"
+
+    def stage_record(self, stage: str) -> Path:
+        """For `ingest`, `train` or `forecast@NAME`."""
+        return self.path / "details" / "stages" / f"{stage}.json"
+
+    def stage_records(self) -> dict[str, Record]:
+        paths = sorted(self.stage_record("").parent.glob("*.json"))
+        return {path.stem: Record.load(path) for path in paths}
+
+    def update_record(self, version: int) -> Path:
+        return self.path / "details" / "updates" / f"{version}.json"
+
+    def save_outcome(self, strategy: str, outcome: Outcome) -> None:
+        folder = self.path / "details" / "strategies" / strategy
+        folder.mkdir(parents=True)
+        outcome.record.save(folder / "record.json")
+        for name, table in outcome.tables.items():
+            table.to_parquet(folder / f"{name}.parquet", index=False)
+
+    def outcome(self, strategy: str) -> Outcome:
+        """A strategy's metrics, choices and tables."""
+        folder = self.path / "details" / "strategies" / strategy
+        tables = {path.stem: pd.read_parquet(path) for path in sorted(folder.glob("*.parquet"))}
+        return Outcome(Record.load(folder / "record.json"), tables)
+
+    def capacity(self) -> Ints:
+        caches = read_json(self.network)["caches"]
+        return np.array([cache["capacity"] for cache in caches], np.int64)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it.") from None
+
+
+def write_json(path: Path, value: Any) -> None:
+    path.write_text(json.dumps(value, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+class Event(BaseModel):
+    """The run itself, an update or a rollback. Its place in the history, from 1, is its version."""
+
+    kind: Literal["run", "update", "rollback"]
+    requests: int
+    """Rows in the trace afterwards."""
+    champion: int
+    """The version whose model serves afterwards."""
+    sources: list[str] = []
+    """Content hashes of the files that an update took in."""
+
+
+class Manifest(BaseModel):
+    format_version: int = FORMAT_VERSION
+    written_by: str
+    """The version of cellcache that made the run."""
+    origin: str
+    """A hash of the parameters, and of the files as the run first wrote them."""
+    params: dict[str, Any]
+    kinds: dict[str, str]
+    """Each strategy's kind: planned, reactive, pooled or bound."""
+    deploy: str | None
+    forecaster: str | None
+    """The deployed strategy's forecaster, whose state is in `model/`."""
+    history: list[Event]
+    files: list[str] = []
+
+    @property
+    def version(self) -> int:
+        return len(self.history)
+
+    @property
+    def champion(self) -> int:
+        return self.history[-1].champion
+
+    def state(self, version: int | None = None) -> str:
+        """A name for the folder as of `version` that is the same wherever it is copied."""
+        events = [(e.kind, e.requests, e.champion, e.sources) for e in self.history[:version]]
+        return hashlib.sha256(json.dumps([self.origin, events]).encode()).hexdigest()[:20]
+
+    def write(self, folder: Path) -> None:
+        """List the folder's files and write the manifest beside them."""
+        self.files = [path.relative_to(folder).as_posix() for path in files_in(folder)]
+        (folder / MANIFEST).write_text(self.model_dump_json(indent=1) + "\n", encoding="utf-8")
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    if not path.is_file():
+        remedy = (
+            "A command was stopped while it wrote there; run that command again."
+            if is_half_published(folder)
+            else f"Make one with `cellcache run --out {folder}`."
+        )
+        raise InputError(f"{folder} holds no run: it has no {MANIFEST}. {remedy}")
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {stored['format_version']}, and this cellcache "
+                f"reads up to {FORMAT_VERSION}. Upgrade cellcache."
+            )
+        return Manifest.model_validate(stored)
+    except (json.JSONDecodeError, UnicodeError, ValidationError, LookupError, TypeError):
+        raise InputError(f"{path} is damaged, or is not cellcache's. Restore it.") from None
+
+
+def files_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.is_file())
+
+
+def folder_digest(folder: Path, salt: str = "") -> str:
+    """A hash of the names and contents of every file below `folder`."""
+    digest = hashlib.sha256(salt.encode())
+    for path in files_in(folder):
+        with path.open("rb") as stream:
+            content = hashlib.file_digest(stream, "sha256").digest()
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + content)
+    return digest.hexdigest()

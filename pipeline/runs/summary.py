@@ -1,0 +1,52 @@
+"""A run's metrics in short: the comparison table, and curves of a size that charts can take."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cellcache.evaluation.metrics.tables import ratios
+from cellcache.pipeline.runs.folder import RunFolder, read_json, read_manifest
+from cellcache.units import format_bytes
+
+_KINDS = ("planned", "reactive", "pooled", "bound")
+_MOST_POINTS = 200
+
+
+def comparison_table(folder: Path) -> str:
+    return format_comparison(read_json(RunFolder(folder).metrics), read_manifest(folder).kinds)
+
+
+def format_comparison(metrics: Mapping[str, Mapping[str, float]], kinds: Mapping[str, str]) -> str:
+    """By kind, and within a kind by hit ratio."""
+    names = sorted(metrics, key=lambda n: (_KINDS.index(kinds[n]), -metrics[n]["hit_ratio"]))
+    rows = [["strategy", "kind", "hits", "edge hits", "delay", "fills", "from origin"]]
+    for name in names:
+        own = metrics[name]
+        shares = [f"{own[key]:.3f}" for key in ("hit_ratio", "edge_hit_ratio")]
+        traffic = [format_bytes(own[key]) for key in ("origin_fill_bytes", "origin_bytes")]
+        rows.append([name, kinds[name], *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
+    requests = f"{metrics[names[0]]['requests']:,.0f}"
+    return f"{aligned(rows, 2)}\nTest phase, {requests} requests. From origin: misses plus fills."
+
+
+def aligned(rows: Sequence[Sequence[str]], text_columns: int) -> str:
+    """Columns padded to one width: the first ones to the left, numbers to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if at < text_columns else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    )
+
+
+def slot_curves(slots: pd.DataFrame) -> dict[str, list[tuple[int, float]]]:
+    """Metrics by slot. In a long run, neighbouring slots are pooled so that the charts load."""
+    pools = slots.groupby(np.arange(len(slots)) * min(_MOST_POINTS, len(slots)) // len(slots))
+    sums, steps = pools.sum(numeric_only=True), pools["slot"].first()
+    columns = ratios(sums) | {"origin_fill_bytes": sums["origin_fill_bytes"]}
+    shown = ("hit_ratio", "edge_hit_ratio", "mean_delay_s", "origin_fill_bytes")
+    return {f"slot_{name}": list(zip(steps, columns[name], strict=True)) for name in shown}

@@ -1,1 +1,0 @@
-"""Applies a plan to real HTTP caches."""

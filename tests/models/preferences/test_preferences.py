@@ -1,0 +1,78 @@
+"""Wu et al.'s equations, recomputed with dense matrices."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from traces import draw_requests, trace_from
+
+from cellcache.models.forecasting import create
+from cellcache.models.preferences.profiles import Profiles
+from cellcache.models.preferences.scores import SimilarUsers
+from cellcache.models.rating.fitting import fit
+from cellcache.models.rating.model import Ratings
+from cellcache.models.settings import ModelSettings, RatingSettings
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["films", "web"])
+def dense(request):
+    log = draw_requests(700, users=30, items=80, web=request.param)
+    log["films"] = [(i, t, g + "|Short" * (int(i) % 3 == 0)) for i, t, g in log.get("films", [])]
+    trace = trace_from(log)
+    ratings = Ratings.of(trace)
+    r = np.zeros((len(trace.user_ids), len(trace.catalog)))
+    r[ratings.user, ratings.item] = ratings.value
+    h, genres = (r > 0).astype(float), trace.catalog.genres.toarray()
+    profiles = Profiles(trace)
+    for row in trace.slot_bounds:
+        profiles.observe(trace.head(row))
+    q, w = (m @ genres / (m @ genres).sum(axis=1, keepdims=True) for m in (h, r))
+    a, p = h.sum(axis=1) / h.sum(), h.sum(axis=0) / h.sum()
+    return SimpleNamespace(**locals())
+
+
+def similar_by_hand(dense, search, user):
+    order = np.roll(search.circle(), -search.first_visits(np.array([user]))[0])
+    order = order[order != user]
+    similarity = np.corrcoef(dense.q)[user, order]
+    observed = int(len(search.circle()) / np.e)
+    better = order[observed:][similarity[observed:] > similarity[:observed].max() + 1e-6]
+    return set(better) or {order[similarity[:observed].argmax()]}
+
+
+def test_features(dense):
+    for got, expected in zip(
+        dense.profiles.features().values(), (dense.a, dense.p, dense.q, dense.w), strict=True
+    ):
+        np.testing.assert_allclose(got, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("most", [1000, 12])
+def test_similar_users_follow_the_stopping_rule(dense, most):
+    search, users = SimilarUsers(dense.profiles, most, seed=3), np.arange(len(dense.h))
+    assert len(set(search.circle())) == min(most, len(users))
+    position, similar = search.find(users)
+    for user in users:
+        assert set(similar[position == user]) == similar_by_hand(dense, search, user)
+
+
+def test_demand_is_in_proportion_to_equation_12(dense):
+    trace, h = dense.trace, dense.h
+    model = fit(dense.ratings, RatingSettings(epochs=5, penalty=1), 0)[0]
+    search = SimilarUsers(dense.profiles, 1000, seed=0)
+    xi = np.zeros((len(trace.stations), h.shape[1]))
+    for user in range(len(h)):
+        recommended = h[list(similar_by_hand(dense, search, user))].any(axis=0) & (h[user] == 0)
+        predicted = model.predict(np.full(h.shape[1], user), np.arange(h.shape[1]))
+        gamma = predicted + model.highest * dense.genres @ dense.w[user]
+        xi[trace.station[trace.user == user][-1]] += dense.a[user] * dense.p * gamma * recommended
+
+    # Everyone is active in the second half, so every score is taken away and made again.
+    assert len(set(trace.user[350:])) == len(h)
+    forecaster = create("preference", trace.head(350), ModelSettings(), model.weights())
+    forecaster.predict()
+    forecaster.observe(trace)
+    outlook = forecaster.predict()
+    np.testing.assert_array_equal(outlook.items, np.flatnonzero(xi.any(axis=0)))
+    for got, expected in zip(outlook.requests[1:], xi[1:, outlook.items], strict=True):
+        np.testing.assert_allclose(got / got.sum(), expected / expected.sum(), rtol=1e-3)
