@@ -32,6 +32,7 @@ from cellcache.datasets.readers.reading import (
     read_usable,
     repeated,
 )
+from cellcache.datasets.readers.results import logged_metrics
 from cellcache.datasets.readers.rows import ANONYMOUS, Rows
 from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
@@ -69,6 +70,7 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
     empty = empty_trace(stations, slots, setup, parents_of(stations, settings.network))
     trace = append_rows(empty, found.rows, or_macro(placed), phase, key, settings)
     record = describe_trace(trace, found.dropped, placed)
+    record.metrics.update(logged_metrics(found.rows.hit))
     record.choices.update(format=found.format, every=every)
     if idle := int(record.metrics["idle_cells"]):
         log.warning("%d of the %d cells have no users.", idle, len(stations) - setup.macros)
@@ -117,7 +119,9 @@ def extend_trace(
     rows = replace(rows, time=np.maximum(rows.time, end))
     live = np.full(len(rows), Phase.LIVE, trace.phase.dtype)
     extended = append_rows(standing, rows, or_macro(placed), live, key, settings)
-    return extended, _record(trace, extended, dropped, placed)
+    record = _record(trace, extended, dropped, placed)
+    record.metrics.update(logged_metrics(rows.hit))
+    return extended, record
 
 
 def in_time_order(sources: Sequence[str | Path], settings: TraceSettings) -> list[str]:
@@ -223,9 +227,7 @@ def _decision_times(trace: Trace, time: Floats, slot: Ints) -> Floats:
     """The clock before each row and after the last: the last request's, or the slot's start."""
     clock = np.concatenate([trace.time[-1:] if len(trace) else [-np.inf], time])
     if trace.slots.seconds is not None:
-        starts = np.append(slot, slot[-1] + 1) * trace.slots.seconds
-        starts += trace.slots.origin
-        np.maximum(clock, starts, out=clock)
+        np.maximum(clock, trace.slots.starts(np.append(slot, slot[-1] + 1)), out=clock)
     return clock
 
 

@@ -1,7 +1,7 @@
 """Parameters of the ingest: what to read, and how to cut it into cells, slots and phases."""
 
 import re
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -40,6 +40,14 @@ def parse_moment(value: str, timezone: str = "UTC") -> float:
         ) from None
     zone = UTC if timezone == "UTC" else ZoneInfo(timezone)
     return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
+
+
+def parse_clock(value: str, timezone: str = "UTC") -> tuple[time, str]:
+    """The time of day in `03:00 Europe/Berlin`, and its zone, which is `timezone` if left out."""
+    found = re.fullmatch(r"\s*([01]?\d|2[0-3]):([0-5]\d)(?:\s+(\S+))?\s*", value)
+    if not found:
+        raise InputError(f"{value!r} is not a time of day like 03:00 or '03:00 Europe/Berlin'")
+    return time(int(found[1]), int(found[2])), _checked_zone(found[3] or timezone)
 
 
 def _as_text(value: object) -> object:
@@ -91,6 +99,11 @@ def _checked_every(value: str) -> str:
     except InputError:
         pass
     raise InputError(f"{value!r} is no slot length; write auto, 1d, 10min or '50 requests'")
+
+
+def _checked_clock(value: str) -> str:
+    parse_clock(value)
+    return value
 
 
 def _checked_format(value: str) -> str:
@@ -155,9 +168,20 @@ class UpdateSettings(Settings):
         description="1d, 10min, '50 requests'; auto: the longest of 1d, 1h, 10min, 1min that "
         "gives 24 test slots.",
     )
+    starts_at: Annotated[_Text, AfterValidator(_checked_clock)] | None = Field(
+        None,
+        description="When a day's first slot starts: '03:00 Europe/Berlin', or 03:00 in "
+        "reading.timezone; null: 00:00 UTC.",
+    )
     late: Duration = Field(
         "1d", description="New rows this much older than a run's end join there; older are dropped."
     )
+
+    @model_validator(mode="after")
+    def _starts_by_the_clock(self) -> Self:
+        if self.starts_at and parse_request_count(self.every):
+            raise InputError(f"starts_at needs slots by the clock, not of {self.every}")
+        return self
 
 
 class TierSettings(Settings):

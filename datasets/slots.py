@@ -1,17 +1,26 @@
 """Cuts a log into slots, and the slots into phases."""
 
 import math
+from datetime import datetime, timedelta
+from datetime import time as time_of_day
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
-from cellcache.datasets.settings import TraceSettings, parse_moment, parse_request_count
+from cellcache.datasets.settings import (
+    TraceSettings,
+    parse_clock,
+    parse_moment,
+    parse_request_count,
+)
 from cellcache.datasets.trace import Phase, Slots
 from cellcache.errors import InputError
 from cellcache.units import is_share, parse_seconds, parse_share
 
 _AUTO_LENGTHS = ("1d", "1h", "10min", "1min")
 _AUTO_TEST_SLOTS = 24
+_DAY = 86400
 _ROWS_AT_ONCE = 2**15
 """Few enough for the processor's cache."""
 
@@ -22,6 +31,9 @@ def slot_numbers(slots: Slots, time: Floats, first_row: int = 0) -> Ints:
         for start in range(0, len(time), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             number[rows] = (time[rows] - slots.origin) / slots.seconds
+            if slots.timezone:  # A change of the clocks moves a slot's start by less than a slot.
+                number[rows] += time[rows] >= slots.starts(number[rows] + 1)
+                number[rows] -= time[rows] < slots.starts(number[rows])
         return number
     assert slots.requests is not None
     return np.arange(first_row, first_row + len(time)) // slots.requests
@@ -32,7 +44,7 @@ def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
     every = settings.update.every
     wanted = [_row_at(boundary, time, settings) for boundary in dict(settings.split).values()]
     for length in _AUTO_LENGTHS if every == "auto" else (every,):
-        slots = _slots_of(length, time[0])
+        slots = _slots_of(length, time[0], settings)
         starts = _slot_starts(slots, time)
         validation, test = np.searchsorted(starts, wanted)
         if 0 < validation < test <= len(starts) - 1 - _AUTO_TEST_SLOTS:
@@ -56,11 +68,28 @@ def iso(seconds: float) -> str:
     return f"{np.datetime64(math.floor(seconds), 's')}Z"
 
 
-def _slots_of(length: str, first_time: float) -> Slots:
+def _slots_of(length: str, first_time: float, settings: TraceSettings) -> Slots:
     if requests := parse_request_count(length):
         return Slots(requests=requests)
-    seconds = parse_seconds(length)
-    return Slots(seconds=seconds, origin=float(min(first_time // seconds * seconds, first_time)))
+    seconds, zone, anchor = parse_seconds(length), None, 0.0
+    if settings.update.starts_at:
+        clock, zone = parse_clock(settings.update.starts_at, settings.reading.timezone)
+        anchor = _last_time_of_day(clock, ZoneInfo(zone), first_time)
+    if zone and seconds % _DAY == 0:
+        return Slots(seconds=seconds, origin=anchor, timezone=zone)
+    origin = anchor + (first_time - anchor) // seconds * seconds
+    return Slots(seconds=seconds, origin=float(min(origin, first_time)))
+
+
+def _last_time_of_day(clock: time_of_day, zone: ZoneInfo, until: float) -> float:
+    """When the zone's clocks last showed `clock`. A change of the clocks may skip it one day."""
+    moment = datetime.combine(datetime.fromtimestamp(until, zone), clock, zone)
+    while (
+        moment.timestamp() > until
+        or datetime.fromtimestamp(moment.timestamp(), zone).time() != clock
+    ):
+        moment -= timedelta(days=1)
+    return moment.timestamp()
 
 
 def _row_at(boundary: str, time: Floats, settings: TraceSettings) -> int:

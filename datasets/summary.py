@@ -14,6 +14,7 @@ from cellcache.datasets.catalog import item_sizes
 from cellcache.datasets.cells import UNPLACED
 from cellcache.datasets.labels import count_codes, text_bytes
 from cellcache.datasets.readers.reading import read_usable
+from cellcache.datasets.readers.results import logged_metrics
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
@@ -93,6 +94,7 @@ def inspect_log(settings: TraceSettings) -> dict[str, Any]:
         "ratings": len(rated),
         "mean_rating": round(float(rated.mean()), 6) if len(rated) else None,
         **popularity_metrics(counts, size),
+        **logged_metrics(rows.hit),
         "dropped": dict(sorted(found.dropped.items())),
         "malformed": [
             {"file": tally.file, "line": line, "fault": fault}

@@ -1,9 +1,11 @@
 """A log in memory: requests in replay order, and the items that they ask for."""
 
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from enum import IntEnum
 from functools import cached_property
 from typing import Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -54,6 +56,20 @@ class Slots:
     requests: int | None = None
     origin: float = 0.0
     """Unix seconds at which slot 0 starts, for slots by the clock."""
+    timezone: str | None = None
+    """If set, the slots are whole days on this zone's clock, which may have 23 or 25 hours."""
+
+    def starts(self, slots: Ints) -> Floats:
+        """In Unix seconds, for slots by the clock."""
+        assert self.seconds is not None
+        if self.timezone is None:
+            return slots * self.seconds + self.origin
+        first = datetime.fromtimestamp(self.origin, ZoneInfo(self.timezone))
+        length, (distinct, place) = (
+            timedelta(seconds=self.seconds),
+            np.unique(slots, return_inverse=True),
+        )
+        return np.array([(first + slot * length).timestamp() for slot in distinct.tolist()])[place]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from cellcache.text import printable
 from cellcache.units import format_bytes
 
 _POPULARITY = "Mandelbrot-Zipf, skew {zipf_skew:.2f}, plateau {zipf_plateau:.1f}"
+_LOGGED = "{logged_hit_ratio:.1%} of the {logged_requests:,} requests that have a result"
 _CEILING = (
     "hits {infinite_cache_hit_ratio:.1%} of requests, {infinite_cache_byte_hit_ratio:.1%} of bytes"
 )
@@ -43,6 +44,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         ("popularity", _POPULARITY.format(**facts)),
         ("one-time items", f"{facts['one_time_share']:.1%}"),
         ("infinite cache", _CEILING.format(**facts)),
+        *([("logged hits", _LOGGED.format(**facts))] if "logged_hit_ratio" in facts else []),
         ("dropped", dropped or "nothing"),
         *(("malformed", "{file}, line {line}: {fault}".format(**at)) for at in facts["malformed"]),
         *(("skipped", str(each)) for each in facts["skipped"]),

@@ -24,6 +24,8 @@ _TIME = """timestamp unixtime unixtimestamp epoch ts datetime time tstamp eventt
 _SIZE = """size bytes filesize objectsize objsize contentlength bytessent bodybytessent scbytes
     responsesize responsebytes"""
 _CELL = "cell cellid cellname basestation basestationid station stationid"
+_RESULT = """upstreamcachestatus cachestatus cachecachestatus xcachestatus xcache xedgeresulttype
+    cacheresult resultcode result hitmiss"""
 _GENRES = "genres genre categories category"
 _TITLE = "title movietitle"
 _UNIT = re.compile(r"(.+?)(?:in)?([kmgt]i?b|bytes|utc|gmt|ms|us|ns|s|seconds|milliseconds)")
@@ -117,6 +119,7 @@ REQUESTS = Vocabulary(
         "date": "date day",
         "method": "method requestmethod httpmethod csmethod",
         "status": "status statuscode httpstatus scstatus",
+        "result": _RESULT,
         "host": "host httphost hostname cshost domain",
         "type": "contenttype mimetype mime",
         "title": _TITLE,

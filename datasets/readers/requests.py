@@ -15,6 +15,7 @@ from cellcache.datasets.readers.detection import formats_of, read_table
 from cellcache.datasets.readers.files import File, OpenFile, open_file
 from cellcache.datasets.readers.formats.delimited import explain_no_layout, find_layout
 from cellcache.datasets.readers.formats.format import LineFormat
+from cellcache.datasets.readers.results import hits_of
 from cellcache.datasets.readers.rows import ANONYMOUS, NO_SIZE, Rows
 from cellcache.datasets.readers.side_tables import listing_of
 from cellcache.datasets.readers.table import Table, gather
@@ -118,6 +119,7 @@ def table_requests(table: Table) -> tuple[Rows, pa.Table | None]:
         size=None if size is None else np.where(np.isfinite(size), size, NO_SIZE).astype(np.int64),
         cell=table.labels("cell") if table.has("cell") else None,
         content_type=table.labels("type") if has_urls else None,
+        hit=next((hits_of(table.labels(r)) for r in ("result", "status") if table.has(r)), None),
     )
     return rows if keep.all() else rows[keep], listing
 

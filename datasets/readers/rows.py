@@ -16,6 +16,7 @@ FILE_SCOPE = r"^([a-z0-9]+\.\d{8}|[0-9a-f]{10})#"
 SYNTHETIC_DOMAIN, SYNTHETIC_TITLE = ".synthetic.example/", "Synthetic film "
 """What marks the URLs and the titles that `synthesize` writes."""
 NO_SIZE = -1
+HIT, MISS, NO_RESULT = 1, 0, -1
 EARLIEST, LATEST = -2.3e9, 7.3e9
 """Unix seconds outside these, about 1900 and 2200, are taken for faults."""
 LARGEST_SIZE = 10**15
@@ -35,6 +36,8 @@ class Rows:
     """Set for web requests, if only to an empty text."""
     site: Labels | None = None
     """The IRCache site that the file is named after."""
+    hit: Ints | None = None
+    """What the cache logged: `HIT`, `MISS` or `NO_RESULT`."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -72,6 +75,5 @@ def _joined(name: str, parts: Sequence[Rows]) -> Any:
 
 
 def _blank(name: str, rows: int) -> Labels | Floats | Ints:
-    if name in ("rating", "size"):
-        return np.full(rows, np.nan if name == "rating" else NO_SIZE)
-    return Labels.constant("", rows)
+    blanks = {"rating": np.nan, "size": NO_SIZE, "hit": np.int8(NO_RESULT)}
+    return np.full(rows, blanks[name]) if name in blanks else Labels.constant("", rows)

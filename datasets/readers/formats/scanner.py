@@ -19,10 +19,11 @@ from cellcache.compiled import helper, kernel, prefetch_address
 PADDING = _WIDTH = 32
 # Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
 EPOCH, MILLISECONDS, STATUS, SIZE, PORT = range(5)
-DATE, CLIENT, METHOD, URL, HOST, TYPE, REQUEST, UNUSED = range(5, 13)
+DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, REQUEST, UNUSED = range(5, 14)
 # Steps: one given byte; spaces; a field without spaces; a field with; a client before its port;
-# a syslog header up to its tag's colon; a place where the line may end; the end.
-BYTE, GAP, WORD, TEXT, ADDRESS, TAG, MAY_END, END = range(8)
+# a syslog header up to its tag's colon; a word counted from the line's end; a place where the line
+# may end; the end.
+BYTE, GAP, WORD, TEXT, ADDRESS, TAG, FROM_END, MAY_END, END = range(9)
 BLANK, NO_FORMAT = -1, -2
 SPACE, _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _HASH, _DASH, _POINT, _ZERO = b' \n"\\:#-.0'
 _HTTP = int.from_bytes(b" HTTP/", "little")
@@ -188,6 +189,20 @@ def _trimmed(start: int, end: int) -> tuple[int, int]:
 
 
 @helper
+def _word_from_end(at: int, passes: int) -> tuple[int, int]:
+    """The word that has `passes` others after it, in the rest of the line; empty if none has."""
+    start = end = _find_in_line(at, _NEWLINE)
+    for _ in range(passes + 1):
+        end = start
+        while end > at and _byte(end - 1) <= SPACE:
+            end -= 1
+        start = end
+        while start > at and _byte(start - 1) > SPACE:
+            start -= 1
+    return start, end
+
+
+@helper
 def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, line: int) -> int:
     """Follows a format along a line. Returns where it ends, or 0 if the line does not fit.
 
@@ -199,6 +214,9 @@ def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, lin
         if kind >= MAY_END:
             if kind == END or _byte(_past_spaces(at)) == _NEWLINE:
                 break
+            continue
+        if kind == FROM_END:
+            found[field, 0], found[field, 1] = _word_from_end(at, passes)
             continue
         start, at = at, _take_step(at, kind, stop, passes)
         if not at:

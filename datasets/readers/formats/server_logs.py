@@ -28,13 +28,14 @@ from cellcache.datasets.readers.formats.batches import (
     line_batches,
 )
 from cellcache.datasets.readers.formats.format import LineFormat
+from cellcache.datasets.readers.results import hits_of, place_of_result
 from cellcache.datasets.readers.rows import ANONYMOUS, LARGEST_SIZE, NO_SIZE, Rows
 from cellcache.datasets.readers.tally import Tally
 from cellcache.datasets.readers.values import ColumnContext, from_local, implausible, parse_dates
 from cellcache.datasets.readers.web_rules import full_urls, sift_web_requests
 from cellcache.errors import InputError
 
-_KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST)
+_KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST, scan.RESULT)
 _HOPELESS_LINES = 1000
 
 _CODE = re.compile(
@@ -55,6 +56,7 @@ _FIELDS = {
     scan.STATUS: (">Hs", "Hs", "<Hs"),
     scan.SIZE: ("<st", "st"),
     scan.TYPE: ("mt", "<h:content-type"),
+    scan.RESULT: ("Ss", "<h:x-cache-status", "<h:x-cache", "<h:cf-cache-status"),
     scan.PORT: ("lp",),
 }
 _DEFAULT_DATE = "%d/%b/%Y:%H:%M:%S %z"
@@ -109,7 +111,7 @@ def read_log(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> Rows | None
     if not seen.total():
         return None
     tally.format = seen.most_common(1)[0][0]
-    client, url, content_type, host = (
+    client, url, content_type, host, result = (
         Labels(codes[field].values(), interners[field].names()) for field in _KEPT_TEXTS
     )
     nameless = pc.is_in(client.names, pa.array(["", "-"], client.names.type))
@@ -119,6 +121,7 @@ def read_log(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> Rows | None
         item=url if host.names.to_pylist() in ([], [""]) else full_urls(host, url),
         size=sizes.values(),
         content_type=content_type,
+        hit=hits_of(result),
     )
 
 
@@ -185,6 +188,9 @@ def _formats_to_try(
         shown = (steps for mark, steps in _SYSLOG.items() if any(re.match(mark, x) for x in head))
         return [replace(form, steps=next(shown, []) + form.steps)]
     bare = [_compile_format(name, text) for name, form in allowed.items() for text in form.patterns]
+    if (place := place_of_result(head)) is not None:  # As operators append it to a stock format.
+        step = (scan.FROM_END, 0, scan.RESULT, place)
+        bare = [f if f.has(scan.RESULT) else replace(f, steps=[*f.steps, step]) for f in bare]
     # One file may mix formats, as long as their times and rules are read alike.
     groups: dict[object, list[CompiledFormat]] = {}
     for prefix, form in product([[], *_SYSLOG.values()], bare):

@@ -1,0 +1,54 @@
+"""Whether a cache logged a request as a hit, in the words of the usual servers and CDNs."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+
+from cellcache.arrays import Ints
+from cellcache.datasets.labels import Labels, as_numpy
+from cellcache.datasets.readers.rows import HIT, MISS, NO_RESULT
+
+# A hit is a body that came from the cache, also after the origin has confirmed it.
+_HITS = (
+    "(tcp_)?(mem_|ims_|inm_|negative_|offline_|stale_|refresh_?|ref_fail_|origin_?shield_?|cf_)?hit"
+    "|tcp_refresh_(unmodified|fail_old|fail|ignored)|revalidated|stale|updating"
+)
+_MISSES = (
+    "(tcp_)?(refresh_|client_refresh_|ims_|swapfail_)?miss|tcp_refresh_(modified|fail_err)"
+    "|tcp_(refresh|client_refresh|expired|swapfail)|expired|bypass|pass|dynamic"
+)
+# Squid adds tags and the status or route; a header may add the cache's name.
+_AROUND = r"""(?i)^([\w-]+=)?("({0})( from \S+)?"|\[({0})\]|({0})( from \S+)?)"""
+_SQUID_TAGS = r"(_aborted|_timedout|_ignored)*([/:]\S*)?$"
+_LAST_WORDS = 8
+
+
+def hits_of(results: Labels) -> Ints:
+    """`HIT`, `MISS` or `NO_RESULT` for each row. Of a list, the last is the nearest cache's."""
+    names = pc.replace_substring_regex(results.names, r"^.*, *", "")
+    is_hit, is_miss = (
+        as_numpy(pc.match_substring_regex(names, _pattern(words))) for words in (_HITS, _MISSES)
+    )
+    return np.select([is_hit, is_miss], [HIT, MISS], NO_RESULT).astype(np.int8)[results.codes]
+
+
+def place_of_result(lines: list[str]) -> int | None:
+    """How many words follow the result in lines that have one among their last."""
+    is_result = re.compile(_pattern(f"{_HITS}|{_MISSES}")).match
+    found = np.zeros(_LAST_WORDS, int)
+    for line in lines:
+        for place, word in enumerate(line.split()[: -_LAST_WORDS - 1 : -1]):
+            found[place] += bool(is_result(word))
+    return int(found.argmax()) if found.max() * 5 > len(lines) else None
+
+
+def _pattern(words: str) -> str:
+    return _AROUND.format(words) + _SQUID_TAGS
+
+
+def logged_metrics(hit: Ints | None) -> dict[str, float]:
+    """Over the requests whose result the log gives; nothing if there are none."""
+    if hit is None or not (known := int(np.count_nonzero(hit != NO_RESULT))):
+        return {}
+    return {"logged_requests": known, "logged_hit_ratio": np.count_nonzero(hit == HIT) / known}
