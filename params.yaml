@@ -5,7 +5,7 @@ source: sample
 seed: 0
 
 # What to compare: schemes, scheme:forecaster pairs and reactive policies.
-strategies: [proactive, preference, collaborative, mds-multicast, popular, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
+strategies: [proactive, steered, preference, collaborative, mds-multicast, popular, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
 
 # The strategy that writes next/plan.csv; the first listed if it is not run.
 deploy: proactive
@@ -70,7 +70,7 @@ network:
     # Standard deviation of slow fading.
     shadowing_db: 8.0
 
-# What `proactive` minimises: delay, or bytes from the origin.
+# What the plans minimise: delay, or bytes from the origin.
 objective: delay
 
 # What storing ahead of demand costs.
@@ -82,10 +82,20 @@ fill:
   # The most that `proactive` fills from the origin per slot; null: no limit.
   budget: null
 
+# The real caches, for `steered`.
+stock:
+  # How your caches evict: lru, or Squid's lfuda or gdsf.
+  policy: lru
+  # Whether they let `warm` purge items.
+  purge: true
+
 # How often caches are planned.
 update:
   # 1d, 10min, '50 requests'; auto: the longest of 1d, 1h, 10min, 1min that gives 24 test slots.
   every: auto
+  # When a day's first slot starts: '03:00 Europe/Berlin', or 03:00 in reading.timezone; null: 00:00
+  # UTC.
+  starts_at: null
   # New rows this much older than a run's end join there; older are dropped.
   late: 1d
 

@@ -79,13 +79,21 @@ class FillSettings(Settings):
     )
 
 
+class StockSettings(Settings):
+    policy: Literal["lru", "lfuda", "gdsf"] = Field(
+        "lru", description="How your caches evict: lru, or Squid's lfuda or gdsf."
+    )
+    purge: bool = Field(True, description="Whether they let `warm` purge items.")
+
+
 class SimulationSettings(Settings):
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds every random choice.")
     network: NetworkSettings = Field(NetworkSettings(), description="Cells, caches and links.")
     objective: Literal["delay", "bytes"] = Field(
-        "delay", description="What `proactive` minimises: delay, or bytes from the origin."
+        "delay", description="What the plans minimise: delay, or bytes from the origin."
     )
     fill: FillSettings = Field(FillSettings(), description="What storing ahead of demand costs.")
+    stock: StockSettings = Field(StockSettings(), description="The real caches, for `steered`.")
     audit: bool = Field(False, description="Write plans/ for reactive strategies too.")
     coded: CodedSettings = Field(CodedSettings(), description="The `mds-*` strategies.")
     probabilistic: ProbabilisticSettings = Field(

@@ -1,6 +1,6 @@
 """Replays a log under a strategy, and carries a strategy on after the log's end."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,6 +10,7 @@ from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.tables import Fills, metrics_of
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.regions import (
@@ -21,11 +22,14 @@ from cellcache.evaluation.replay.regions import (
     own_choices,
     regions_of,
 )
-from cellcache.evaluation.replay.strategy import Scenario, Strategy
+from cellcache.evaluation.replay.stock import served_by
+from cellcache.evaluation.replay.strategy import Choices, Scenario, Strategy
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.models.store import ForecastStore
 from cellcache.parallel import REQUESTS_WORTH_PROCESSES, parallel_map
 from cellcache.placement.contents import Contents
+
+_Followed = tuple[dict[str, float], Contents]
 
 
 def simulate(
@@ -84,7 +88,7 @@ def plan_next(
             _scenario(region.trace, settings, capacity[region.stations]),
             demand and demand.of_stations(region.stations, region.share),
             region.own_contents(held),
-            own_choices(region, choices),
+            own_choices(region.name, choices),
         )
         for region in regions
     ]
@@ -99,17 +103,58 @@ def score_standing(
     settings: SimulationSettings,
     capacity: Ints,
 ) -> dict[str, float]:
-    """The metrics of `held`, left as it is, on the requests from `first_row` on."""
+    """The metrics of the plan `held`, with no further plan, on the requests from `first_row` on."""
+    return follow_standing(name, trace, first_row, held, settings, capacity, {})[0]
+
+
+def follow_standing(
+    name: str,
+    trace: Trace,
+    first_row: int,
+    held: Contents,
+    settings: SimulationSettings,
+    capacity: Ints,
+    choices: Mapping[str, Any],
+) -> tuple[dict[str, float], Contents]:
+    """As `score_standing`, under the strategy's `choices`, and what is held afterwards."""
     strategy = resolve_strategy(name, settings.options)
+    return _follow(strategy.follow_standing, trace, first_row, held, settings, capacity, choices)
+
+
+def score_stock(
+    trace: Trace, first_row: int, settings: SimulationSettings, capacity: Ints
+) -> dict[str, float]:
+    """The metrics that stock caches without rules would have had from `first_row` on."""
+
+    def alone(scenario: Scenario, row: int, held: Contents, _: Choices) -> _Followed:
+        served = served_by(settings.stock.policy, scenario, row)
+        return metrics_of(scenario.trace, scenario.network, served, Fills.none(), row), held
+
+    return _follow(alone, trace, first_row, Contents.empty(), settings, capacity, {})[0]
+
+
+def _follow(
+    step: Callable[[Scenario, int, Contents, Choices], _Followed],
+    trace: Trace,
+    first_row: int,
+    held: Contents,
+    settings: SimulationSettings,
+    capacity: Ints,
+    choices: Choices,
+) -> _Followed:
+    """Take `step` in each macro cell that has requests from `first_row` on."""
     if not trace.parents:
-        return strategy.score_standing(_scenario(trace, settings, capacity), first_row, held)
-    parts, asked = [], []
-    for region in regions_of(trace):
-        if (own_row := int(region.rows.searchsorted(first_row))) < len(region.trace):
+        return step(_scenario(trace, settings, capacity), first_row, held, choices)
+    regions, parts, asked, after = regions_of(trace), [], [], []
+    for region in regions:
+        own, row = region.own_contents(held), int(region.rows.searchsorted(first_row))
+        if row < len(region.trace):
             scenario = _scenario(region.trace, settings, capacity[region.stations])
-            parts.append(strategy.score_standing(scenario, own_row, region.own_contents(held)))
-            asked.append(bytes_asked(region, own_row, len(region.trace)))
-    return merged_metrics(parts, asked)
+            metrics, own = step(scenario, row, own, own_choices(region.name, choices))
+            parts.append(metrics)
+            asked.append(bytes_asked(region, row, len(region.trace)))
+        after.append(own)
+    return merged_metrics(parts, asked), merged_contents(regions, after) or held
 
 
 def _replay(name: str, job: tuple[Scenario, ForecastStore | None]) -> Outcome:

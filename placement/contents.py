@@ -1,7 +1,8 @@
-"""What the caches hold."""
+"""What the caches hold, and for stock caches also what they may store."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Self
 
 import numpy as np
@@ -28,10 +29,69 @@ class Contents:
         return cls(station, np.concatenate(items_by_station).astype(np.int32), np.ones(sum(counts)))
 
     @classmethod
+    def of_copies(cls, station: Ints, item: Ints) -> Self:
+        """Whole items."""
+        return cls(station.astype(np.int32), item.astype(np.int32), np.ones(len(item)))
+
+    @classmethod
     def of_table(cls, holds: Bools) -> Self:
         """From an `[item, station]` table of whole items."""
-        station, item = np.nonzero(holds.T)
-        return cls(station.astype(np.int32), item.astype(np.int32), np.ones(len(item)))
+        return cls.of_copies(*np.nonzero(holds.T))
+
+    def part(self, chosen: Ints | Bools) -> Self:
+        return type(self)(*(column[chosen] for column in vars(self).values()))
 
     def items_at(self, station: int) -> Ints:
         return self.item[self.station == station]
+
+
+class Action(IntEnum):
+    """The names are those in `plan.csv`. A cache's list has the items from `ADMIT` on."""
+
+    NONE = 0
+    EVICT = 1
+    ADMIT = 2
+    """The cache may store it when it is first requested."""
+    KEEP = 3
+    FILL = 4
+
+
+@dataclass(frozen=True)
+class Listing(Contents):
+    """One entry per item that a stock cache holds, has on its list, or is to purge.
+
+    `fraction` is 1 where the replay's cache holds the item, and else 0.
+    """
+
+    action: Ints
+
+    @classmethod
+    def of(cls, held: Contents, actions: dict[Action, Contents]) -> Self:
+        """Where an item has several `actions` at one cache, the last one holds."""
+        parts = {Action.NONE: held, **actions}
+        keys = [copy_keys(part.station, part.item) for part in parts.values()]
+        distinct = np.unique(np.concatenate(keys))
+        action = np.zeros(len(distinct), np.int8)
+        for name, own in zip(parts, keys, strict=True):
+            action[np.searchsorted(distinct, own)] = name
+        fraction = np.isin(distinct, keys[0]).astype(float)
+        return cls(distinct >> 32, distinct & 0xFFFFFFFF, fraction, action)
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> Self:
+        """Plain contents count as listed."""
+        return contents if isinstance(contents, cls) else cls.of(contents, {Action.KEEP: contents})
+
+    def held(self) -> Contents:
+        return self._plain(self.fraction > 0)
+
+    def listed(self) -> Contents:
+        return self._plain(self.action >= Action.ADMIT)
+
+    def _plain(self, chosen: Bools) -> Contents:
+        return Contents.of_copies(self.station[chosen], self.item[chosen])
+
+
+def copy_keys(station: Ints, item: Ints) -> Ints:
+    """One number per copy, which sorts by station and then by item."""
+    return station.astype(np.int64) << 32 | item

@@ -14,7 +14,7 @@ from cellcache.arrays import Floats
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.replay.changes import Changes
-from cellcache.placement.contents import Contents
+from cellcache.placement.contents import Contents, Listing
 from cellcache.records import Record
 
 FORMAT_VERSION = 1
@@ -27,7 +27,7 @@ class Outcome:
     record: Record
     """Metrics of the test phase, and the choices that were tuned on the validation phase."""
     tables: dict[str, pd.DataFrame]
-    """`slots`, `cells`, `tiers`, `links` and `misses`: see the module `tables`."""
+    """`slots`, `cells`, `tiers`, `links`, `misses` and `rates`: see the module `tables`."""
     changes: Changes | None = None
     held: Contents | None = None
     """What the caches hold when the log ends."""
@@ -66,8 +66,8 @@ class Outcome:
             Record.load(folder / "record.json"),
             {name: pd.read_parquet(folder / f"{name}.parquet") for name in manifest["tables"]},
             _read(Changes, folder / "changes.parquet") if with_changes else None,
-            _read(Contents, folder / "held.parquet"),
-            _read(Contents, folder / "next.parquet"),
+            _read_contents(folder / "held.parquet"),
+            _read_contents(folder / "next.parquet"),
         )
 
 
@@ -80,6 +80,11 @@ def _named(changes: Changes, trace: Trace) -> pa.Table:
             "fraction": changes.fraction.astype(np.float64),
         }
     )
+
+
+def _read_contents(path: Path) -> Contents | None:
+    has_actions = path.exists() and "action" in pq.read_schema(path).names
+    return _read(Listing if has_actions else Contents, path)
 
 
 def _read(kind: type[_Columns], path: Path) -> _Columns | None:

@@ -15,6 +15,7 @@ from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.rates import origin_rates, rate_metrics
 from cellcache.placement.network import MACRO, ORIGIN, Network
 from cellcache.records import Record
 
@@ -60,6 +61,9 @@ class Fills:
     def none(cls) -> Self:
         return cls(*np.empty((4, 0), np.int64))
 
+    def part(self, chosen: Bools) -> Self:
+        return type(self)(*(column[chosen] for column in vars(self).values()))
+
 
 def is_unforecast(items: Ints, demand: Demand) -> Bools:
     """For each of `items`, whether no station expects a request for it."""
@@ -70,14 +74,17 @@ def summarise(trace: Trace, network: Network, served: Served, fills: Fills) -> O
     """The common metrics and tables. Add your own to `record.metrics` and `tables`."""
     rows = slice(trace.start_of(Phase.TEST), trace.start_of(Phase.LIVE))
     test = _Span.of(trace, network, served, fills, rows)
+    fetched = test.fills.part(test.fills.source == ORIGIN)
+    rates = origin_rates(trace, rows, test.size - test.hit_bytes, fetched.before, fetched.size)
     tables = {
         "slots": _by_slot(trace, network, served, fills),
         "cells": test.by_cell(trace),
         "tiers": test.by_tier(),
         "links": test.by_link(trace),
         "misses": test.by_cause(_causes(trace, served, rows)),
+        "rates": rates,
     }
-    return Outcome(Record(metrics=test.metrics()), tables, delays=test.delay)
+    return Outcome(Record(metrics=test.metrics() | rate_metrics(rates)), tables, delays=test.delay)
 
 
 def metrics_of(
@@ -122,8 +129,7 @@ class _Span:
             delay = size * network.byte_delay[source, station] + missed * network.origin_delay
         else:
             delay = served.delay[own]
-        inside = (fills.before >= rows.start) & (fills.before < rows.stop)
-        fills = Fills(*(column[inside] for column in vars(fills).values()))
+        fills = fills.part((fills.before >= rows.start) & (fills.before < rows.stop))
         return cls(station, source, size, size * share, delay, fills)
 
     def sums(self, group: Ints, fill_group: Ints, groups: int) -> pd.DataFrame:

@@ -74,3 +74,19 @@ GDSF = Policy(insert_ranked, evict_and_age, gdsf_hit, gdsf_admit)
 
 The cache's `level` is her clock.
 """
+
+
+def lfuda_insert(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
+    node = nodes[entry]
+    node["count"], node["priority"], node["last_use"] = 1, cache["level"] + 1, cache["clock"]
+    rank(nodes, heap, cache["items"], entry)
+
+
+def lfuda_hit(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> None:
+    node = nodes[entry]
+    node["count"] += 1
+    node["priority"], node["last_use"] = cache["level"] + node["count"], cache["clock"]
+
+
+LFUDA = Policy(lfuda_insert, evict_and_age, lfuda_hit)
+"""Arlitt et al.'s LFU with dynamic aging, which is Squid's `heap LFUDA`."""

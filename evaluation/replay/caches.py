@@ -12,11 +12,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Bools, Ints
 from cellcache.compiled import callback, helper, kernel, prefetch, specialised
-from cellcache.evaluation.policies.policy import CACHE, NODE, QUEUES, Hook, Nodes, Policy, ignore
+from cellcache.evaluation.policies.policy import (
+    CACHE,
+    NODE,
+    QUEUES,
+    Hook,
+    Nodes,
+    Policy,
+    ignore,
+    unlink,
+)
 from cellcache.evaluation.replay.routing import Router, serve
-from cellcache.heap import PLACE, Heap, most_items
+from cellcache.heap import PLACE, Heap, most_items, push
 from cellcache.placement.network import MACRO
 
 _ARGUMENTS = (
@@ -26,12 +35,12 @@ _ARGUMENTS = (
     numba.int64,
 )
 # Two caches may store a request's item, and all that is stored may be evicted.
-_CHANGES_PER_REQUEST = 4
+CHANGES_PER_REQUEST = 4
 _REQUESTS_WORTH_INLINING = 1_000_000
 _ROWS_AHEAD = 16
 
 
-class _State(NamedTuple):
+class PolicyState(NamedTuple):
     caches: NDArray[Any]
     nodes: Nodes
     heaps: Heap
@@ -42,28 +51,53 @@ class _State(NamedTuple):
     """Per request, the node at the user's own cell."""
     journal: Ints
     """Rows of `(before, station, item, +1 or -1)`. Empty if none is kept."""
+    admits: Bools
+    """`[request, tier]`: whether its own cache, and the macro cache, may store. Empty: always."""
+    first_tick: int = 0
+    """The caches' clock at the first request."""
 
 
 def run_policy(
     policy: Policy, router: Router, capacity: Ints, *, copy_down: bool, seed: int, audit: bool
 ) -> Ints:
     """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
-    state = _new_state(router, capacity, seed, audit)
+    state = new_state(router, capacity, seed, audit)
     if len(router.item) >= _REQUESTS_WORTH_INLINING:
         is_one_cache = not (capacity[1:].any() or len(router.window) or audit)
         template = _one_cache_template if is_one_cache else _run_template
         written = _inlined_run(policy, template)(router, state, copy_down)
     else:
-        written = _run_by_address(
-            router,
-            state,
-            copy_down,
-            _compiled(policy.hit, numba.void),
-            _compiled(policy.admit, numba.int64),
-            _compiled(policy.evict, numba.int64),
-            _compiled(policy.insert, numba.void),
-        )
+        written = run_batch(policy, router, state, copy_down)
     return state.journal[:written]
+
+
+def run_batch(policy: Policy, router: Router, state: PolicyState, copy_down: bool = False) -> int:
+    """Serve the router's requests from `state` on. Returns the number of changes."""
+    return _run_by_address(
+        router,
+        state,
+        copy_down,
+        _compiled(policy.hit, numba.void),
+        _compiled(policy.admit, numba.int64),
+        _compiled(policy.evict, numba.int64),
+        _compiled(policy.insert, numba.void),
+    )
+
+
+@kernel
+def purge(router: Router, state: PolicyState, station: int, entries: Ints) -> None:
+    """Take held items out of a cache whose policy keeps one queue or the heap."""
+    heap, held = state.heaps[state.heap_start[station] :], state.caches[station]["items"]
+    for number, entry in enumerate(entries):
+        if state.nodes[entry]["queue"]:
+            unlink(state.nodes, entry)
+        _change(router, state, number, station, entry)
+    kept = 0
+    for place in range(held):
+        entry = heap[place]["entry"]
+        if entry and router.holds[state.nodes[entry]["item"], station]:
+            push(heap, kept, heap[place]["key"], heap[place]["tie"], entry)
+            kept += 1
 
 
 @cache
@@ -77,7 +111,7 @@ def _inlined_run(policy: Policy, template: Any) -> Any:
     return specialised(template, **steps)
 
 
-def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State:
+def new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> PolicyState:
     stations, items = len(capacity), len(router.size)
     # Node 0 stands for "none". Cells get nodes only for the items that their users ask for.
     first_node = 1 + QUEUES * stations
@@ -94,19 +128,20 @@ def _new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> _State
     caches["seed"] = np.random.SeedSequence(seed).generate_state(stations, np.uint64)
     heap_start = np.cumsum([0, *most_items(capacity, router.size)])
     heaps = np.zeros(heap_start[-1], PLACE)
-    journal = np.empty((_CHANGES_PER_REQUEST * len(router.item) * audit, 4), np.int32)
+    journal = np.empty((CHANGES_PER_REQUEST * len(router.item) * audit, 4), np.int32)
     cell_entry += first_node + items
-    return _State(caches, nodes, heaps, heap_start, first_node, cell_entry, journal)
+    admits = np.empty((0, 2), bool)
+    return PolicyState(caches, nodes, heaps, heap_start, first_node, cell_entry, journal, admits)
 
 
 _hit = _admit = _evict = _insert = cast(Any, ignore)  # `specialised` puts in a policy's steps.
 
 
-def _run_template(router: Router, state: _State, copy_down: bool) -> int:
+def _run_template(router: Router, state: PolicyState, copy_down: bool) -> int:
     return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
 
 
-def _one_cache_template(router: Router, state: _State, copy_down: bool) -> int:
+def _one_cache_template(router: Router, state: PolicyState, copy_down: bool) -> int:
     """As `_run`, where only the macro cache has room: it needs no routing."""
     here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
     for row in range(len(router.item)):
@@ -126,14 +161,26 @@ def _one_cache_template(router: Router, state: _State, copy_down: bool) -> int:
 
 @kernel
 def _run_by_address(
-    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+    router: Router,
+    state: PolicyState,
+    copy_down: bool,
+    hit: Any,
+    admit: Any,
+    evict: Any,
+    insert: Any,
 ) -> int:
     return _run(router, state, copy_down, hit, admit, evict, insert)
 
 
 @helper
 def _run(
-    router: Router, state: _State, copy_down: bool, hit: Any, admit: Any, evict: Any, insert: Any
+    router: Router,
+    state: PolicyState,
+    copy_down: bool,
+    hit: Any,
+    admit: Any,
+    evict: Any,
+    insert: Any,
 ) -> int:
     nodes, changes = state.nodes, 0
     for row in range(len(router.item)):
@@ -148,10 +195,12 @@ def _run(
                 continue
             here, heap = state.caches[station], state.heaps[state.heap_start[station] :]
             entry = state.first_node + item if station == MACRO else state.cell_entry[row]
-            here["clock"] = row
+            here["clock"] = state.first_tick + row
             if source == station:
                 hit(here, nodes, heap, entry)
             if router.holds[item, station] or (skips_cell and station != MACRO):
+                continue
+            if len(state.admits) and not state.admits[row, tier]:
                 continue
             if admit(here, nodes, heap, entry):
                 while here["used"] + size > here["capacity"]:
@@ -164,7 +213,7 @@ def _run(
 
 
 @helper
-def _look_ahead(router: Router, state: _State, row: int) -> None:
+def _look_ahead(router: Router, state: PolicyState, row: int) -> None:
     """Waiting for memory is most of the loop's time, so ask for it early."""
     prefetch(router.holds, router.item[row])
     # A node may straddle two cache lines; the next one starts in the second.
@@ -175,12 +224,12 @@ def _look_ahead(router: Router, state: _State, row: int) -> None:
 
 
 @helper
-def _fits(state: _State, station: int, size: int) -> bool:
+def _fits(state: PolicyState, station: int, size: int) -> bool:
     return max(size, 1) <= state.caches[station]["capacity"]
 
 
 @helper
-def _change(router: Router, state: _State, number: int, station: int, entry: int) -> None:
+def _change(router: Router, state: PolicyState, number: int, station: int, entry: int) -> None:
     """Store the entry's item, or evict it if it is held."""
     here, item = state.caches[station], state.nodes[entry]["item"]
     step = -1 if router.holds[item, station] else 1

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
-from cellcache.placement.contents import Contents
+from cellcache.placement.contents import Contents, copy_keys
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,3 @@ class Changes:
         net = np.bincount(np.cumsum(is_first) - 1, step[order])
         rows = order[is_first][net != 0]
         return cls(before[rows], station[rows], item[rows], (net[net != 0] > 0).astype(float))
-
-
-def copy_keys(station: Ints, item: Ints) -> Ints:
-    """One number per copy, which sorts by station and then by item."""
-    return station.astype(np.int64) << 32 | item

@@ -64,6 +64,10 @@ class PlannedStrategy(Strategy):
         """What the caches hold now."""
         return self._held
 
+    def standing(self) -> Contents:
+        """What a later `start` needs to go on from here. By default that is the contents."""
+        return self.contents()
+
     def take_changes(self) -> Changes:
         """The fills and evictions since the last call, in order."""
         changes, self._changes = Changes.joined(self._changes), []
@@ -92,7 +96,9 @@ class PlannedStrategy(Strategy):
         outcome, held = summarise(trace, scenario.network, served, fills), self.contents()
         outcome.record.choices.update(choices)
         self.report(outcome, served)
-        upcoming = self.plan_next(scenario, demands(len(rows) - 1), held, outcome.record.choices)
+        upcoming = self.plan_next(
+            scenario, demands(len(rows) - 1), self.standing(), outcome.record.choices
+        )
         return replace(outcome, changes=changes, held=held, next=upcoming)
 
     def plan_next(
@@ -101,7 +107,7 @@ class PlannedStrategy(Strategy):
         assert demand is not None
         self.start(scenario, choices, scenario.trace, held)
         self.plan(demand)
-        return self.contents()
+        return self.standing()
 
     def score_standing(
         self, scenario: Scenario, first_row: int, held: Contents

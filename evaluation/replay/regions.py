@@ -11,12 +11,14 @@ from cellcache.arrays import Ints
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.metrics.rates import rate_metrics
 from cellcache.evaluation.metrics.tables import delay_percentiles
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.placement.contents import Contents
 from cellcache.records import Record
 
 _PER_REGION = "macro_cells"
+_TIMES = {"slot", "interval"}
 _SUMS = ("requests", "_bytes", "_cost")
 """Metrics that end in one of these add up. The others are means over requests."""
 
@@ -71,7 +73,7 @@ class Region:
 
     def own_contents(self, whole: Contents) -> Contents:
         entry, station = np.nonzero(whole.station[:, None] == self.stations)
-        return Contents(station, whole.item[entry], whole.fraction[entry])
+        return replace(whole.part(entry), station=station)
 
     def in_network(self, own: Contents) -> Contents:
         return replace(own, station=self.stations[own.station])
@@ -114,9 +116,12 @@ def merged_outcome(regions: Sequence[Region], outcomes: Sequence[Outcome]) -> Ou
     metrics = merged_metrics([each.record.metrics for each in outcomes], asked)
     if len(delays := [each.delays for each in outcomes if each.delays is not None]) == len(regions):
         metrics |= delay_percentiles(np.concatenate(delays))
+    tables = {name: _summed([o.tables[name] for o in outcomes]) for name in outcomes[0].tables}
+    for name in tables.keys() & {"rates", "stock_rates"}:
+        metrics |= rate_metrics(tables[name], name.removesuffix("rates"))
     return Outcome(
         Record(metrics, choices=_merged_choices(regions, outcomes)),
-        {name: _summed([each.tables[name] for each in outcomes]) for name in outcomes[0].tables},
+        tables,
         _merged_changes(regions, outcomes),
         merged_contents(regions, [each.held for each in outcomes]),
         merged_contents(regions, [each.next for each in outcomes]),
@@ -146,11 +151,12 @@ def merged_contents(regions: Sequence[Region], parts: Sequence[Contents | None])
     if not placed:
         return None
     columns = zip(*(vars(part).values() for part in placed), strict=True)
-    return Contents(*map(np.concatenate, columns))
+    return type(placed[0])(*map(np.concatenate, columns))
 
 
-def own_choices(region: Region, merged: Mapping[str, Any]) -> dict[str, Any]:
-    return {**merged, **merged.get(_PER_REGION, {}).get(region.name, {})}
+def own_choices(macro: str, merged: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that hold under the macro station of this name."""
+    return {**merged, **merged.get(_PER_REGION, {}).get(macro, {})}
 
 
 def _merged_choices(regions: Sequence[Region], outcomes: Sequence[Outcome]) -> dict[str, Any]:
@@ -170,9 +176,11 @@ def _merged_changes(regions: Sequence[Region], outcomes: Sequence[Outcome]) -> C
 
 
 def _summed(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Rows with the same slot and labels become one."""
+    """Rows with the same slot or interval, and the same labels, become one."""
     rows = pd.concat(tables, ignore_index=True)
-    amounts = [name for name in rows.select_dtypes("number") if name != "slot"]
+    amounts = [name for name in rows.select_dtypes("number") if name not in _TIMES]
     keys = [name for name in rows if name not in amounts]
     rules = {name: "min" if name == "time" else "sum" for name in amounts}
-    return rows.groupby(keys, sort="slot" in keys, as_index=False).agg(rules)[rows.columns]
+    return rows.groupby(keys, sort=not _TIMES.isdisjoint(keys), as_index=False).agg(rules)[
+        rows.columns
+    ]

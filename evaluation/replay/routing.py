@@ -33,6 +33,16 @@ class Router(NamedTuple):
     source: Ints
     link_full: Bools
 
+    def of_batch(self, station: Ints, item: Ints, window: Ints) -> "Router":
+        """For other requests to the same caches and links."""
+        return self._replace(
+            item=_plain(item, np.int32),
+            station=_plain(station, np.int32),
+            window=_plain(window, np.int64),
+            source=np.full(len(item), ORIGIN, np.int32),
+            link_full=np.zeros(len(item), bool),
+        )
+
     def served(self, first_row: int) -> Served:
         return Served(first_row, self.source[first_row:], link_full=self.link_full[first_row:])
 
@@ -40,7 +50,8 @@ class Router(NamedTuple):
 def new_router(trace: Trace, network: Network, *, cells_first: bool = False) -> Router:
     """A router over empty caches."""
     links = (network.stations, network.stations)
-    window, seconds = _windows(trace) if network.has_limits else (np.empty(0), 1.0)
+    seconds = window_seconds(trace) if network.has_limits else 1.0
+    window = windows(trace, slice(None), seconds) if network.has_limits else np.empty(0)
     return Router(
         item=_plain(trace.item, np.int32),
         station=_plain(trace.station, np.int32),
@@ -61,14 +72,19 @@ def _plain(values: Ints, dtype: type) -> Ints:
     return np.require(values, dtype, ["C", "W"])
 
 
-def _windows(trace: Trace) -> tuple[Ints, float]:
-    """The slots; where those count requests, windows as long as the mean slot before the test."""
+def window_seconds(trace: Trace) -> float:
+    """A slot; where those count requests, as long as the mean slot before the test."""
     if trace.slots.seconds is not None:
-        return trace.slot, trace.slots.seconds
+        return trace.slots.seconds
     rows = max(trace.start_of(Phase.TEST), 1)
-    elapsed = trace.time - trace.time[0]
-    seconds = max(float(elapsed[rows - 1]) * (trace.slots.requests or 1) / rows, 1.0)
-    return (elapsed // seconds).astype(np.int64), seconds
+    return max(float(trace.time[rows - 1] - trace.time[0]) * (trace.slots.requests or 1) / rows, 1)
+
+
+def windows(trace: Trace, rows: slice, seconds: float) -> Ints:
+    """For each of `rows`, the span of time in which its link's budget counts."""
+    if trace.slots.seconds is not None:
+        return trace.slot[rows]
+    return ((trace.time[rows] - trace.time[:1]) // seconds).astype(np.int64)
 
 
 @helper

@@ -66,5 +66,11 @@ class Strategy(ABC):
         """The metrics of the plan `held`, with no further plan, from `first_row` on."""
         raise self._not_deployable()
 
+    def follow_standing(
+        self, scenario: Scenario, first_row: int, held: Contents, choices: Choices
+    ) -> tuple[dict[str, float], Contents]:
+        """As `score_standing`, and what is held afterwards. By default that is still `held`."""
+        return self.score_standing(scenario, first_row, held), held
+
     def _not_deployable(self) -> InputError:
         return InputError(f"{self.name!r} is for comparison only. Deploy another strategy.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -100,10 +100,19 @@ def hill_climb(
     return best
 
 
-def is_cheaper(candidate: Floats, best: Floats) -> bool:
-    """By more than noise, from the costs in the same blocks of requests."""
+def scaled(factors: Sequence[float], *names: str) -> Adjustment[Any]:
+    """Multiplies these fields of a dataclass by each factor in turn."""
+    return lambda base: (
+        replace(base, **{name: getattr(base, name) * factor for name in names})
+        for factor in factors
+    )
+
+
+def is_cheaper(candidate: Floats, best: Floats, errors: float = 1) -> bool:
+    """By more than this many standard `errors`, from the costs in the same blocks of requests."""
     saved = best - candidate
-    return bool(saved.sum() > max(best.sum() * _LEAST_SAVING, saved.std() * len(saved) ** 0.5))
+    noise = errors * saved.std() * len(saved) ** 0.5
+    return bool(saved.sum() > max(best.sum() * _LEAST_SAVING, noise))
 
 
 def as_outlook(demand: Demand | None) -> Outlook:

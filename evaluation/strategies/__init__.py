@@ -3,6 +3,7 @@
 from cellcache.plugins import register
 
 register("strategy", "proactive", ".proactive:Proactive")
+register("strategy", "steered", ".steered:Steered")
 register("strategy", "probabilistic", ".probabilistic:Probabilistic")
 register("strategy", "comp", ".ultradense:Comp")
 register("strategy", "d2d", ".ultradense:D2D")

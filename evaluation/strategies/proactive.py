@@ -1,7 +1,7 @@
 """The product's own strategy: the planner, tuned on the validation phase."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from functools import cache
 from typing import Any
@@ -15,7 +15,13 @@ from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import catalog_bytes
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
-from cellcache.evaluation.replay.tuning import Adjustment, Validation, as_outlook, hill_climb
+from cellcache.evaluation.replay.tuning import (
+    Adjustment,
+    Validation,
+    as_outlook,
+    hill_climb,
+    scaled,
+)
 from cellcache.placement.contents import Contents
 from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Tuning
@@ -39,7 +45,7 @@ class Proactive(PlannedStrategy):
 
             # The cost has several dips along these, so all values are tried.
             for names in _RELIANCES if scenario.network.has_limits else ():
-                candidates = _scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best)
+                candidates = scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best)
                 best = min(candidates, key=lambda tuning: cost(tuning).sum())
             best = hill_climb(best, _ADJUSTMENTS, cost)
         return asdict(best) | resolved
@@ -107,13 +113,6 @@ def _tuned(choices: Choices) -> dict[str, Any]:
     return {field.name: choices[field.name] for field in fields(Tuning) if field.name in choices}
 
 
-def _scaled(factors: Iterable[float], *names: str) -> Adjustment[Tuning]:
-    return lambda base: (
-        replace(base, **{name: getattr(base, name) * factor for name in names})
-        for factor in factors
-    )
-
-
 def _longer_memory(base: Tuning) -> Iterator[Tuning]:
     """Steady favourites beside passing ones, in place of a forecast with one half-life."""
     for factor in (1, 4):
@@ -122,18 +121,18 @@ def _longer_memory(base: Tuning) -> Iterator[Tuning]:
 
 
 _ADJUSTMENTS: Sequence[Adjustment[Tuning]] = (
-    _scaled((1 / 4, 1 / 16, 1 / 128), "stay"),
-    _scaled((4, 16, 128), "stay"),
+    scaled((1 / 4, 1 / 16, 1 / 128), "stay"),
+    scaled((4, 16, 128), "stay"),
     lambda base: (replace(base, caution=caution) for caution in (0.1, 0.25, 0.5, None)),
     lambda base: (replace(base, trust=trust) for trust in (0.5, 0.0)),
     _longer_memory,
-    _scaled((1 / 4, 1 / 16), "memory"),
-    _scaled([4], "memory"),
+    scaled((1 / 4, 1 / 16), "memory"),
+    scaled([4], "memory"),
     lambda base: (replace(base, burst=base.burst + more) for more in (0.05, 0.15, 0.4)),
     lambda base: (
         replace(base, burst=max(base.burst, least), locality=1.0) for least in (0.1, 0.3)
     ),
-    _scaled([1 / 3], "stay"),
-    _scaled([3], "stay"),
+    scaled([1 / 3], "stay"),
+    scaled([3], "stay"),
 )
 _RELIANCES = (("macro_reliance", "cell_reliance"), ("macro_reliance",), ("cell_reliance",))

@@ -8,9 +8,8 @@ import numpy as np
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.errors import InputError
-from cellcache.evaluation.replay.changes import copy_keys
 from cellcache.evaluation.replay.loop import PlannedStrategy
-from cellcache.placement.contents import Contents
+from cellcache.placement.contents import Contents, copy_keys
 from cellcache.placement.scheme import Scheme
 
 

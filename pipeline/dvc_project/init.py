@@ -28,13 +28,25 @@ _PLOTS = {
     "train": "title: Training of the rating model",
     "simulate": "y: slot_hit_ratio, x_label: slot, y_label: hit ratio",
 }
+# DVC refuses a params.yaml that lacks a key, as an older one does these. `check` watches them.
+_OPTIONAL = ("stock",)
 _EMPTY_FOLDERS = ("data", "incoming", "mlruns")
 _IGNORED_BY_GIT = (
     *("/work/", "/results/", "/live/", "/live-*/", "/dvc_plots/", "/mlflow.db*"),
     *(rule for name in _EMPTY_FOLDERS for rule in (f"/{name}/*", f"!/{name}/.gitkeep")),
 )
 
-_FIRST = ("source", "seed", "strategies", "deploy", "network", "objective", "fill", "update")
+_FIRST = (
+    "source",
+    "seed",
+    "strategies",
+    "deploy",
+    "network",
+    "objective",
+    "fill",
+    "stock",
+    "update",
+)
 
 
 def init(folder: PathName = ".") -> None:
@@ -75,6 +87,7 @@ def pipeline_text(scripts: str, code_folders: Sequence[str] = ()) -> str:
         code_folders=list(code_folders),
         stages=STAGES,
         plots=_PLOTS,
+        optional=_OPTIONAL,
         forecasters=_forecaster_inputs(),
     )
 

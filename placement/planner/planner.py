@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.demand import Outlook
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, Network
@@ -14,6 +14,7 @@ from cellcache.placement.planner.popularity import (
     Tuning,
     apply_forecast,
     count_all,
+    expect_all,
     new_popularity,
 )
 from cellcache.placement.planner.search import (
@@ -120,8 +121,25 @@ class Planner:
             stations, items = stations[count:], items[count:]
             self._until_ranking -= count
 
+    @property
+    def holds(self) -> Bools:
+        """`[item, station]`."""
+        return self._state.holds
+
     def contents(self) -> Contents:
-        return Contents.of_table(self._state.holds)
+        return Contents.of_table(self.holds)
+
+    def ranking(self) -> Contents:
+        """The contents by station, and within each from the most useful byte to the least."""
+        heaps = (self._state.heaps[here["start"] :][: here["count"]] for here in self._state.caches)
+        by_station = [heap["entry"][np.argsort(-heap["key"], kind="stable")] for heap in heaps]
+        return Contents.of_whole_items(by_station)
+
+    def expected(self, items: Ints) -> Floats:
+        """`[item, station]`: the requests that each of `items` can expect while it is cached."""
+        expected = np.empty((len(items), self._network.stations))
+        expect_all(self._popularity, np.array(items, np.int64), expected)
+        return expected
 
     def take_journal(self) -> Ints:
         """The changes since the last call, as `(requests so far, station, item, +1 or -1)`."""

@@ -135,3 +135,10 @@ def expect(popularity: PopularityEstimate, item: int, expected: Floats) -> float
         expected[station] = max(requests + popularity.correction[counts["listed_at"], station], 0.0)
         total += expected[station]
     return total
+
+
+@kernel
+def expect_all(popularity: PopularityEstimate, items: Ints, expected: Floats) -> None:
+    """Write `expected[place, station]` for each of `items`."""
+    for place in range(len(items)):
+        expect(popularity, items[place], expected[place])

@@ -12,6 +12,7 @@ from cellcache.pipeline.params import (
     parse_assignments,
     read_yaml,
 )
+from cellcache.pipeline.stages.table import Task
 
 ROOT = Path(__file__).parents[2]
 
@@ -40,6 +41,8 @@ def test_every_parameter_reruns_some_stage_before_the_report():
         for name in ("ingest", "train", "forecast", "simulate")
         for key in stages[name].get("do", stages[name])["params"]
     ]
+    # An older params.yaml lacks these, so they reach DVC in the hash that `check` writes.
+    watched += [key for key in Task("simulate").settings(Params()) if key.startswith("stock.")]
     for key in flattened(Params().model_dump(exclude={"strategies", "deploy", "tracking"})):
         assert any(f"{key}.".startswith(f"{section}.") for section in watched), key
 

@@ -26,7 +26,7 @@ def test_a_default_run_writes_every_file(tmp_path):
         assert metrics[name]["requests"] == (requests.phase == "test").sum()
         assert 0 < metrics[name]["hit_ratio"] <= metrics["infinite"]["hit_ratio"]
         assert f"{metrics[name]['hit_ratio']:.3f}" in done.out
-    planned = {"proactive", "preference", "collaborative", "mds-multicast", "popular"}
+    planned = {"proactive", "steered", "preference", "collaborative", "mds-multicast", "popular"}
     assert {path.stem for path in Path("run/plans").iterdir()} == planned
 
 

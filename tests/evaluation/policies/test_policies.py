@@ -1,5 +1,7 @@
 """Reactive policies and bounds against libCacheSim, a closed form and small cases."""
 
+from collections import OrderedDict
+
 import libcachesim
 import numpy as np
 import pytest
@@ -140,3 +142,19 @@ def test_export_takes_one_cell_and_refuses_sizes_that_do_not_fit(tmp_path):
     assert export_oracle_general(trace, tmp_path / "log", cell="cell2", size_unit=10**9) == 40
     first = np.frombuffer((tmp_path / "log").read_bytes(), "<u4,<u8,<u4,<i8")[0]
     assert first.tolist() == (trace.time[1], 2, 5, 2)
+
+
+@pytest.mark.parametrize("uses", [2, 3, 5, 8])
+def test_min_uses_has_the_hits_of_a_slow_model_of_nginx(uses, drifting):
+    (trace, capacity), queue, used, hits = drifting, OrderedDict(), 0, []
+    size = trace.catalog.size.tolist()
+    for item in trace.item.tolist():
+        hits.append(queue.get(item, 0) >= uses)
+        if size[item] <= capacity:
+            queue[item] = queue.pop(item, 0) + 1
+            used += size[item] * (queue[item] == uses)
+        while used > capacity:
+            victim, count = queue.popitem(last=False)
+            used -= size[victim] * (count >= uses)
+    expected = np.mean(hits[trace.start_of(Phase.TEST) :])
+    assert hit_ratio(f"lru-min-uses-{uses}-pooled", trace, capacity) == pytest.approx(expected)

@@ -1,0 +1,179 @@
+"""Stock caches: each evicts by its own policy, and can only be told what to admit and to purge."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cellcache.arrays import Bools, Ints
+from cellcache.datasets.trace import Trace
+from cellcache.evaluation.metrics.tables import Served
+from cellcache.evaluation.policies.frequency import GDSF, LFUDA
+from cellcache.evaluation.policies.recency import (
+    LRU,
+    MIN_USES_2,
+    MIN_USES_3,
+    MIN_USES_5,
+    MIN_USES_8,
+)
+from cellcache.evaluation.replay.caches import (
+    CHANGES_PER_REQUEST,
+    new_state,
+    purge,
+    run_batch,
+    run_policy,
+)
+from cellcache.evaluation.replay.changes import Changes
+from cellcache.evaluation.replay.routing import Router, new_router, window_seconds, windows
+from cellcache.evaluation.replay.strategy import Scenario
+from cellcache.placement.contents import Contents
+from cellcache.placement.network import MACRO
+
+Admits = Callable[[Ints | int, Ints], Bools]
+"""Given stations and items, whether each station may store its item."""
+
+STOCK_POLICIES = {
+    "lru": LRU,
+    "lfuda": LFUDA,
+    "gdsf": GDSF,
+    "lru-min-uses-2": MIN_USES_2,
+    "lru-min-uses-3": MIN_USES_3,
+    "lru-min-uses-5": MIN_USES_5,
+    "lru-min-uses-8": MIN_USES_8,
+}
+"""What an operator can have by one line in the configuration of Squid or nginx."""
+
+_NONE = np.empty(0, np.int64)
+
+
+def served_by(policy: str, scenario: Scenario, first_row: int = 0) -> Served:
+    """How stock caches without rules serve the log from `first_row` on."""
+    router, capacity = new_router(scenario.trace, scenario.network), scenario.network.capacity
+    run_policy(STOCK_POLICIES[policy], router, capacity, copy_down=False, seed=0, audit=False)
+    return router.served(first_row)
+
+
+class StockCaches:
+    """A reactive policy in every cache, driven in batches."""
+
+    def __init__(self, scenario: Scenario, past: Trace, held: Contents | None = None) -> None:
+        """As they are after the requests `past`: with `held`, or else with what they stored."""
+        network = scenario.network
+        self._policy = STOCK_POLICIES[scenario.settings.stock.policy]
+        self._router = new_router(past, network).of_batch(_NONE, _NONE, _NONE)
+        self._window_seconds = window_seconds(scenario.trace) if network.has_limits else None
+        self._state = new_state(self._router, network.capacity, scenario.settings.seed, False)
+        self._nodes_used = len(self._state.nodes)
+        self._node_of = np.zeros(self.holds.shape, np.int32)
+        self._node_of[:, MACRO] = self._state.first_node + np.arange(len(network.size))
+        self._size, self._now = network.size, 0
+        self._journal: list[Ints] = []
+        self._changing: Ints = _NONE
+        """The items of the latest request, and of the changes since."""
+        if held is None:
+            self.serve(past, None)
+        else:
+            is_held = np.zeros_like(self.holds)
+            is_held[held.item, held.station] = True
+            self.fetch(held, lambda station, item: is_held[item, station])
+            # The past's hits put the items in the policy's order.
+            self.serve(past, lambda _, item: np.zeros(len(item), bool))
+        self._journal = [self._lines(Contents.of_table(self.holds), 1)]
+
+    @property
+    def holds(self) -> Bools:
+        """`[item, station]`."""
+        return self._router.holds
+
+    def take_changes(self) -> Changes:
+        """Those since the last call. The first begin with what the caches started with."""
+        journal, self._journal = np.concatenate(self._journal), [np.empty((0, 4), np.int32)]
+        return Changes.net_of(journal)
+
+    def serve(self, past: Trace, admits: Admits | None) -> Served:
+        """Serve the requests that `past` adds. Without `admits`, the caches may store anything."""
+        rows, seconds = slice(self._now, len(past)), self._window_seconds
+        window = _NONE if seconds is None else windows(past, rows, seconds)
+        batch = self._router.of_batch(past.station[rows], past.item[rows], window)
+        lines = self._run(batch, admits)
+        lines[:, 0] += rows.start
+        if len(batch.item):
+            self._now, self._changing = len(past), batch.item[-1:]
+        self._record(lines)
+        return Served(rows.start, batch.source, link_full=batch.link_full)
+
+    def fetch(self, copies: Contents, admits: Admits) -> None:
+        """Ask each station for its item as `warm` does, which to a cache is one more request."""
+        if len(copies.item):
+            lines = self._run(self._router.of_batch(copies.station, copies.item, _NONE), admits)
+            lines[:, 0] = self._now
+            self._record(lines)
+
+    def fill(self, absent: Contents, admits: Admits, budget: float) -> Contents:
+        """Fetch those copies whose cost the changes will show, within `budget` origin bytes.
+
+        Changes count an item as at hand if any cache had it when the moment began, though a real
+        cache may have to ask the origin. They also hide a fill that the next one evicts, as LFUDA
+        and GDSF would.
+        """
+        filled = [_NONE] * len(self._router.routes)
+        for station in np.unique(absent.station).tolist():
+            item, route = absent.items_at(station), self._router.routes[station]
+            holders, size = self.holds[item], self._size[item]
+            is_new = ~holders.any(axis=1) & ~np.isin(item, self._changing)
+            is_new &= np.cumsum(size * is_new) <= budget
+            chosen = is_new | holders[:, route[route >= 0]].any(axis=1)
+            if self._policy is not LRU:
+                here = self._state.caches[station]
+                chosen &= np.cumsum(size * chosen) <= here["capacity"] - here["used"]
+            budget -= size[is_new & chosen].sum()
+            filled[station] = item[chosen]
+            self.fetch(Contents.of_copies(np.full(chosen.sum(), station), item[chosen]), admits)
+        return Contents.of_whole_items(filled)
+
+    def purge(self, copies: Contents) -> None:
+        held = copies.part(self.holds[copies.item, copies.station])
+        for here in np.unique(held.station).tolist():
+            purge(self._router, self._state, here, self._node_of[held.items_at(here), here])
+        self._record(self._lines(held, -1))
+
+    def _lines(self, copies: Contents, step: int) -> Ints:
+        return np.column_stack(np.broadcast_arrays(self._now, copies.station, copies.item, step))
+
+    def _record(self, lines: Ints) -> None:
+        """They are rows of `(before, station, item, +1 or -1)`."""
+        self._journal.append(lines)
+        self._changing = np.append(self._changing, lines[lines[:, 0] == self._now, 2])
+
+    def _run(self, batch: Router, admits: Admits | None) -> Ints:
+        station, item = batch.station, batch.item
+        entries = self._entries(station, item)
+        most_changes = CHANGES_PER_REQUEST * len(item) + len(self._state.heaps)
+        state = self._state._replace(
+            cell_entry=entries, journal=np.empty((most_changes, 4), np.int32)
+        )
+        if admits:
+            state = state._replace(
+                admits=np.column_stack([admits(station, item), admits(MACRO, item)])
+            )
+        written = run_batch(self._policy, batch, state)
+        self._state = self._state._replace(first_tick=state.first_tick + len(item))
+        journal = state.journal[:written].copy()
+        journal[:, 0] -= state.first_tick
+        return journal
+
+    def _entries(self, station: Ints, item: Ints) -> Ints:
+        """Each request's node at its own station. A cell gets one when it is first asked."""
+        stations, is_new = self.holds.shape[1], self._node_of[item, station] == 0
+        if is_new.any():
+            pairs = np.unique(item[is_new].astype(np.int64) * stations + station[is_new])
+            added = np.arange(self._nodes_used, self._nodes_used + len(pairs))
+            self._nodes_used += len(pairs)
+            nodes = self._state.nodes
+            if self._nodes_used > len(nodes):
+                nodes = np.zeros(2 * self._nodes_used, nodes.dtype)
+                nodes[: len(self._state.nodes)] = self._state.nodes
+                self._state = self._state._replace(nodes=nodes)
+            nodes["item"][added] = pairs // stations
+            nodes["size"][added] = self._router.size[pairs // stations]
+            self._node_of.flat[pairs] = added
+        return self._node_of[item, station].astype(np.int64)
