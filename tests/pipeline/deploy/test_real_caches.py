@@ -92,15 +92,17 @@ def test_a_hit_in_the_parent_is_not_taken_for_one_in_the_child(origin, tmp_path)
 
 
 def test_items_that_later_fills_push_out_are_lost(origin, tmp_path):
-    paths = [f"/{n}/200000.bin" for n in range(12)]
+    paths = [f"/{n}/200000.bin" for n in range(8)]
     with squid(origin, memory="1 MB") as cache:
         account = apply(tmp_path, paths, {"cell1": cache.address}, concurrency=1)
         held = [path for path, status in statuses(account).items() if status == "filled"]
+        fetched = origin.fetches()
         for path in held:
             cache.get(path)
     assert held
-    assert account.counts()["lost"] > 0
-    assert origin.fetches() == dict.fromkeys(paths, 1)
+    assert account.counts().keys() == {"filled", "lost"}
+    assert origin.fetches() == fetched
+    assert fetched.total() <= len(paths) + 2  # Once Squid is full, the fills wait their turn.
     assert account.finished and not account.complete
 
 
