@@ -8,6 +8,7 @@ from cellcache.pipeline.compat import names as _released_names
 if TYPE_CHECKING:
     from cellcache.datasets.synth import synthesize
     from cellcache.errors import InputError as InputError
+    from cellcache.pipeline.deploy.rules.writing import rules as rules
     from cellcache.pipeline.deploy.warm import warm as warm
     from cellcache.pipeline.dvc_project.init import init as init
     from cellcache.pipeline.experiments import backtest as backtest
@@ -33,6 +34,7 @@ _HOMES = {
     "init": "pipeline.dvc_project.init:init",
     "inspect": "pipeline.logs:inspect",
     "rollback": "pipeline.update:rollback",
+    "rules": "pipeline.deploy.rules.writing:rules",
     "run": "pipeline.run:run",
     "solve": "pipeline.solve:solve",
     "study": "pipeline.experiments:study",

@@ -5,20 +5,24 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cellcache.datasets.ingest import extend_trace
 from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
-from cellcache.evaluation.simulation import plan_next, score_standing
+from cellcache.evaluation.simulation import follow_standing, plan_next, score_stock
 from cellcache.models.forecasting import load_forecaster
 from cellcache.models.retraining import refresh
 from cellcache.models.store import with_tail
 from cellcache.pipeline.params import Params, PathName, Source, flattened, params_from, source_list
 from cellcache.pipeline.report.page import write_report
+from cellcache.pipeline.runs.delivered import warn_if_short
 from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, read_manifest
 from cellcache.pipeline.runs.next_plan import read_standing, write_next
 from cellcache.pipeline.runs.publishing import MANIFEST, OutputFolder, is_half_published, locked
+from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.pipeline.tracking.mirror import mirror
 from cellcache.progress import log
 from cellcache.records import Record
@@ -57,10 +61,8 @@ def take_in(
         mirror(folder.path, step.params.tracking)  # The last update may have died before it did.
         return {"version": step.manifest.version, **record.metrics}
     log.info("update: %s new requests", f"{len(step.trace) - known:,}")
-    standing = score_standing(
-        step.strategy, step.trace, known, step.held, step.params, step.run.capacity()
-    )
-    record.metrics.update({f"standing_plan_{name}": value for name, value in standing.items()})
+    record.metrics.update(step.follow_standing(known))
+    warn_if_short(record.metrics, step.terms().steered)
     champion, demand = step.manifest.champion, None
     if step.manifest.forecaster:
         demand, learned = refresh(step.trace, step.run.model, step.params, folder.scratch)
@@ -108,14 +110,36 @@ class _Step:
         self.params = _params(self.manifest, overrides)
         self.trace: Trace = load_trace(self.run.trace)
         self.held = read_standing(folder.path, self.trace)
+        self.capacity = self.run.capacity()
+        self.choices = self.run.outcome(self.strategy).record.choices
+
+    def terms(self) -> RuleTerms:
+        return RuleTerms.of(self.trace, self.choices, self.params.reading)
+
+    def follow_standing(self, first_row: int) -> dict[str, float]:
+        """Take the caches through the new requests. Returns the plan's metrics and the stock's."""
+        setting = (self.params, self.capacity)
+        standing, self.held = follow_standing(
+            self.strategy, self.trace, first_row, self.held, *setting, self.choices
+        )
+        stock = score_stock(self.trace, first_row, *setting)
+        # A log tells whether the cache that a user asked had the item, and not where else it was.
+        is_tiered = np.count_nonzero(self.capacity) > 1 and self.trace.station[first_row:].any()
+        as_logged = "edge_hit_ratio" if is_tiered else "hit_ratio"
+        return {
+            **{f"standing_plan_{name}": value for name, value in standing.items()},
+            "stock_origin_bytes": stock["origin_bytes"],
+            "promised_hit_ratio": standing[as_logged],
+            "stock_hit_ratio": stock[as_logged],
+        }
 
     def finish(self, event: Event, demand: Outlook | None, record: Record) -> dict[str, Any]:
-        capacity, choices = self.run.capacity(), self.run.outcome(self.strategy).record.choices
+        capacity, choices = self.capacity, self.choices
         covering = demand and with_tail(demand, self.trace, int(capacity.sum()))
         planned = plan_next(
             self.strategy, self.trace, covering, self.held, self.params, capacity, choices
         )
-        actions = write_next(self.draft.path, self.trace, self.held, planned, demand)
+        actions = write_next(self.draft.path, self.trace, self.held, planned, demand, self.terms())
         record.metrics.update({f"plan_{action}": count for action, count in actions.items()})
         self._keep_earlier_models(event.champion)
         self.manifest.history.append(event)

@@ -9,25 +9,66 @@ from typer import Argument, Exit, Option, Typer
 import cellcache
 from cellcache.pipeline.cli.options import AsJson, Out, print_json
 from cellcache.progress import log
+from cellcache.text import printable
 
 commands = Typer()
 
 _STOPS = {"window": "Stopped, as the window is closed.", "interrupted": "Interrupted."}
 
 
+PlanPath = Annotated[Path, Argument(metavar="PLAN", help="A run's folder, or a plan.csv.")]
+_CACHES = Option(metavar="FILE", help="YAML, a line per cache: `cell1: HOST:PORT`.")
+AllowedHosts = Annotated[
+    list[str] | None,
+    Option(metavar="HOST", help="A host of yours: example.org, *.example.org. Repeat it."),
+]
+UrlTemplate = Annotated[
+    str | None, Option(metavar="URL", help="For items that are not URLs: http://HOST/{item}.")
+]
+ValidFor = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Rules lapse this long after the plan. Default: 3 slots."),
+]
+
+
+def _hosts(given: list[str] | None) -> list[str]:
+    return [host for each in given or [] for host in each.split(",")]
+
+
+@commands.command()
+def rules(
+    plan: PlanPath,
+    caches: Annotated[Path, _CACHES],
+    out: Out,
+    allow_host: AllowedHosts = None,
+    url_template: UrlTemplate = None,
+    valid_for: ValidFor = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write what Squid, nginx and Varnish may store under the plan."""
+    from cellcache.pipeline.deploy.rules.writing import describe_rules
+
+    written = cellcache.rules(
+        plan,
+        caches=caches,
+        allow_hosts=_hosts(allow_host),
+        out=out,
+        url_template=url_template,
+        valid_for=valid_for,
+    )
+    if as_json:
+        print_json(written)
+    else:
+        print(describe_rules(written))
+
+
 @commands.command()
 def warm(
-    plan: Annotated[Path, Argument(metavar="PLAN", help="A run's folder, or a plan.csv.")],
-    caches: Annotated[
-        Path | None, Option(metavar="FILE", help="YAML, a line per cache: `cell1: HOST:PORT`.")
-    ] = None,
-    allow_host: Annotated[
-        list[str] | None,
-        Option(metavar="HOST", help="May be fetched: example.org, *.example.org. Repeat it."),
-    ] = None,
-    url_template: Annotated[
-        str | None, Option(metavar="URL", help="For items that are not URLs: http://HOST/{item}.")
-    ] = None,
+    plan: PlanPath,
+    caches: Annotated[Path | None, _CACHES] = None,
+    allow_host: AllowedHosts = None,
+    url_template: UrlTemplate = None,
+    valid_for: ValidFor = None,
     concurrency: Annotated[int, Option(metavar="N", help="Connections, over all caches.")] = 8,
     bandwidth: Annotated[
         str | None, Option(metavar="RATE", help="Over all caches: 10MB/s or 80Mbit/s.")
@@ -55,7 +96,7 @@ def warm(
         account = apply_plan(
             plan,
             caches=caches,
-            allow_hosts=[host for given in allow_host or [] for host in given.split(",")],
+            allow_hosts=_hosts(allow_host),
             url_template=url_template,
             concurrency=concurrency,
             bandwidth=bandwidth,
@@ -64,17 +105,20 @@ def warm(
             retries=retries,
             dry_run=dry_run,
             export=export,
+            valid_for=valid_for,
         )
     finally:
         signal.signal(signal.SIGTERM, before)
     if as_json:
         print_json(account.as_dict())
     elif dry_run:
-        print(f"{account.listing()}\n\n{account.summary()}".lstrip())
+        print(f"{account.listing()}\n\n{account.summary()}\n\n{account.estimate()}".lstrip())
     else:
         print(account.summary())
     if dry_run or caches is None:
         return
+    for cache, reason in account.failed_reloads.items():
+        log.warning("%s", printable(f"{cache} keeps its former rules: {reason}"))
     if account.stopped:
         log.warning("%s", _STOPS[account.stopped])
     if not account.finished:

@@ -58,8 +58,12 @@ def update(
     sources: Sources, out: RunOut, as_json: AsJson = False, sets: Assignments = None
 ) -> None:
     """Add new requests to a run, retrain, and write the next plan."""
+    from cellcache.pipeline.runs.delivered import update_verdict
+
     metrics = cellcache.update(sources, out=out, overrides=overrides(sets))
     (print_json if as_json else print_metrics)(metrics)
+    if not as_json and (verdict := update_verdict(metrics)):
+        print(f"\n{verdict}")
 
 
 @commands.command()

@@ -16,9 +16,12 @@ _EXAMPLES = 3
 class Status(StrEnum):
     FILLED = "filled"
     HELD = "already held"
+    LISTED = "listed"
     PURGED = "purged"
     NOT_PURGED = "not purged"
     NOT_CACHEABLE = "not cacheable"
+    NOT_KEPT = "not kept"
+    ONE_VARIANT = "one variant"
     REFUSED = "refused"
     UNCONFIRMED = "unconfirmed"
     LOST = "lost"
@@ -26,6 +29,9 @@ class Status(StrEnum):
     FAILED = "failed"
     PENDING = "to do"
 
+
+Result = tuple[Status, str]
+"""With the reason, if the item is not as planned."""
 
 IN_CACHE = {Status.FILLED, Status.HELD}
 _UNFINISHED = {Status.FAILED, Status.PENDING}
@@ -43,6 +49,8 @@ class Step:
     status: Status = Status.PENDING
     reason: str = ""
     fetched_bytes: int = 0
+    sliced: bool = False
+    """Whether nginx was found to keep it in slices."""
 
     @property
     def evicts(self) -> bool:
@@ -54,20 +62,43 @@ class Account:
     steps: list[Step] = field(default_factory=list)
     stopped: str | None = None
     """`window` or `interrupted`, if either ended the work."""
+    failed_reloads: dict[str, str] = field(default_factory=dict)
+    """By cache, why its rules are not in force."""
 
     @property
     def finished(self) -> bool:
         """Whether nothing is left that another `warm` could do."""
-        return not any(step.status in _UNFINISHED for step in self.steps)
+        return not (self.failed_reloads or any(step.status in _UNFINISHED for step in self.steps))
 
     @property
     def complete(self) -> bool:
         """Whether, besides, each cache confirmed every item that the plan holds."""
-        return self.finished and all(s.evicts or s.status in IN_CACHE for s in self.steps)
+        as_planned = {*IN_CACHE, Status.LISTED}
+        return self.finished and all(s.evicts or s.status in as_planned for s in self.steps)
+
+    def fail_reloads(self, reasons: dict[str, str]) -> None:
+        """These caches are left alone, since their old rules may bar what would be filled."""
+        self.failed_reloads = reasons
+        for step in self.steps:
+            if step.cache in reasons and step.status in (Status.PENDING, Status.LISTED):
+                step.status, step.reason = Status.FAILED, reasons[step.cache]
 
     def counts(self) -> dict[str, int]:
         found = Counter(step.status for step in self.steps)
         return {status.value: found[status] for status in Status if found[status]}
+
+    def bytes_to_fetch(self) -> tuple[int, int]:
+        """For the steps still to do: if all that the plan keeps is held, and if none of it is."""
+        holds = [step for step in self.steps if step.status == Status.PENDING and not step.evicts]
+        return sum(s.size for s in holds if s.action == "fill"), sum(s.size for s in holds)
+
+    def estimate(self) -> str:
+        least, most = map(format_bytes, self.bytes_to_fetch())
+        return (
+            f"To fetch: {least}"
+            + f", or up to {most} if the caches are empty" * (least != most)
+            + "."
+        )
 
     def as_dict(self) -> dict[str, Any]:
         steps = [
@@ -76,7 +107,9 @@ class Account:
             for step in self.steps
         ]
         state = {"complete": self.complete, "finished": self.finished, "stopped": self.stopped}
-        return {"format_version": 1, **state, "counts": self.counts(), "steps": steps}
+        to_fetch = dict(zip(("fill_bytes", "most_bytes"), self.bytes_to_fetch(), strict=True))
+        more = {"to_fetch": to_fetch, "failed_reloads": self.failed_reloads}
+        return {"format_version": 1, **state, "counts": self.counts(), **more, "steps": steps}
 
     def summary(self) -> str:
         """A table by cache, then each reason why an item is not as planned."""

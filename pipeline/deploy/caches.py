@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import urlsplit
 
-from pydantic import ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator
 
 from cellcache.errors import InputError, unknown
 from cellcache.pipeline.params import read_yaml
 from cellcache.settings import Settings
+from cellcache.units import Duration, Size, parse_bytes
 
 _HEADER_NAME = re.compile(r"[A-Za-z0-9_-]+")
 _OWN_HEADERS = {"host", "range", "cache-control", "content-length", "transfer-encoding"}
@@ -23,6 +24,18 @@ class CacheServer(Settings):
     status_header: str = "X-Cache-Status"
     """Where nginx puts `$upstream_cache_status`."""
     headers: dict[str, str] = {}  # noqa: RUF012 (pydantic copies defaults)
+    accept_encodings: tuple[str, ...] = ()
+    """Each `Accept-Encoding` of the users, for items that vary by it."""
+    rules: Path | None = None
+    """The folder in which `warm` writes the cache's rules."""
+    reload: str | None = None
+    """The shell command that makes the cache load them."""
+    decrypts: bool = False
+    """Whether Squid sees inside its clients' https."""
+    slice: Size | None = None
+    """nginx's settings of these names."""
+    inactive: Duration | None = None
+    min_uses: int = Field(1, ge=1, le=100)
 
     @property
     def is_forward(self) -> bool:
@@ -46,6 +59,23 @@ class CacheServer(Settings):
     def _in_any_case(cls, software: object) -> object:
         return software.lower() if isinstance(software, str) else software
 
+    @field_validator("accept_encodings", mode="before")
+    @classmethod
+    def _plain_texts(cls, given: object) -> object:
+        values = [given] if isinstance(given, str) else given
+        if isinstance(values, list) and not all(
+            str(x).isascii() and str(x).isprintable() for x in values
+        ):
+            raise ValueError("each needs to be plain ASCII")
+        return values
+
+    @field_validator("slice")
+    @classmethod
+    def _not_empty(cls, size: str | int | None) -> str | int | None:
+        if size is not None and parse_bytes(size) < 1:
+            raise ValueError("a slice has at least one byte")
+        return size
+
     @field_validator("headers")
     @classmethod
     def _sendable(cls, headers: dict[str, str]) -> dict[str, str]:
@@ -64,17 +94,23 @@ def read_caches(path: Path) -> dict[str, CacheServer]:
         raise InputError(f"There is no file {path}. It needs a line per cache, {example}.")
     if not (entries := read_yaml(path)):
         raise InputError(f"{path} names no cache. It needs a line per cache, {example}.")
-    return {str(name): _cache(entry, f"{path}, cache {name}") for name, entry in entries.items()}
+    return {
+        str(name): _cache(entry, f"{path}, cache {name}", path.parent)
+        for name, entry in entries.items()
+    }
 
 
-def _cache(entry: object, where: str) -> CacheServer:
+def _cache(entry: object, where: str, folder: Path) -> CacheServer:
     fields = entry if isinstance(entry, dict) else {"address": entry}
     for key in fields:
         if key not in CacheServer.model_fields:
             raise InputError(f"{where}: {unknown('key', str(key), CacheServer.model_fields)}")
     try:
-        return CacheServer.model_validate(fields)
+        cache = CacheServer.model_validate(fields)
     except ValidationError as error:
         problem = error.errors()[0]
         message = problem["msg"].removeprefix("Value error, ")
         raise InputError(f"{where}, key {problem['loc'][0]}: {message}.") from None
+    if cache.reload and not cache.rules:
+        raise InputError(f"{where}: `reload` needs `rules`, the folder to write them in.")
+    return cache.model_copy(update={"rules": cache.rules and folder / cache.rules.expanduser()})

@@ -33,6 +33,12 @@ class Unreachable(RetryableError):
     """The cache took no connection."""
 
 
+class _Http(HTTPConnection):
+    def _encode_request(self, request: str) -> bytes:
+        """Caches key by the bytes sent, so those that a client left unescaped must stay so."""
+        return request.encode("latin-1")
+
+
 class Connection:
     """For one thread, though any may call `abort`."""
 
@@ -42,7 +48,7 @@ class Connection:
         self._address = urlsplit(cache.address)
         self.cache = cache
         self.limiter = limiter
-        self._http = HTTPConnection(self._address.netloc)
+        self._http = _Http(self._address.netloc)
         self._tls = tls if self._address.scheme == "https" else None
         self._tls_name: str | None = None
         self._socket: socket.socket | None = None
@@ -52,7 +58,7 @@ class Connection:
     def ask(self, method: str, url: Url, headers: Mapping[str, str]) -> Iterator[HTTPResponse]:
         """The reply, with its body still to be read by `body`."""
         self.limiter.sleep(0)
-        target = str(url) if self.cache.is_forward else url.target
+        target = f"{url.scheme}://{url.authority}" * self.cache.is_forward + url.target
         sent = {"User-Agent": USER_AGENT, **self.cache.headers, "Host": url.authority, **headers}
         if self._tls:
             self._speak_to(self._address if self.cache.is_forward else urlsplit(str(url)))
@@ -88,6 +94,13 @@ class Connection:
             if (patience := min(patience + earned, self._timeout)) < 0:
                 raise RetryableError("the body came at under 1 kB/s")
             self.limiter.spend(count)
+
+    def start_of(self, reply: HTTPResponse) -> bytes:
+        """What has arrived of a body that only explains the status."""
+        try:
+            return reply.read1(_CHUNK_BYTES)
+        except (OSError, HTTPException):
+            return b""
 
     def abort(self) -> None:
         if self._socket:

@@ -1,148 +1,200 @@
-"""The requests that fill, check and purge one item, and what the cache's answers mean."""
+"""The requests that fill and check one item."""
 
-import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from http.client import HTTPResponse
 
-from cellcache.pipeline.deploy.account import Status, Step
-from cellcache.pipeline.deploy.caches import CacheServer
-from cellcache.pipeline.deploy.connection import Connection, RetryableError
+from cellcache.pipeline.deploy import replies
+from cellcache.pipeline.deploy.account import IN_CACHE, Result, Status, Step
+from cellcache.pipeline.deploy.connection import Connection
 from cellcache.pipeline.deploy.urls import Url
 from cellcache.units import format_bytes
 
-Result = tuple[Status, str]
-
 _WHOLE = (200, 203)
-_NOT_IN_CACHE = (404, 412)  # nginx's purge module answers with either, by version.
-_LONGEST_RETRY_AFTER = 60
 _SETTLING_SECONDS = 0.2
-_NGINX_HITS = ("HIT", "REVALIDATED")
-_FORBIDS_STORING = re.compile(r"\b(no-store|private|no-cache|(?:s-maxage|max-age)=0)\b")
+# A full Squid frees memory once a second, and keeps nothing new meanwhile.
+_SQUID_FREES_SECONDS = 1.1
+_SQUID_LARGEST_IN_MEMORY = 512 * 1024
+_MORE_FETCHES = {"squid": 2, "nginx": 1, "varnish": 0}
+_WHY_NOT_KEPT = {
+    "squid": "is it full, or do its rules bar the item?",
+    "nginx": "do its rules bar the item, or is proxy_cache_min_uses high (give `min_uses`)?",
+    "varnish": "is it full, or does its VCL bar the item?",
+}
 
 
 class _TooLarge(Exception):
     pass
 
 
+class _Refused(Exception):
+    pass
+
+
 def hold(connection: Connection, step: Step, url: Url, most_bytes: int) -> Result:
-    """Make sure that the cache holds the item."""
+    """Make sure that the cache holds the item, in each variant that its entry names."""
+    first, *others = _variants(connection)
     try:
-        return _hold(connection, step, url, most_bytes)
+        exchange = _Exchange(connection, step, url, most_bytes, first)
+        result = exchange.hold()
+        for variant in others if "accept-encoding" in exchange.varies_by else ():
+            more = replace(exchange, variant=variant).hold()
+            result = more if result[0] in IN_CACHE and more[0] != Status.HELD else result
     except _TooLarge:
         return Status.REFUSED, f"over {format_bytes(most_bytes)}, more than the cache's whole plan"
+    except _Refused as refusal:
+        return Status.REFUSED, str(refusal)
+    unnamed = exchange.varies_by - {name.lower() for name in (*connection.cache.headers, *first)}
+    if result[0] in IN_CACHE and unnamed:
+        name = min(unnamed).title()
+        key = "accept_encodings" if name == "Accept-Encoding" else "headers"
+        return Status.ONE_VARIANT, (
+            f"the origin sends Vary: {name}, so users who send that will miss; give their values "
+            f"in the entry's `{key}`"
+        )
+    return result
 
 
 def recheck(connection: Connection, step: Step, url: Url, most_bytes: int) -> Result:
     """See that the fills that came after this one have not pushed it out."""
-    try:
-        if _is_held(connection, url, most_bytes):
+    # The variant that was filled first is the first to go.
+    variant = _variants(connection)[0]
+    with suppress(_TooLarge):
+        if _Exchange(connection, step, url, most_bytes, variant).is_held():
             return step.status, ""
-    except _TooLarge:
-        pass
     return Status.LOST, "held at first, but expired or pushed out by the end; is the cache full?"
 
 
-def purge(connection: Connection, url: Url) -> Result:
-    with connection.ask("PURGE", url, {}) as reply:
-        if reply.status in (200, 204, *_NOT_IN_CACHE):
-            return Status.PURGED, ""
-        _raise_if_passing(reply)
-        return Status.NOT_PURGED, f"the cache does not allow PURGE (HTTP {reply.status})"
+def _variants(connection: Connection) -> list[dict[str, str]]:
+    return [{"Accept-Encoding": value} for value in connection.cache.accept_encodings] or [{}]
 
 
-def _hold(connection: Connection, step: Step, url: Url, most_bytes: int) -> Result:
-    cache = connection.cache
-    # Only Squid can be asked without fetching. A reverse proxy tells as it starts to answer.
-    if cache.is_forward and _is_held(connection, url, most_bytes):
-        return Status.HELD, ""
-    with connection.ask("GET", url, {}) as reply:
-        if reply.status not in _WHOLE:
-            _raise_if_passing(reply)
-            return Status.REFUSED, _refusal(reply)
-        was_hit = not cache.is_forward and _is_hit(cache, reply)
-        if not was_hit:
-            _read(connection, reply, most_bytes, step)
-    held, cause = _is_held(connection, url, most_bytes), _why_uncacheable(reply)
-    if held is False and not cause:
-        connection.limiter.sleep(_SETTLING_SECONDS)  # It may still be writing the item to disk.
-        held = _is_held(connection, url, most_bytes)
-    if held is None:
-        sign = {"squid": "Age", "nginx": cache.status_header, "varnish": "X-Varnish"}
-        return Status.UNCONFIRMED, (
-            f"fetched, but the cache does not tell its hits as {cache.software} does; check its "
-            f"`software`, and that it sends the header {sign[cache.software]}"
+@dataclass
+class _Exchange:
+    """The requests for one variant of an item."""
+
+    connection: Connection
+    step: Step
+    url: Url
+    most_bytes: int
+    variant: Mapping[str, str]
+    varies_by: frozenset[str] = frozenset()
+    takes_ranges: bool = False
+    """These two are as the replies have shown."""
+
+    def hold(self) -> Result:
+        cache = self.connection.cache
+        # Only Squid can be asked without fetching. A reverse proxy tells as it starts to answer.
+        if cache.is_forward and self.is_held():
+            return Status.HELD, ""
+        if cache.address in self.connection.limiter.full_caches:
+            self.connection.limiter.wait_turn(cache.address, _SQUID_FREES_SECONDS)
+        before = self.step.fetched_bytes
+        reply, was_hit = self._fetch()
+        size, held, cause = (
+            self.step.fetched_bytes - before,
+            self.is_held(),
+            replies.why_uncacheable(reply),
         )
-    if held:
-        return Status.HELD if was_hit else Status.FILLED, ""
-    return (
-        Status.NOT_CACHEABLE,
-        cause or "not kept: too large, no room or no lifetime?",
-    )
+        if held and was_hit:
+            return Status.FILLED if self._is_sliced(fetch_rest=True) else Status.HELD, ""
+        is_large = cache.is_forward and size > _SQUID_LARGEST_IN_MEMORY
+        if held is False and not cause:
+            # Only nginx is often told to store what has no lifetime.
+            is_likely = replies.has_lifetime(reply) or cache.software == "nginx"
+            held = self._insist(_MORE_FETCHES[cache.software] * (is_likely and not is_large))
+        if held is None:
+            sign = {"squid": "Age", "nginx": cache.status_header, "varnish": "X-Varnish"}
+            return Status.UNCONFIRMED, (
+                f"fetched, but the cache does not tell its hits as {cache.software} does; check "
+                f"its `software`, and that it sends the header {sign[cache.software]}"
+            )
+        if held:
+            self._is_sliced(fetch_rest=False)
+            return Status.FILLED, ""
+        if is_large and not cause:
+            cause = (
+                "probably too large: by default Squid keeps 512 KB in memory "
+                "(maximum_object_size_in_memory), and 4 MB in a cache_dir (maximum_object_size)"
+            )
+        if cause:
+            return Status.NOT_CACHEABLE, cause
+        lifetime = "" if replies.has_lifetime(reply) else "the origin gives no lifetime; or "
+        return Status.NOT_KEPT, lifetime + _WHY_NOT_KEPT[cache.software]
 
+    def is_held(self) -> bool | None:
+        """None if the cache does not say.
 
-def _is_held(connection: Connection, url: Url, most_bytes: int) -> bool | None:
-    """None if the cache does not say.
+        It asks for the last byte, as a cache also calls an item that is still arriving a hit.
+        """
+        cache = self.connection.cache
+        headers = {"Range": "bytes=-1"} | (
+            {"Cache-Control": "only-if-cached"} if cache.is_forward else {}
+        )
+        with self.connection.ask("GET", self.url, {**self.variant, **headers}) as reply:
+            if reply.status not in (*_WHOLE, 206, 416):  # An empty item has no last byte.
+                if not (cache.is_forward and reply.status == 504):
+                    replies.raise_if_passing(reply)
+                return False
+            self.varies_by |= replies.varies_by(cache, reply)
+            self.takes_ranges = reply.status == 206
+            # nginx may ignore the range, but its hits are complete.
+            if (hit := replies.is_hit(cache, reply)) and (
+                cache.software != "nginx" or reply.status == 206
+            ):
+                self._read(reply, is_fetch=False)
+            return hit
 
-    It asks for the last byte, as a cache also calls an item that is still arriving a hit.
-    """
-    headers = {"Range": "bytes=-1"}
-    if connection.cache.is_forward:
-        headers["Cache-Control"] = "only-if-cached"
-    with connection.ask("GET", url, headers) as reply:
-        if reply.status not in (*_WHOLE, 206, 416):  # An empty item has no last byte.
-            if not (connection.cache.is_forward and reply.status == 504):
-                _raise_if_passing(reply)
+    def _fetch(self) -> tuple[HTTPResponse, bool]:
+        """The reply, and whether it was a hit."""
+        cache = self.connection.cache
+        with self.connection.ask("GET", self.url, self.variant) as reply:
+            if reply.status not in _WHOLE:
+                replies.raise_if_passing(reply)
+                raise _Refused(replies.refusal(reply))
+            if not (was_hit := not cache.is_forward and bool(replies.is_hit(cache, reply))):
+                self._read(reply)
+        return reply, was_hit
+
+    def _insist(self, fetches: int) -> bool | None:
+        """The cache may still be writing the item, have had no room, or be counting its uses."""
+        cache, limiter = self.connection.cache, self.connection.limiter
+        limiter.sleep(_SETTLING_SECONDS)
+        held = self.is_held()
+        for _ in range(max(fetches, cache.min_uses // 2)):
+            if held is not False:
+                break
+            if cache.is_forward:
+                limiter.wait_turn(cache.address, _SQUID_FREES_SECONDS)
+            self._fetch()
+            if (held := self.is_held()) and cache.is_forward:
+                limiter.full_caches.add(cache.address)
+        return held
+
+    def _is_sliced(self, fetch_rest: bool) -> bool:
+        """With nginx's `slice`, hits at both ends say nothing of the middle.
+
+        Only an item in one piece is served in two ranges. Any other is sent whole, and reading it
+        makes nginx fetch the slices that it lacks.
+        """
+        if self.connection.cache.software != "nginx" or not self.takes_ranges:
             return False
-        if hit := _is_hit(connection.cache, reply):
-            _read(connection, reply, most_bytes)
-        return hit
+        with self.connection.ask(
+            "GET", self.url, {**self.variant, "Range": "bytes=0-0,-1"}
+        ) as reply:
+            replies.raise_if_passing(reply)
+            self.step.sliced = reply.status in _WHOLE and reply.length != 1
+            if self.step.sliced and fetch_rest:
+                self._read(reply)
+        return self.step.sliced
 
-
-def _is_hit(cache: CacheServer, reply: HTTPResponse) -> bool | None:
-    """Each cache on the way adds its header, so the last one is that of the cache we asked."""
-    if cache.software == "nginx":
-        said = reply.getheader(cache.status_header)
-        return None if said is None else said.split(",")[-1].strip().upper() in _NGINX_HITS
-    if cache.software == "varnish":
-        said = reply.getheader("X-Varnish")
-        return None if said is None else len(said.split(",")[-1].split()) == 2
-    # Others ignore `only-if-cached`, but give themselves away: nginx adds no Age; Varnish signs.
-    is_varnish = "Varnish" in reply.getheader("Via", "").split(",")[-1]
-    is_squid = not is_varnish or "X-Cache" in reply.headers or "Cache-Status" in reply.headers
-    return True if is_squid and "Age" in reply.headers else None
-
-
-def _read(
-    connection: Connection, reply: HTTPResponse, most_bytes: int, step: Step | None = None
-) -> None:
-    total = 0
-    if (reply.length or 0) > most_bytes:
-        raise _TooLarge
-    for count in connection.body(reply):
-        total += count
-        if step:
-            step.fetched_bytes += count
-        if total > most_bytes:
+    def _read(self, reply: HTTPResponse, is_fetch: bool = True) -> None:
+        total = 0
+        if (reply.length or 0) > self.most_bytes:
             raise _TooLarge
-
-
-def _raise_if_passing(reply: HTTPResponse) -> None:
-    if reply.status in (408, 429) or (reply.status >= 500 and reply.status != 501):
-        asked = re.fullmatch(r"[0-9]{1,9}", reply.getheader("Retry-After", "").strip())
-        wait = min(int(asked[0]), _LONGEST_RETRY_AFTER) if asked else 0
-        raise RetryableError(f"HTTP {reply.status}", wait)
-
-
-def _refusal(reply: HTTPResponse) -> str:
-    if 300 <= reply.status < 400:
-        return f"HTTP {reply.status}, a redirect, which is not followed"
-    by_squid = " from the cache itself" if "X-Squid-Error" in reply.headers else ""
-    return f"HTTP {reply.status}{by_squid}"
-
-
-def _why_uncacheable(reply: HTTPResponse) -> str | None:
-    """What in the origin's headers keeps a cache from serving the item again."""
-    if found := _FORBIDS_STORING.search(reply.getheader("Cache-Control", "").lower()):
-        return f"the origin sends Cache-Control: {found[0]}"
-    if reply.getheader("Vary", "").strip() == "*":
-        return "the origin sends Vary: *"
-    return "the origin sets a cookie" if "Set-Cookie" in reply.headers else None
+        for count in self.connection.body(reply):
+            total += count
+            self.step.fetched_bytes += count * is_fetch
+            if total > self.most_bytes:
+                raise _TooLarge

@@ -82,6 +82,9 @@ class RateLimiter:
         self._rate = bytes_per_second
         self._paid_until = 0.0
         self._lock = threading.Lock()
+        self._next_turn: dict[str, float] = {}
+        self.full_caches: set[str] = set()
+        """The addresses of those that keep new items only if they come in turns."""
 
     def spend(self, count: int) -> None:
         """Wait until `count` more bytes are within the bandwidth."""
@@ -93,6 +96,13 @@ class RateLimiter:
                 self._paid_until = max(self._paid_until, now - 0.05) + count / self._rate
                 wait = self._paid_until - now
         self.sleep(wait)
+
+    def wait_turn(self, address: str, gap: float) -> None:
+        """Wait for `gap` seconds, and until as long after the turn before at this address."""
+        with self._lock:
+            now = time.monotonic()
+            turn = self._next_turn[address] = max(self._next_turn.get(address, now), now) + gap
+        self.sleep(turn - now)
 
     def sleep(self, seconds: float) -> None:
         if self.stopping.wait(max(seconds, 0)):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import ssl
 import threading
 import time
@@ -14,10 +13,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cellcache.pipeline.deploy import exchanges
-from cellcache.pipeline.deploy.account import IN_CACHE, Account, Status, Step
+from cellcache.pipeline.deploy.account import IN_CACHE, Account, Result, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.connection import Connection, NoAnswer, RetryableError, Unreachable
+from cellcache.pipeline.deploy.files import state_folder
 from cellcache.pipeline.deploy.limits import Limits, RateLimiter, Stopped
+from cellcache.pipeline.deploy.purges import doubt_sliced_purges, purge
 from cellcache.progress import log
 from cellcache.units import format_bytes
 
@@ -57,8 +58,7 @@ class Journal:
                 Path(self._file.name).unlink(missing_ok=True)
 
     def _open(self, name: str) -> None:
-        state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
-        folder = Path(state) / "cellcache" / "warm"
+        folder = state_folder("warm")
         folder.mkdir(parents=True, exist_ok=True)
         for old in folder.glob("*.v[0-9]"):
             with suppress(FileNotFoundError):
@@ -96,6 +96,7 @@ class WorkerPool:
             if any(step.fetched_bytes for step in self._steps):
                 log.info("warm: checking that the caches still hold everything")
                 self._distribute(n for n, s in enumerate(self._steps) if s.status in IN_CACHE)
+            doubt_sliced_purges(self._steps)
         except Stopped:
             self._account.stopped = "window"
         except KeyboardInterrupt:
@@ -176,10 +177,10 @@ class WorkerPool:
         if step.cache not in self._dead:
             self._journal.note(number)
 
-    def _attempt(self, step: Step, connection: Connection) -> exchanges.Result:
+    def _attempt(self, step: Step, connection: Connection) -> Result:
         assert step.url
         if step.evicts:
-            return exchanges.purge(connection, step.url)
+            return purge(connection, step, step.url)
         exchange = exchanges.recheck if step.status in IN_CACHE else exchanges.hold
         most_bytes = max(self._planned_bytes[step.cache], _SMALLEST_SIZE_LIMIT)
         return exchange(connection, step, step.url, most_bytes)

@@ -1,29 +1,49 @@
 """From a plan to the steps that apply it, in the order in which they are best taken."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
+from cellcache.errors import unknown
 from cellcache.pipeline.deploy.account import Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem
-from cellcache.pipeline.runs.plan_file import read_plan, tiers_of
+from cellcache.pipeline.params import PathName
+from cellcache.pipeline.runs.plan_file import plan_path, read_plan, tiers_of
+from cellcache.pipeline.runs.rule_terms import RuleTerms
+from cellcache.progress import log
 
+_TUNNELLED = "clients tunnel https past Squid's cache; if yours decrypts, add `decrypts: true`"
 _CODED = "a coded fraction, and an HTTP cache holds whole items only; deploy an uncoded strategy"
 
 
 class Plan:
     """A plan, with what the run around it (if there is one) knows of tiers and demand."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, plan: PathName) -> None:
+        path = plan_path(Path(plan))
         self._rows = read_plan(path)
         self._forecast = path.with_name("forecast.parquet")
         self.tiers = tiers_of(self._rows, path)
+        self.terms = RuleTerms.beside(path)
+        self.made_at = path.stat().st_mtime
 
-    def stage_of(self, step: Step) -> tuple[bool, bool]:
-        """Upper tiers first, so that lower ones fill from them; purges first, to make room."""
-        return self.tiers[step.cache] != "macro", not step.evicts
+    def has_rows_for(self, cache: str) -> bool:
+        return bool((self._rows["cache"] == cache).any())
+
+    def warn_of_unknown(self, names: Iterable[str], file: PathName) -> None:
+        for name in names:
+            if self.tiers and name not in self.tiers:
+                log.warning("%s: %s", file, unknown("cache", name, self.tiers))
+
+    def stage_of(self, step: Step) -> tuple[bool, bool, bool]:
+        """Upper tiers first, so that lower ones fill from them; purges first, to make room.
+
+        As in `steered`'s replay, what is kept is asked for before the fills, which so spare it.
+        """
+        is_last = self.terms.steered and step.action == "fill"
+        return self.tiers[step.cache] != "macro", not step.evicts, is_last
 
     def steps(self, allowed: AllowedUrls) -> list[Step]:
         """Within a stage the caches take turns, each with its most wanted item first."""
@@ -64,6 +84,10 @@ def fit_to_caches(steps: list[Step], caches: Mapping[str, CacheServer]) -> None:
         cache = caches.get(step.cache)
         if cache is None:
             step.status, step.reason = Status.SKIPPED, "its cache has no address"
+        elif cache.is_forward and not cache.decrypts and step.url and step.url.scheme == "https":
+            step.status, step.reason = Status.SKIPPED, _TUNNELLED
+        elif step.action == "admit":
+            step.status = Status.LISTED
         elif step.evicts and not cache.takes_purges:
             step.status, step.reason = Status.NOT_PURGED, "the cache's entry lacks `purge: true`"
         elif step.evicts and (cache.address, step.url) in wanted:

@@ -18,6 +18,9 @@ _HAS_SCHEME = re.compile(r"[a-z][a-z0-9+.-]*://", re.I)
 _NEVER_IN_A_URL = re.compile(r"[\x00-\x1f\x7f\\]")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _ITEM = "{item}"
+_SCHEMES_ALONE = (f"http://{_ITEM}", f"https://{_ITEM}")
+# How nginx and Apache log a quote, or a byte beyond ASCII, that a client sent unescaped.
+_LOGGED_BYTE = re.compile(r'\\(?:x(22|[89a-fA-F][0-9a-fA-F])|")')
 
 
 class UnfitItem(Exception):
@@ -29,30 +32,56 @@ class Url:
     scheme: str
     authority: str
     target: str
-    """The path and the query."""
+    """The path and the query as they are sent. Its characters are bytes."""
+
+    @property
+    def host(self) -> str:
+        return re.sub(r"\.?(:\d+)?$", "", self.authority.lower())
+
+    @property
+    def escaped_target(self) -> str:
+        return quote(self.target, safe=punctuation, encoding="latin-1")
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{self.authority}{self.target}"
+        return f"{self.scheme}://{self.authority}{self.escaped_target}"
 
 
 class AllowedUrls:
     """The hosts that the user allows, and the template for items that are not URLs."""
 
-    def __init__(self, hosts: Iterable[str], template: str | None = None) -> None:
-        self._allowed = {_allowed(host) for host in hosts}
+    def __init__(self, hosts: str | Iterable[str], template: str | None = None) -> None:
+        self._allowed = {_allowed(host) for host in ([hosts] if isinstance(hosts, str) else hosts)}
         if not self._allowed:
             raise InputError(
                 "URLs from a log cannot be trusted. Name each host that may be fetched, "
                 "such as --allow-host www.example.org."
             )
         self._template = template
-        self._site = None if template is None else self._site_of(template)
+        is_scheme_alone = template in _SCHEMES_ALONE
+        self._site = None if template is None or is_scheme_alone else self._site_of(template)
+
+    @property
+    def hosts(self) -> list[str]:
+        """Without their ports."""
+        return sorted({name for name, _ in self._allowed})
+
+    def adds(self, text: str) -> bool:
+        """Whether the template puts `text` in every URL."""
+        return text in (self._template or "").replace(_ITEM, "\0")
+
+    def keys_of(self, item: str, url: Url) -> set[str]:
+        """What an admission list needs for the item. One without a host holds for any allowed."""
+        host = "" if self._site and not _HAS_SCHEME.match(item) else url.host
+        return {host + url.target, host + url.escaped_target}
 
     def url_of(self, item: str) -> Url:
         if _HAS_SCHEME.match(item):
             return self._checked(item)
         if self._template is None:
-            raise UnfitItem("not a URL; give --url-template")
+            example = "" if item.find("/") <= 0 else f", such as https://{_ITEM} for HOST/PATH"
+            raise UnfitItem(f"not a URL; give --url-template{example}")
+        if self._site is None:
+            return self._checked(self._template.replace(_ITEM, item))
         if {".", ".."} & set(re.split(r"[/\\;]", unquote(item.partition("?")[0]))):
             raise UnfitItem("it would lead out of the template's path")
         is_path = item.startswith("/") and "?" not in self._template
@@ -77,7 +106,9 @@ class AllowedUrls:
             ) from None
 
     def _checked(self, text: str) -> Url:
-        found = None if _NEVER_IN_A_URL.search(text) else _URL.fullmatch(text)
+        found = (
+            None if _NEVER_IN_A_URL.search(_LOGGED_BYTE.sub("-", text)) else _URL.fullmatch(text)
+        )
         if not found:
             raise UnfitItem("not a plain http or https URL")
         scheme, host = found["scheme"].lower(), found["host"].lower().removesuffix(".")
@@ -86,8 +117,12 @@ class AllowedUrls:
         ports = [port, None] if port == _DEFAULT_PORTS[scheme] else [port]
         if not any((name, each) in self._allowed for name in names for each in ports):
             raise UnfitItem("its host is not on the list")
-        target = quote(found["target"] or "", safe=punctuation)
+        target = _LOGGED_BYTE.sub(_byte, quote(found["target"] or "", safe=punctuation))
         return Url(scheme, found["authority"], target if target[:1] == "/" else f"/{target}")
+
+
+def _byte(logged: re.Match[str]) -> str:
+    return chr(int(logged[1], 16)) if logged[1] else '"'
 
 
 def _allowed(entry: str) -> tuple[str, int | None]:

@@ -1,19 +1,24 @@
 """`cellcache warm`: makes real caches hold what a plan says."""
 
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from urllib.parse import quote
 
-from cellcache.errors import InputError, unknown
-from cellcache.pipeline.deploy.account import Account, Step
-from cellcache.pipeline.deploy.caches import read_caches
+from cellcache.errors import InputError
+from cellcache.pipeline.deploy.account import Account, Status, Step
+from cellcache.pipeline.deploy.caches import CacheServer, read_caches
+from cellcache.pipeline.deploy.files import file_name, replace_file
 from cellcache.pipeline.deploy.limits import Limits
 from cellcache.pipeline.deploy.pool import WorkerPool
+from cellcache.pipeline.deploy.rules.record import has_rules
+from cellcache.pipeline.deploy.rules.reloading import put_in_force
+from cellcache.pipeline.deploy.rules.writing import rule_files
 from cellcache.pipeline.deploy.steps import Plan, fit_to_caches
 from cellcache.pipeline.deploy.urls import AllowedUrls
 from cellcache.pipeline.params import PathName
-from cellcache.pipeline.runs.plan_file import plan_path
 from cellcache.progress import log
+from cellcache.text import printable
+from cellcache.units import parse_seconds
 
 
 def warm(
@@ -29,32 +34,62 @@ def warm(
     retries: int = 3,
     dry_run: bool = False,
     export: PathName | None = None,
+    valid_for: str | None = None,
 ) -> Account:
     """Apply `plan`, a run's folder or a plan.csv, to the caches that the file `caches` names.
 
+    A cache whose entry has a folder for `rules` gets them first; `valid_for` is as for `rules`.
     Without `caches`, or with `dry_run`, nothing is sent. An interruption is not raised: it ends
     the work, and the account says so.
     """
     if caches is None and export is None and not dry_run:
         raise InputError("Give --caches FILE, with each cache's address; or --export or --dry-run.")
     limits = Limits.of(concurrency, bandwidth, window, timeout, retries)
-    allowed = AllowedUrls(
-        [allow_hosts] if isinstance(allow_hosts, str) else allow_hosts, url_template
-    )
-    addresses = {} if caches is None else read_caches(Path(caches))
-    planned = Plan(plan_path(Path(plan)))
-    for name in addresses:
-        if planned.tiers and name not in planned.tiers:
-            log.warning("%s: %s", caches, unknown("cache", name, planned.tiers))
+    allowed = AllowedUrls(allow_hosts, url_template)
+    servers = {} if caches is None else read_caches(Path(caches))
+    planned = Plan(plan)
     account = Account(planned.steps(allowed))
+    ruled = {name: server for name, server in servers.items() if server.rules}
+    files = rule_files(planned, account.steps, allowed, ruled, valid_for) if ruled else {}
     if export is not None and not dry_run:
         write_url_lists(account.steps, planned.tiers, Path(export))
         log.info("warm: wrote the lists of URLs to %s", export)
-    if caches is not None:
-        fit_to_caches(account.steps, addresses)
-        if not dry_run:
-            WorkerPool(account, addresses, limits).work(planned.stage_of)
+    if caches is None:
+        for step in account.steps:
+            if step.action == "admit" and step.url:
+                step.status = Status.LISTED
+        return account
+    planned.warn_of_unknown(servers, caches)
+    fit_to_caches(account.steps, servers)
+    _warn_of_losses(account.steps, servers, planned.terms.slot_seconds)
+    if not dry_run:
+        if time.monotonic() < limits.deadline:
+            account.fail_reloads(put_in_force(files.values()))
+        WorkerPool(account, servers, limits).work(planned.stage_of)
     return account
+
+
+def _warn_of_losses(
+    steps: Iterable[Step], servers: Mapping[str, CacheServer], slot_seconds: float
+) -> None:
+    """Say what will undo the work after `warm` has ended, which it cannot see."""
+    wanted = (s for s in steps if s.status in (Status.PENDING, Status.LISTED) and not s.evicts)
+    for name in dict.fromkeys(step.cache for step in wanted):
+        server = servers[name]
+        if not server.rules and not has_rules(server):
+            log.warning(
+                "No admission rules protect %s. Misses will push planned items out, and fetching "
+                "them again can take more from the origin than it saves. Give its entry `rules` "
+                "and `reload`, or run `cellcache rules`.",
+                printable(name),
+            )
+        inactive = server.inactive or "10min"
+        if server.software == "nginx" and parse_seconds(inactive) < slot_seconds:
+            log.warning(
+                "%s drops an item that nobody asks for in %s%s, which is less than a slot. Raise "
+                "`inactive` in its proxy_cache_path, and give its entry the same `inactive`.",
+                *(printable(name), inactive, " (nginx's default)" * (not server.inactive)),
+            )
 
 
 def write_url_lists(steps: Iterable[Step], caches: Iterable[str], folder: Path) -> None:
@@ -63,11 +98,7 @@ def write_url_lists(steps: Iterable[Step], caches: Iterable[str], folder: Path) 
         (kind, cache): [] for cache in caches for kind in ("hold", "purge")
     }
     for step in steps:
-        if step.url:
+        if step.url and step.action != "admit":
             lists["purge" if step.evicts else "hold", step.cache].append(f"{step.url}\n")
     for (kind, cache), urls in lists.items():
-        path = folder / kind / f"{quote(cache, safe='')}.txt"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(".part")
-        draft.write_text("".join(urls), encoding="ascii")
-        draft.replace(path)
+        replace_file(folder / kind / file_name(cache, ".txt"), "".join(urls).encode("ascii"))

@@ -7,8 +7,10 @@ import pandas as pd
 
 from cellcache.evaluation.metrics.comparison import Difference, compare
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.settings import DelaySettings
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_json
 from cellcache.records import Record
+from cellcache.units import parse_seconds
 
 REACTIVE_KINDS = ("reactive", "pooled")
 _HIGHER_IS_BETTER = ("hit_ratio",)
@@ -70,10 +72,24 @@ class Facts:
         return f"{name} †" if self.other_network(name) else name
 
     @property
+    def steered(self) -> str | None:
+        """The strategy that steers stock caches: the deployed one, or else the first."""
+        names = [name for name in self.metrics if "stock" in self.outcomes[name].tables]
+        return self.manifest.deploy if self.manifest.deploy in names else next(iter(names), None)
+
+    @property
     def subject(self) -> str | None:
-        """The planned strategy on trial: the deployed one, or else the best."""
-        deployed = self.manifest.deploy
-        return deployed if deployed and self.kind(deployed) == "planned" else self.best("planned")
+        """The strategy with full control that is on trial: the deployed one, or else the best."""
+        names = [
+            name for name in self.ranked("planned") if "stock" not in self.outcomes[name].tables
+        ]
+        return self.manifest.deploy if self.manifest.deploy in names else next(iter(names), None)
+
+    @property
+    def has_own_delays(self) -> bool:
+        """Whether the user has put a delay to the origin in place of the papers'."""
+        given = self.manifest.params["network"]["delay"]["origin"]
+        return parse_seconds(given) != parse_seconds(DelaySettings().origin)
 
     @property
     def opponent(self) -> str | None:
@@ -83,7 +99,13 @@ class Facts:
     def featured(self) -> list[str]:
         """The few strategies that plots over time have room for. The first leads the report."""
         others = [name for name in self.ranked("planned") if name != self.subject]
-        wanted = [self.manifest.deploy, self.subject, self.opponent, self.best("reactive")]
+        wanted = [
+            self.manifest.deploy,
+            self.subject,
+            self.steered,
+            self.opponent,
+            self.best("reactive"),
+        ]
         wanted += [*others[:1], "lru", *self.ranked("planned", *REACTIVE_KINDS, "bound")]
         return list(dict.fromkeys(name for name in wanted if name and name in self.metrics))[:4]
 

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.tables import MOST_CACHES
 from cellcache.pipeline.report.wording import counted, number, percent
+from cellcache.pipeline.runs.next_plan import ACTIONS
 
 _ROWS_IN_ALL = 600
 _LEAST_ITEMS, _MOST_ITEMS = 3, 6
@@ -53,10 +54,10 @@ def holdings(facts: Facts) -> list[Holding]:
     found = []
     for cache in caches:
         name = cache["name"]
-        filled, kept = (sums.get((name, action), 0) for action in ("fill", "keep"))
-        actions = {action: counts.get((name, action), 0) for action in ("keep", "fill", "evict")}
+        used, filled = sum(sums.get((name, a), 0) for a in ACTIONS), sums.get((name, "fill"), 0)
+        actions = {action: counts.get((name, action), 0) for action in ACTIONS}
         items = leading.get(name, [])
-        found.append(Holding(name, cache["capacity"], filled + kept, filled, actions, items))
+        found.append(Holding(name, cache["capacity"], used, filled, actions, items))
     return found
 
 

@@ -10,11 +10,12 @@ from cellcache.pipeline.report import tables, wording
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.holdings import holdings, recent_count
 from cellcache.pipeline.report.plots import TIERS, write_plots
-from cellcache.pipeline.report.verdict import verdict
+from cellcache.pipeline.report.stock_verdict import stock_verdict
+from cellcache.pipeline.report.verdict import verdict, warnings
 from cellcache.pipeline.runs.folder import Manifest, RunFolder
 from cellcache.text import printable
 
-_FILTERS = ("counted", "moment", "number", "percent", "seconds", "size")
+_FILTERS = ("counted", "mbps", "moment", "number", "percent", "seconds", "size")
 
 
 def write_report(run: RunFolder, manifest: Manifest) -> None:
@@ -26,7 +27,9 @@ def write_report(run: RunFolder, manifest: Manifest) -> None:
             facts=facts,
             manifest=manifest,
             source=_source_name(manifest.params["source"]),
-            verdict=verdict(facts),
+            stock=stock_verdict(facts),
+            verdict=verdict(facts) if facts.subject or not facts.steered else None,
+            warnings=warnings(facts),
             plots=write_plots(facts),
             groups=tables.strategy_groups(facts),
             cells=tables.cell_rows(facts).to_dict("records"),

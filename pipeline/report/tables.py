@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.verdict import interval
+from cellcache.pipeline.report.tiles import interval
 from cellcache.pipeline.report.wording import metric, points, signed
 
 MOST_CACHES = 500
@@ -21,7 +21,9 @@ _GROUPS = {
 _COMMON_METRICS = {
     *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),
     *("origin_bytes", "origin_fill_bytes", "cache_fill_bytes", "between_cache_bytes"),
-    *("delay_p50_s", "delay_p95_s", "delay_p99_s"),
+    *("delay_p50_s", "delay_p95_s", "delay_p99_s", "origin_p95_mbps", "origin_peak_mbps"),
+    "stock_origin_p95_mbps",
+    "stock_origin_peak_mbps",
 }
 _DROPS = {
     "method": "Not a counted method, such as POST or CONNECT",

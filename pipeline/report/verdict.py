@@ -1,11 +1,18 @@
-"""The first screen: what planning gains over the best reactive policy, its cost and its doubt."""
+"""Planning with full control: its gain over the best reactive policy, and its cost."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 from cellcache.evaluation.metrics.comparison import Difference
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
+from cellcache.pipeline.report.tiles import (
+    Standing,
+    Tile,
+    Verdict,
+    contest_tile,
+    interval,
+    standing_of,
+)
 from cellcache.pipeline.report.wording import (
     counted,
     percent,
@@ -16,27 +23,9 @@ from cellcache.pipeline.report.wording import (
     small_percent,
 )
 
-Standing = Literal["better", "worse", "unclear", "plain"]
-
 _NOTABLE_SHARE = 0.01
+_WEAK_POLICIES = {"lru", "fifo", "random", "lfu"}
 _POOLED = "one pooled cache of the whole network's capacity"
-
-
-@dataclass(frozen=True)
-class Tile:
-    label: str
-    value: str
-    standing: Standing
-    lines: list[str]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    standing: Standing
-    headline: str
-    answer: str
-    tiles: list[Tile]
-    notes: list[str]
 
 
 def verdict(facts: Facts) -> Verdict:
@@ -44,7 +33,7 @@ def verdict(facts: Facts) -> Verdict:
     if subject is None or opponent is None:
         return _without_a_contest(facts)
     lead = facts.difference(subject, opponent, "hit_ratio")
-    standing = _standing(lead, more_is_better=True)
+    standing = standing_of(lead, more_is_better=True)
     ours, theirs = (percent(facts.metrics[name]["hit_ratio"]) for name in (subject, opponent))
     how = f", which runs as {_POOLED}" if facts.kind(opponent) == "pooled" else ""
     answer = (
@@ -54,19 +43,6 @@ def verdict(facts: Facts) -> Verdict:
     )
     headline = _headline(lead, standing)
     return Verdict(standing, headline, answer, _tiles(facts, subject), _notes(facts, subject))
-
-
-def interval(found: Difference, show: Callable[[float], str]) -> str:
-    if found.low is None or found.high is None:
-        return ""
-    ends = (signed(show(end)) for end in (found.low, found.high))
-    return " to ".join(end.replace(" ", "\N{NO-BREAK SPACE}") for end in ends)
-
-
-def _standing(found: Difference, more_is_better: bool) -> Standing:
-    if found.low is None or found.high is None or found.low <= 0 <= found.high:
-        return "unclear"
-    return "better" if (found.low > 0) == more_is_better else "worse"
 
 
 def _headline(lead: Difference, standing: Standing) -> str:
@@ -107,9 +83,10 @@ def _tiles(facts: Facts, name: str) -> list[Tile]:
         f"{small_percent(fills / max(asked, 1))} of bytes requested",
         f"{size(metrics['cache_fill_bytes'])} copied between caches",
     ]
+    delay = [_tile(facts, name, "Mean delay", "mean_delay_s", seconds)]
     return [
         _tile(facts, name, "Hit ratio", "hit_ratio", percent),
-        _tile(facts, name, "Mean delay", "mean_delay_s", seconds),
+        *(delay if facts.has_own_delays else []),
         _tile(facts, name, "From origin", "origin_bytes", size),
         Tile("Of which fills", size(fills), "plain", fill_lines),
     ]
@@ -120,16 +97,13 @@ def _tile(facts: Facts, name: str, label: str, metric: str, show: Callable[[floa
     value, opponent = show(facts.metrics[name][metric]), facts.best(*REACTIVE_KINDS, by=metric)
     if opponent is None or name != facts.subject:
         return Tile(label, value, "plain", [])
-    found, is_share = facts.difference(name, opponent, metric), metric == "hit_ratio"
-    show = points if is_share else show
-    lines = [f"{signed(show(found.estimate))}{' points' * is_share} against {opponent}"]
-    lines += [f"95%: {span}"] if (span := interval(found, show)) else []
-    return Tile(label, value, _standing(found, more_is_better=is_share), lines)
+    found = facts.difference(name, opponent, metric)
+    return contest_tile(label, value, found, opponent, points if metric == "hit_ratio" else show)
 
 
 def _notes(facts: Facts, subject: str) -> list[str]:
     notes, deployed, best = [], facts.manifest.deploy, facts.ranked("planned")[0]
-    if deployed and deployed != subject:
+    if deployed and facts.kind(deployed) != "planned":
         hits = percent(facts.metrics[deployed]["hit_ratio"])
         notes.append(
             f"The deployed strategy, {deployed}, is itself reactive and serves {hits}. "
@@ -139,12 +113,32 @@ def _notes(facts: Facts, subject: str) -> list[str]:
         notes.append(f"{subject} has a network of its own. {network}")
     if like_for_like := _in_the_same_caches(facts, subject):
         notes.append(like_for_like)
-    if facts.metrics[best]["hit_ratio"] > facts.metrics[subject]["hit_ratio"]:
+    if (
+        best != facts.steered
+        and facts.metrics[best]["hit_ratio"] > facts.metrics[subject]["hit_ratio"]
+    ):
         hits = percent(facts.metrics[best]["hit_ratio"])
         fills = size(facts.metrics[best]["origin_fill_bytes"])
         mark = " (see † below)" if facts.other_network(best) else ""
         notes.append(f"Another planned strategy, {best}{mark}, serves {hits} and fills {fills}.")
     return notes
+
+
+def warnings(facts: Facts) -> list[str]:
+    """What keeps the first screen from being a promise to an operator."""
+    found = []
+    if facts.subject and not facts.steered:
+        found.append(
+            f"Stock Squid, nginx and Varnish cannot run {facts.subject}, and warming them with its "
+            "plan can raise origin traffic. To see what they would gain, add steered to strategies."
+        )
+    policies = {re.sub("-(lcd|pooled)$", "", name) for name in facts.ranked(*REACTIVE_KINDS)}
+    if facts.subject and policies and policies <= _WEAK_POLICIES:
+        found.append(
+            f"No strong opponent ran, so any gain of {facts.subject} is overstated. Add s3fifo and "
+            "gdsf, and their -pooled forms, to strategies."
+        )
+    return found
 
 
 def _in_the_same_caches(facts: Facts, subject: str) -> str:

@@ -35,6 +35,10 @@ def seconds(value: float) -> str:
     return f"{number(value * 1000)} ms" if 0 < abs(value) < 1 else f"{number(value)} s"
 
 
+def mbps(rate: float) -> str:
+    return f"{number(rate * 1000)} kbit/s" if 0 < rate < 1 else f"{number(rate)} Mbit/s"
+
+
 def size(count: float) -> str:
     return format_bytes(count).replace("-", MINUS)
 
@@ -52,6 +56,8 @@ def metric(name: str, value: float) -> str:
     """Any strategy's own metric, by the unit at the end of its name."""
     if name.endswith(("_bytes", "delivery_cost")):
         return size(value)
+    if name.endswith("_mbps"):
+        return mbps(value)
     if name.endswith("_s"):
         return seconds(value)
     return percent(value) if name.endswith(("ratio", "share", "probability")) else number(value)

@@ -16,6 +16,7 @@ from cellcache.datasets.readers.values import parse_numbers
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
 from cellcache.pipeline.runs.folder import RunFolder, read_json
+from cellcache.pipeline.runs.next_plan import ACTIONS
 from cellcache.text import from_spreadsheet
 
 _COLUMNS = ("cache", "item", "fraction", "size", "action")
@@ -43,7 +44,7 @@ def read_plan(path: Path) -> pd.DataFrame:
     plan = pd.DataFrame(_columns(table))
     faults = {
         "has no cache or no item": (plan["cache"] == "") | (plan["item"] == ""),
-        "needs keep, fill or evict as its action": ~plan["action"].isin(["keep", "fill", "evict"]),
+        "needs keep, fill, admit or evict as its action": ~plan["action"].isin(ACTIONS),
         "needs a fraction from 0 to 1": ~plan["fraction"].between(0, 1),
         "needs a size in bytes": ~np.isfinite(plan["size"]),
         "must have the fraction 0 if, and only if, it evicts": (plan["action"] == "evict")

@@ -14,6 +14,7 @@ from cellcache.pipeline.params import Params
 from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, folder_digest, write_json
 from cellcache.pipeline.runs.next_plan import write_next
+from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.pipeline.stages.functions import RECORD
 from cellcache.pipeline.stages.table import INGEST, STAGES, RunPlan, Task, Workspace
 from cellcache.placement.contents import Contents
@@ -80,13 +81,17 @@ def _copy_results(run: RunFolder, results: dict[str, Path]) -> None:
 
 def _write_deployment(run: RunFolder, trace: Trace, run_plan: RunPlan, work: Workspace) -> None:
     held = planned = demand = None
+    terms = RuleTerms()
     if strategy := run_plan.deployed:
         outcome = Outcome.load(work.folder(Task("simulate", strategy.name)), with_changes=False)
         held, planned = outcome.held, outcome.next
+        terms = RuleTerms.of(trace, outcome.record.choices, work.params.reading)
         if strategy.forecaster:
             source = work.folder(Task("forecast", strategy.forecaster))
             shutil.copytree(source / "model", run.model)
             demand = ForecastStore.open(source, trace).demand(len(trace.plan_rows) - 1)
     else:
         log.warning("next/plan.csv is empty: bounds and pooled caches cannot be deployed.")
-    write_next(run.path, trace, held or Contents.empty(), planned or Contents.empty(), demand)
+    write_next(
+        run.path, trace, held or Contents.empty(), planned or Contents.empty(), demand, terms
+    )

@@ -1,6 +1,8 @@
 """Real caches and an origin, on loopback ports, as children of the test."""
 
 import os
+import re
+import secrets
 import shutil
 import signal
 import socket
@@ -9,14 +11,33 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 
-SITE = "www.example.org"
+SITE, OTHER_SITE = "www.example.org", "other.example.net"
+_SQUID_TIMEOUTS = (
+    *("client_lifetime", "client_idle_pconn_timeout", "request_start_timeout", "request_timeout"),
+    *(
+        "connect_timeout",
+        "peer_connect_timeout",
+        "forward_timeout",
+        "read_timeout",
+        "write_timeout",
+    ),
+    "server_idle_pconn_timeout",
+)
+_NGINX_TIMEOUTS = (
+    "client_header",
+    "keepalive",
+    "send",
+    "proxy_connect",
+    "proxy_read",
+    "proxy_send",
+)
 NGINX_PURGE_MODULE = Path("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so")
 
 
@@ -33,6 +54,10 @@ class Origin(ThreadingHTTPServer):
         self.active = self.most_active = 0
         self.lock = threading.Lock()
 
+    def body_bytes(self, path):
+        last = path.rsplit("/", 1)[1].removesuffix(".bin")
+        return int(last) if last.isascii() and last.isdigit() else 2000
+
     def fetches(self):
         return Counter(path for method, _, path in self.requests if method == "GET")
 
@@ -41,6 +66,8 @@ class Origin(ThreadingHTTPServer):
 
 
 class _Answer(BaseHTTPRequestHandler):
+    disable_nagle_algorithm = True
+
     def do_GET(self):
         origin, kind = self.server, self.path.split("/")[1]
         origin.requests.append((self.command, self.headers["Host"], self.path))
@@ -48,12 +75,21 @@ class _Answer(BaseHTTPRequestHandler):
             self._wait()
         if kind == "counted":
             self._count()
-        last = self.path.rsplit("/", 1)[1].removesuffix(".bin")
-        body = b"x" * (int(last) if last.isdigit() else 2000)
+        body = b"x" * origin.body_bytes(self.path)
         is_down = kind == "down" or (kind == "flaky" and origin.fetches()[self.path] <= 2)
-        self.send_response(503 if is_down else {"missing": 404, "moved": 302}.get(kind, 200))
+        status = 503 if is_down else {"missing": 404, "moved": 302}.get(kind, 200)
+        if kind == "ranged" and (
+            asked := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        ):
+            whole, status, body = len(body), 206, body[int(asked[1]) : int(asked[2]) + 1]
+        self.send_response(status)
+        if status == 206:
+            last = int(asked[1]) + len(body) - 1
+            self.send_header("Content-Range", f"bytes {asked[1]}-{last}/{whole}")
+        if kind == "ranged":
+            self.send_header("Accept-Ranges", "bytes")
         stored = not is_down and kind != "secret"
-        self.send_header("Cache-Control", "max-age=3600" if stored else "no-store")
+        self.send_header("Cache-Control", "max-age=315360000" if stored else "no-store")
         if kind == "moved":
             self.send_header("Location", f"http://{SITE}/elsewhere")
         if kind == "varied":
@@ -105,31 +141,60 @@ def reserved_port():
         yield held.getsockname()[1]
 
 
+def _free_port():
+    """Below the ports of outgoing connections, which could take it before the server does."""
+    while True:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", 12000 + secrets.randbelow(20000)))
+            return probe.getsockname()[1]
+
+
 class Server:
     def __init__(self, software, port):
         self.software = software
-        if port is None:
-            with reserved_port() as port:
-                pass
-        self.port = port
-        self.address = f"http://127.0.0.1:{port}"
+        self.port = port or _free_port()
+        self.address = f"http://127.0.0.1:{self.port}"
         # Not pytest's folder: started by root, the servers go on as users who cannot enter that.
         self.folder = Path(tempfile.mkdtemp(prefix="cellcache-test-"))
         self.folder.chmod(0o777)
         self.access_log = self.folder / "access.log"
+        self.pid = None
+
+    def include(self, cache):
+        """The file of rules for the cache of this name, empty at first."""
+        path = self.folder / f"{cache}.{'vcl' if self.software == 'varnish' else 'conf'}"
+        path.touch()
+        return path
+
+    def ruled_entry(self, **more):
+        """An entry by which `warm` writes the rules and has them loaded."""
+        reload = f"kill -HUP {self.pid}"
+        if self.software == "varnish":
+            admin = f"varnishadm -n {self.folder}/work"
+            reload = f"{admin} vcl.load v$$ {self.folder}/config && {admin} vcl.use v$$"
+        return self.entry(rules=str(self.folder), reload=reload, inactive="3650d", **more)
 
     def entry(self, **more):
         return {"address": self.address, "software": self.software, **more}
 
-    def get(self, path, client="127.0.0.1"):
-        """Ask as a user would."""
+    @contextmanager
+    def user(self, client="127.0.0.1"):
+        """A function that asks over one connection. The characters of a path are sent as bytes."""
         connection = HTTPConnection("127.0.0.1", self.port, 20, (client, 0))
-        target = f"http://{SITE}{path}" if self.software == "squid" else path
-        try:
-            connection.request("GET", target, headers={"Host": SITE})
+        connection._encode_request = lambda line: line.encode("latin-1")
+
+        def get(path, host=SITE, **headers):
+            target = f"http://{host}{path}" if self.software == "squid" else path
+            named = {name.replace("_", "-"): value for name, value in headers.items()}
+            connection.request("GET", target, headers={"Host": host, **named})
             return connection.getresponse().read()
-        finally:
-            connection.close()
+
+        with closing(connection):
+            yield get
+
+    def get(self, path, client="127.0.0.1", **more):
+        with self.user(client) as get:
+            return get(path, **more)
 
     def logged(self, count, client="127.0.0.1"):
         """The fields of that client's GETs in Squid's log, once there are that many."""
@@ -142,19 +207,26 @@ class Server:
         return lines()
 
     @contextmanager
-    def running(self, program, config, *arguments):
+    def running(self, program, config, *arguments, fast_clock=False):
         path = shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         output, process = self.folder / "output", None
         try:
             if path is None:
                 pytest.skip(f"{program} is not installed (Debian's package: {self.software})")
+            environment = os.environ | (_fast_clock() if fast_clock else {})
             (self.folder / "config").write_text(config)
             (self.folder / "config").chmod(0o644)
             with output.open("w") as stream:
                 command = [path, *map(str, arguments)]
                 process = subprocess.Popen(
-                    command, stdout=stream, stderr=stream, cwd=self.folder, start_new_session=True
+                    command,
+                    stdout=stream,
+                    stderr=stream,
+                    cwd=self.folder,
+                    start_new_session=True,
+                    env=environment,
                 )
+            self.pid = process.pid
             wait_for(lambda: process.poll() is not None or self._listens())
             assert process.poll() is None, output.read_text()
             yield self
@@ -169,6 +241,14 @@ class Server:
     def _listens(self):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+def _fast_clock():
+    """Squid frees room once a second and nginx every ten, which is too seldom for a replay."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketime.so.1"), None)
+    if library is None:
+        pytest.skip("needs Debian's libfaketime")
+    return {"LD_PRELOAD": str(library), "FAKETIME": "+0 x5000"}
 
 
 def _end(process):
@@ -187,7 +267,7 @@ def wait_for(condition, seconds=60):
         time.sleep(0.02)
 
 
-def squid(upstream, purge=True, memory="16 MB", port=None):
+def squid(upstream, purge=True, memory="16 MB", port=None, name="cell1", more="", fast_clock=False):
     """Everything goes to `upstream`, an origin or a parent Squid, and no name is looked up."""
     server = Server("squid", port)
     role = "originserver" if isinstance(upstream, Origin) else ""
@@ -202,6 +282,8 @@ def squid(upstream, purge=True, memory="16 MB", port=None):
         cache_mem {memory}
         access_log stdio:{server.access_log} squid
         cache_log /dev/null
+        # Its icons would take room in the cache.
+        mime_table /dev/null
         pid_filename none
         netdb_filename none
         pinger_enable off
@@ -215,13 +297,25 @@ def squid(upstream, purge=True, memory="16 MB", port=None):
         udp_incoming_address 127.0.0.1
         max_filedescriptors 1024
         shutdown_lifetime 0 seconds
+        {"".join(f"{limit} 300 days{chr(10)}" for limit in _SQUID_TIMEOUTS) * fast_clock}
+        {more}
+        include {server.include(name)}
     """
-    (server.folder / "hosts").write_text(f"127.0.0.1 {SITE}\n")
-    name = f"cellcache{server.port}"
-    return server.running("squid", config, "-N", "-d1", "-n", name, "-f", server.folder / "config")
+    (server.folder / "hosts").write_text(f"127.0.0.1 {SITE} {OTHER_SITE}\n")
+    options = ("-N", "-d1", "-n", f"cellcache{server.port}", "-f", server.folder / "config")
+    return server.running("squid", config, *options, fast_clock=fast_clock)
 
 
-def nginx(upstream, purge=False, status_header=True, certificate=None):
+def nginx(
+    upstream,
+    purge=False,
+    status_header=True,
+    certificate=None,
+    name="cell1",
+    more="",
+    size="1g",
+    fast_clock=False,
+):
     server = Server("nginx", None)
     tls = f"ssl; ssl_certificate {certificate}; ssl_certificate_key {certificate}"
     temporary = "".join(
@@ -230,15 +324,18 @@ def nginx(upstream, purge=False, status_header=True, certificate=None):
     # A location of its own: Debian 12's module crashes on `proxy_cache_purge PURGE from`.
     purging = """
         if ($request_method = PURGE) { rewrite ^ /.purge last; }
-        location = /.purge { internal; proxy_cache_purge items $host$request_uri; }
+        location = /.purge { internal; proxy_cache_purge items KEY; }
     """
     config = f"""
         {f"load_module {NGINX_PURGE_MODULE};" if purge else ""}
-        daemon off; pid nginx.pid; error_log stderr; events {{}}
+        env FAKETIME; daemon off; pid nginx.pid; error_log stderr; events {{}}
         http {{
             {temporary}
             access_log {server.access_log};
-            proxy_cache_path cache keys_zone=items:1m;
+            include {server.include(name)};
+            proxy_cache_path cache keys_zone=items:4m inactive=3650d max_size={size};
+            {"".join(f"{limit}_timeout 300d;" for limit in _NGINX_TIMEOUTS) * fast_clock}
+            {more}
             server {{
                 listen 127.0.0.1:{server.port} {tls if certificate else ""};
                 {purging if purge else ""}
@@ -246,21 +343,27 @@ def nginx(upstream, purge=False, status_header=True, certificate=None):
                     proxy_pass http://127.0.0.1:{upstream.port};
                     proxy_set_header Host $host;
                     proxy_cache items;
-                    proxy_cache_key $host$request_uri;
+                    proxy_cache_key KEY;
                     {"add_header X-Cache-Status $upstream_cache_status always;" * status_header}
                 }}
             }}
         }}
-    """
-    return server.running("nginx", config, "-e", "stderr", "-p", server.folder, "-c", "config")
+    """.replace("KEY", "$host$request_uri" + "$slice_range" * ("slice" in more))
+    if "slice" in more:
+        config = config.replace("Host $host;", "Host $host; proxy_set_header Range $slice_range;")
+    options = ("-e", "stderr", "-p", server.folder, "-c", "config")
+    return server.running("nginx", config, *options, fast_clock=fast_clock)
 
 
-def varnish(upstream):
+def varnish(upstream, name="cell1", size="16m"):
     server = Server("varnish", None)
     config = f"""vcl 4.1;
         backend origin {{ .host = "127.0.0.1"; .port = "{upstream.port}"; }}
+        include "{server.include(name)}";
         sub vcl_recv {{ if (req.method == "PURGE") {{ return (purge); }} }}
     """
-    options = f"-F -j none -T none -a 127.0.0.1:{server.port} -s malloc,16m -p vsl_space=1m"
+    options = f"-F -j none -T 127.0.0.1:0 -a 127.0.0.1:{server.port} -s malloc,{size}"
+    # By default a hit moves an item up only once in two seconds.
+    options += " -p vsl_space=1m -p thread_pool_min=10 -p lru_interval=0"
     places = ("-n", server.folder / "work", "-f", server.folder / "config")
-    return server.running("varnishd", config, *options.split(), "-p", "thread_pool_min=10", *places)
+    return server.running("varnishd", config, *options.split(), *places)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from reports import facts_of
+from reports import facts_of, text_of, write_log
 
+import cellcache
 from cellcache.evaluation.metrics.comparison import compare
-from cellcache.pipeline.report.verdict import verdict
+from cellcache.pipeline.report.verdict import verdict, warnings
 from cellcache.pipeline.report.wording import points, signed
 from cellcache.units import format_bytes
 
@@ -72,3 +73,37 @@ def test_a_reactive_deployment_is_not_called_proactive(finished_run):
 
 def test_a_small_difference_is_not_rounded_to_none():
     assert [signed(points(x)) for x in (0.0003, -0.00004, 0)] == ["+0.03", "\u22120.004", "0.0"]
+
+
+def test_the_papers_delay_is_not_shown_as_the_operators(finished_run):
+    facts = facts_of(finished_run)
+    assert "Mean delay" not in [tile.label for tile in verdict(facts).tiles]
+    facts.manifest.params["network"]["delay"]["origin"] = "0.2s"
+    assert "Mean delay" in [tile.label for tile in verdict(facts).tiles]
+
+
+def test_weak_opponents_and_plans_for_no_real_cache_are_warned_of(finished_run):
+    facts = facts_of(finished_run)
+    assert [text[:18] for text in warnings(facts)] == ["Stock Squid, nginx", "No strong opponent"]
+    facts.metrics["s3fifo-pooled"], facts.outcomes["s3fifo-pooled"] = (
+        facts.metrics["lru"],
+        facts.outcomes["lru"],
+    )
+    facts.manifest.kinds["s3fifo-pooled"] = "pooled"
+    assert len(warnings(facts)) == 1
+
+
+def test_stock_caches_lead_and_full_control_stands_apart(tmp_path):
+    rivals = ["lru", "lfuda", "gdsf", *(f"lru-min-uses-{uses}" for uses in (2, 3, 5, 8))]
+    network = {"cells": 2, "assign": "hash", "cell_cache": "5%", "macro_cache": "5%"}
+    overrides = {"strategies": ["popular", "steered:decayed", *rivals], "network": network}
+    log = write_log(tmp_path / "log.csv", slice(None), requests=6000)
+    metrics = cellcache.run(
+        log, out=tmp_path / "run", overrides=overrides | {"tracking.enabled": False}
+    )
+    traffic = {name: metrics[name]["origin_bytes"] for name in rivals}
+    ours, best = metrics["steered:decayed"]["origin_bytes"], min(traffic, key=traffic.get)
+    first, _, second = text_of(tmp_path / "run").partition("With full control")
+    assert f"Stock caches take {1 - ours / traffic['lru']:.1%} less from the origin" in first
+    assert f"saves {1 - traffic[best] / traffic['lru']:.1%}" in first and f"against {best}" in first
+    assert "With the strategy popular" in second and "popular" not in first

@@ -1,0 +1,1 @@
+"""Admission rules for stock Squid, nginx and Varnish."""

@@ -1,0 +1,96 @@
+"""What stock caches gain from the rules: against themselves as they are, and at their best."""
+
+from dataclasses import dataclass
+
+from cellcache.evaluation.metrics.comparison import Difference, compare
+from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.tiles import Tile, Verdict, contest_tile, standing_of
+from cellcache.pipeline.report.wording import mbps, percent, points, signed, size, small_percent
+from cellcache.records import Record
+
+_SETTINGS = {
+    "lru": "plain LRU",
+    "lfuda": "Squid's heap LFUDA",
+    "gdsf": "Squid's heap GDSF",
+}
+
+
+@dataclass(frozen=True)
+class _Rival:
+    """The same caches without rules. The differences are ours less theirs."""
+
+    policy: str
+    origin_bytes: float
+    traffic: Difference
+    hits: Difference
+
+    @property
+    def setting(self) -> str:
+        return _SETTINGS.get(
+            self.policy, f"nginx's proxy_cache_min_uses {self.policy.split('-')[-1]}"
+        )
+
+    @property
+    def change(self) -> str:
+        """Such as `12.0% less`."""
+        excess = self.traffic.estimate
+        share = small_percent(abs(excess) / max(self.origin_bytes, 1))
+        return f"{share} {'more' if excess > 0 else 'less'}"
+
+
+def stock_verdict(facts: Facts) -> Verdict | None:
+    if (name := facts.steered) is None:
+        return None
+    table = facts.table(name, "stock")
+    traffic = table[table["phase"] == "test"].groupby("policy")["origin_bytes"].sum()
+
+    def rival(policy: str) -> _Rival:
+        pair = facts.outcomes[name], Outcome(Record(), {"slots": table[table["policy"] == policy]})
+        seed = facts.manifest.params["seed"]
+        found = (compare(*pair, metric, seed=seed) for metric in ("origin_bytes", "hit_ratio"))
+        return _Rival(policy, float(traffic[policy]), *found)
+
+    now = rival(facts.manifest.params["stock"]["policy"])
+    best = rival(str(traffic.idxmin())) if traffic.min() < now.origin_bytes else now
+    metrics, choices = facts.metrics[name], facts.outcomes[name].record.choices
+    steers = any(own["steers"] for own in choices.get("macro_cells", {"": choices}).values())
+    standing = standing_of(now.traffic, more_is_better=False)
+    headline = f"Stock caches take {now.change} from the origin with the rules"
+    if not steers:
+        headline = "Stock caches gain nothing from rules on this log"
+    elif standing == "unclear":
+        headline = "Stock caches show no clear saving from the rules"
+    rate_lines = [f"{mbps(metrics['stock_origin_p95_mbps'])} without rules", "of five-minute rates"]
+    tiles = [
+        contest_tile("From origin", size(metrics["origin_bytes"]), now.traffic, now.policy, size),
+        contest_tile("Against their best", _signed_share(best), best.traffic, best.policy, size),
+        contest_tile("Hit ratio", percent(metrics["hit_ratio"]), now.hits, now.policy, points),
+        Tile("95th percentile", mbps(metrics["origin_p95_mbps"]), "plain", rate_lines),
+    ]
+    return Verdict(standing, headline, _answer(facts, name, steers, now, best), tiles, [])
+
+
+def _signed_share(rival: _Rival) -> str:
+    share = rival.traffic.estimate / max(rival.origin_bytes, 1)
+    return f"{signed(points(share))}%"
+
+
+def _answer(facts: Facts, name: str, steers: bool, now: _Rival, best: _Rival) -> str:
+    if steers:
+        deploy = "" if facts.manifest.deploy == name else f"deploy: {name}, "
+        text = (
+            f"This is Squid, nginx or Varnish with {now.setting}, replayed with its fills counted. "
+            f"It takes {deploy}cellcache rules and cellcache warm after each update. "
+        )
+    else:
+        text = (
+            "The validation phase showed no gain, so the rules admit everything and fill nothing. "
+        )
+    if best is now:
+        return f"{text}No other stock setting takes less from the origin than {now.setting}."
+    saved = small_percent(1 - best.origin_bytes / now.origin_bytes)
+    text += f"Without rules, {best.setting} is the best stock setting, and saves {saved}."
+    if best.traffic.estimate >= 0:
+        return f"{text} That line of configuration alone does at least as well."
+    return f"{text} The rules take {best.change} than that."
