@@ -79,11 +79,14 @@ class Facts:
 
     @property
     def subject(self) -> str | None:
-        """The strategy with full control that is on trial: the deployed one, or else the best."""
+        """The strategy with full control that is on trial: as deployed, or ours, or the best."""
         names = [
             name for name in self.ranked("planned") if "stock" not in self.outcomes[name].tables
         ]
-        return self.manifest.deploy if self.manifest.deploy in names else next(iter(names), None)
+        wanted = [self.manifest.deploy]
+        if self.manifest.deploy == self.steered:
+            wanted += [name for name in names if name.partition(":")[0] == "proactive"]
+        return next((name for name in (*wanted, *names) if name in names), None)
 
     @property
     def has_own_delays(self) -> bool:

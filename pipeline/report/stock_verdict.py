@@ -15,6 +15,11 @@ _SETTINGS = {
     "gdsf": "Squid's heap GDSF",
 }
 
+_SIBLINGS = (
+    "In this replay the cells fetch from one another. Of the three servers only Squid can, and "
+    "that has not been measured on real caches. If yours do not, set network.cooperate to false."
+)
+
 
 @dataclass(frozen=True)
 class _Rival:
@@ -61,14 +66,21 @@ def stock_verdict(facts: Facts) -> Verdict | None:
         headline = "Stock caches gain nothing from rules on this log"
     elif standing == "unclear":
         headline = "Stock caches show no clear saving from the rules"
-    rate_lines = [f"{mbps(metrics['stock_origin_p95_mbps'])} without rules", "of five-minute rates"]
+    rate_lines = [
+        "of five-minute origin rates",
+        f"{mbps(metrics['stock_origin_p95_mbps'])} without rules",
+    ]
+    if not metrics["stock_origin_p95_mbps"]:
+        rate_lines[1] = "The origin is mostly idle"
     tiles = [
         contest_tile("From origin", size(metrics["origin_bytes"]), now.traffic, now.policy, size),
         contest_tile("Against their best", _signed_share(best), best.traffic, best.policy, size),
         contest_tile("Hit ratio", percent(metrics["hit_ratio"]), now.hits, now.policy, points),
         Tile("95th percentile", mbps(metrics["origin_p95_mbps"]), "plain", rate_lines),
     ]
-    return Verdict(standing, headline, _answer(facts, name, steers, now, best), tiles, [])
+    cells = [cache for cache in facts.network["caches"] if cache["tier"] == "small"]
+    notes = [_SIBLINGS] * (steers and facts.network["cooperate"] and len(cells) > 1)
+    return Verdict(standing, headline, _answer(facts, name, steers, now, best), tiles, notes)
 
 
 def _signed_share(rival: _Rival) -> str:
@@ -78,10 +90,11 @@ def _signed_share(rival: _Rival) -> str:
 
 def _answer(facts: Facts, name: str, steers: bool, now: _Rival, best: _Rival) -> str:
     if steers:
-        deploy = "" if facts.manifest.deploy == name else f"deploy: {name}, "
+        servers = "Squid, nginx or Varnish with LRU" if now.policy == "lru" else now.setting
+        deploy = "" if facts.manifest.deploy == name else f"set deploy to {name}, and "
         text = (
-            f"This is Squid, nginx or Varnish with {now.setting}, replayed with its fills counted. "
-            f"It takes {deploy}cellcache rules and cellcache warm after each update. "
+            f"This is a replay of {servers}, with all fills counted. To have it, {deploy}run "
+            "“cellcache rules” and “cellcache warm” after each update. "
         )
     else:
         text = (
