@@ -7,6 +7,7 @@ from http.client import HTTPResponse
 
 from cellcache.pipeline.deploy import replies
 from cellcache.pipeline.deploy.account import IN_CACHE, Result, Status, Step
+from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.connection import Connection
 from cellcache.pipeline.deploy.urls import Url
 from cellcache.units import format_bytes
@@ -16,6 +17,10 @@ _SETTLING_SECONDS = 0.2
 # A full Squid frees memory once a second, and keeps nothing new meanwhile.
 _SQUID_FREES_SECONDS = 1.1
 _SQUID_LARGEST_IN_MEMORY = 512 * 1024
+_TOO_LARGE_FOR_SQUID = (
+    "probably too large: by default Squid keeps 512 KB in memory (maximum_object_size_in_memory), "
+    "and 4 MB in a cache_dir (maximum_object_size)"
+)
 _MORE_FETCHES = {"squid": 2, "nginx": 1, "varnish": 0}
 _WHY_NOT_KEPT = {
     "squid": "is it full, or do its rules bar the item?",
@@ -70,6 +75,14 @@ def _variants(connection: Connection) -> list[dict[str, str]]:
     return [{"Accept-Encoding": value} for value in connection.cache.accept_encodings] or [{}]
 
 
+def _why_unconfirmed(cache: CacheServer) -> str:
+    sign = {"squid": "Age", "nginx": cache.status_header, "varnish": "X-Varnish"}[cache.software]
+    return (
+        f"fetched, but the cache does not tell its hits as {cache.software} does; check its "
+        f"`software`, and that it sends the header {sign}"
+    )
+
+
 @dataclass
 class _Exchange:
     """The requests for one variant of an item."""
@@ -84,42 +97,29 @@ class _Exchange:
     """These two are as the replies have shown."""
 
     def hold(self) -> Result:
-        cache = self.connection.cache
+        cache, limiter = self.connection.cache, self.connection.limiter
         # Only Squid can be asked without fetching. A reverse proxy tells as it starts to answer.
         if cache.is_forward and self.is_held():
             return Status.HELD, ""
-        if cache.address in self.connection.limiter.full_caches:
-            self.connection.limiter.wait_turn(cache.address, _SQUID_FREES_SECONDS)
+        if cache.address in limiter.full_caches:
+            limiter.wait_turn(cache.address, _SQUID_FREES_SECONDS)
         before = self.step.fetched_bytes
         reply, was_hit = self._fetch()
-        size, held, cause = (
-            self.step.fetched_bytes - before,
-            self.is_held(),
-            replies.why_uncacheable(reply),
-        )
-        if held and was_hit:
+        cause = replies.why_uncacheable(reply)
+        is_large = cache.is_forward and self.step.fetched_bytes - before > _SQUID_LARGEST_IN_MEMORY
+        if (held := self.is_held()) and was_hit:
             return Status.FILLED if self._is_sliced(fetch_rest=True) else Status.HELD, ""
-        is_large = cache.is_forward and size > _SQUID_LARGEST_IN_MEMORY
         if held is False and not cause:
             # Only nginx is often told to store what has no lifetime.
             is_likely = replies.has_lifetime(reply) or cache.software == "nginx"
             held = self._insist(_MORE_FETCHES[cache.software] * (is_likely and not is_large))
         if held is None:
-            sign = {"squid": "Age", "nginx": cache.status_header, "varnish": "X-Varnish"}
-            return Status.UNCONFIRMED, (
-                f"fetched, but the cache does not tell its hits as {cache.software} does; check "
-                f"its `software`, and that it sends the header {sign[cache.software]}"
-            )
+            return Status.UNCONFIRMED, _why_unconfirmed(cache)
         if held:
             self._is_sliced(fetch_rest=False)
             return Status.FILLED, ""
-        if is_large and not cause:
-            cause = (
-                "probably too large: by default Squid keeps 512 KB in memory "
-                "(maximum_object_size_in_memory), and 4 MB in a cache_dir (maximum_object_size)"
-            )
-        if cause:
-            return Status.NOT_CACHEABLE, cause
+        if cause or is_large:
+            return Status.NOT_CACHEABLE, cause or _TOO_LARGE_FOR_SQUID
         lifetime = "" if replies.has_lifetime(reply) else "the origin gives no lifetime; or "
         return Status.NOT_KEPT, lifetime + _WHY_NOT_KEPT[cache.software]
 
@@ -128,21 +128,19 @@ class _Exchange:
 
         It asks for the last byte, as a cache also calls an item that is still arriving a hit.
         """
-        cache = self.connection.cache
-        headers = {"Range": "bytes=-1"} | (
-            {"Cache-Control": "only-if-cached"} if cache.is_forward else {}
-        )
-        with self.connection.ask("GET", self.url, {**self.variant, **headers}) as reply:
+        cache, headers = self.connection.cache, {**self.variant, "Range": "bytes=-1"}
+        if cache.is_forward:
+            headers["Cache-Control"] = "only-if-cached"
+        with self.connection.ask("GET", self.url, headers) as reply:
             if reply.status not in (*_WHOLE, 206, 416):  # An empty item has no last byte.
                 if not (cache.is_forward and reply.status == 504):
                     replies.raise_if_passing(reply)
                 return False
             self.varies_by |= replies.varies_by(cache, reply)
             self.takes_ranges = reply.status == 206
+            hit = replies.is_hit(cache, reply)
             # nginx may ignore the range, but its hits are complete.
-            if (hit := replies.is_hit(cache, reply)) and (
-                cache.software != "nginx" or reply.status == 206
-            ):
+            if hit and (self.takes_ranges or cache.software != "nginx"):
                 self._read(reply, is_fetch=False)
             return hit
 
@@ -180,9 +178,8 @@ class _Exchange:
         """
         if self.connection.cache.software != "nginx" or not self.takes_ranges:
             return False
-        with self.connection.ask(
-            "GET", self.url, {**self.variant, "Range": "bytes=0-0,-1"}
-        ) as reply:
+        headers = {**self.variant, "Range": "bytes=0-0,-1"}
+        with self.connection.ask("GET", self.url, headers) as reply:
             replies.raise_if_passing(reply)
             self.step.sliced = reply.status in _WHOLE and reply.length != 1
             if self.step.sliced and fetch_rest:

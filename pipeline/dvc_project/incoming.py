@@ -18,12 +18,15 @@ def fold_incoming(params: Params, results: Path, incoming: Path, live: Path) -> 
         return
     # Imported late, as most runs of this stage have nothing to fold.
     from cellcache.datasets.ingest import in_time_order
+    from cellcache.pipeline.runs.delivered import update_verdict
     from cellcache.pipeline.update import take_in
 
     for name in in_time_order(new, params):
         log.info("update: taking in %s", name)
         with locked(live) as folder:
-            take_in(folder, [name], {}, [waiting[name]])
+            metrics = take_in(folder, [name], {}, [waiting[name]])
+        if verdict := update_verdict(metrics):
+            print(verdict)
 
 
 def _arrivals(incoming: Path) -> list[Path]:

@@ -170,7 +170,7 @@ class Server:
         """An entry by which `warm` writes the rules and has them loaded."""
         reload = f"kill -HUP {self.pid}"
         if self.software == "varnish":
-            admin = f"varnishadm -n {self.folder}/work"
+            admin = f"varnishadm -t 60 -n {self.folder}/work"
             reload = f"{admin} vcl.load v$$ {self.folder}/config && {admin} vcl.use v$$"
         return self.entry(rules=str(self.folder), reload=reload, inactive="3650d", **more)
 

@@ -1,13 +1,14 @@
 """Rules for a VCL's `include`.
 
-Stock Varnish has no sets, so the list is a binary search, with a few dozen URLs in each leaf.
+Stock Varnish has no sets, so the list is a binary search that ends in long strings of URLs.
 """
 
 from collections.abc import Iterator
 
 from cellcache.pipeline.deploy.rules.ruleset import LONGEST_KEY, STATUSES, Ruleset
 
-_KEYS_PER_LEAF = 64
+# With more leaves, compiling a long list outlasts the five seconds that varnishadm waits.
+_MOST_DEPTH, _FEWEST_TO_SPLIT = 6, 64
 _HOST = 'std.tolower(regsub(bereq.http.host, "[.]?(:[0-9]*)?$", ""))'
 _KEY, _LISTED = "bereq.http.cellcache-key", "bereq.http.cellcache-listed"
 
@@ -31,7 +32,7 @@ def lines(rules: Ruleset | None) -> Iterator[str]:
         conditions.append(f'beresp.http.content-length !~ "{rules.small_pattern()}"')
     yield "import std;"
     yield "sub cellcache_look_up {"
-    yield from _search(sorted(f"#{key}#" for key in rules.keys if key.isascii()), "    ")
+    yield from _search(sorted(f"#{key}#" for key in rules.keys if key.isascii()), 1)
     # How other bytes are ordered depends on the processor, so those keys have one leaf.
     if others := [f"#{key}#" for key in rules.keys if not key.isascii()]:
         yield f'    if ({_KEY} ~ "[^ -~]") {{ {_leaf(others)} }}'
@@ -69,15 +70,15 @@ sub vcl_backend_response {{
 }}"""
 
 
-def _search(keys: list[str], indent: str) -> Iterator[str]:
-    if len(keys) <= _KEYS_PER_LEAF:
+def _search(keys: list[str], depth: int) -> Iterator[str]:
+    indent, half = "    " * depth, len(keys) // 2
+    if len(keys) < _FEWEST_TO_SPLIT or depth > _MOST_DEPTH:
         yield indent + _leaf(keys)
         return
-    half = len(keys) // 2
     yield f'{indent}if ({_KEY} < "{keys[half]}") {{'
-    yield from _search(keys[:half], indent + " ")
+    yield from _search(keys[:half], depth + 1)
     yield f"{indent}}} else {{"
-    yield from _search(keys[half:], indent + " ")
+    yield from _search(keys[half:], depth + 1)
     yield f"{indent}}}"
 
 

@@ -105,8 +105,9 @@ def rule_files(
     until = _lapse(plan, valid_for)
     if not plan.terms.steered:
         log.warning(
-            "The plan was not made for stock caches, and the rules admit its items alone. That can "
-            "lose against no rules. Run with `deploy: steered` for rules whose gain is replayed."
+            "The plan was not made for stock caches, or lacks the rules.json beside it, so the "
+            "rules admit its items alone. That can lose against no rules. Run with `deploy: "
+            "steered` for rules whose gain is replayed."
         )
     by_cache = defaultdict(list)
     for step in steps:
