@@ -1,6 +1,7 @@
 """A log through real caches, alone or under `steered`'s plans, counted at the origin."""
 
 import shutil
+import warnings
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ class Trial:
         }
         requests = pd.read_parquet(site / "trace/requests.parquet", columns=["cell", "item"])
         sizes = log.groupby(log["item"].astype(str))["size"].max()
-        self.requests = list(requests.itertuples(index=False))
+        self.requests = list(requests.itertuples(index=False, name=None))
         self.sizes = sizes.to_dict()
 
     def promised(self):
@@ -105,6 +106,9 @@ class Trial:
             users = {name: stack.enter_context(cache.user()) for name, cache in caches.items()}
             for cell, item in self.requests[start:stop]:
                 body = users[cell](f"/film/{item}")
+                if b"ERR_READ_ERROR" in body:  # Now and then, between Squids with fast clocks.
+                    warnings.warn(f"{cell} lost its parent's answer; asking again", stacklevel=1)
+                    body = users[cell](f"/film/{item}")
                 assert body.count(b"x") >= self.sizes[item] - max(_OVERHEAD.values()), body[-1500:]
 
     @contextmanager
@@ -125,5 +129,7 @@ def _server(software, upstream, name, size, more):
         return nginx(upstream, purge=True, name=name, more=more, size=size, fast_clock=True)
     if not isinstance(upstream, Origin):  # As docs/rules.md advises for a Squid with a parent.
         more += "\nserver_persistent_connections off"
+        # It would have its parent fetch again what is three days old, which is a minute here.
+        more += "\nrefresh_pattern . 0 20% 525600"
     memory = f"{size // PAGE * _SQUID_PAGE} bytes"
     return squid(upstream, memory=memory, name=name, more=more, fast_clock=True)
