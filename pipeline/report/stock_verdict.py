@@ -72,9 +72,10 @@ def stock_verdict(facts: Facts) -> Verdict | None:
     ]
     if not metrics["stock_origin_p95_mbps"]:
         rate_lines[1] = "The origin is mostly idle"
+    best_name = best.policy.removeprefix("lru-")
     tiles = [
         contest_tile("From origin", size(metrics["origin_bytes"]), now.traffic, now.policy, size),
-        contest_tile("Against their best", _signed_share(best), best.traffic, best.policy, size),
+        contest_tile("Against their best", _signed_share(best), best.traffic, best_name, size),
         contest_tile("Hit ratio", percent(metrics["hit_ratio"]), now.hits, now.policy, points),
         Tile("95th percentile", mbps(metrics["origin_p95_mbps"]), "plain", rate_lines),
     ]

@@ -48,14 +48,15 @@ def delay_over_time(facts: Facts) -> Axes:
 
 def hits_gained(facts: Facts) -> Axes | None:
     """The running total of hits over the test phase, less the best reactive policy's."""
-    if not (facts.subject and facts.opponent):
+    subject = facts.subject or facts.steered
+    if not (subject and facts.opponent):
         return None
-    ours, theirs = (_test_phase(facts.table(n, "slots")) for n in (facts.subject, facts.opponent))
+    ours, theirs = (_test_phase(facts.table(n, "slots")) for n in (subject, facts.opponent))
     lead = np.cumsum(np.append(0, ours["hits"].to_numpy() - theirs["hits"].to_numpy()))
     times = np.append(ours["time"], facts.stages["ingest"].metrics["last"])
     kept = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
     axes = new_axes(height=3.1, left=0.85, legend_rows=1)
-    axes.plot(times[kept], lead[kept], label=facts.label(facts.subject), **_LINES[0])
+    axes.plot(times[kept], lead[kept], label=facts.label(subject), **_LINES[0])
     axes.fill_between(times[kept], lead[kept], color=BLUE, alpha=0.1, linewidth=0)
     axes.axhline(0, label=facts.opponent, **_LINES[1])
     axes.yaxis.set(major_locator=MaxNLocator(6, integer=True), major_formatter=PLAIN_NUMBERS)

@@ -105,5 +105,8 @@ def test_stock_caches_lead_and_full_control_stands_apart(tmp_path):
     ours, best = metrics["steered:decayed"]["origin_bytes"], min(traffic, key=traffic.get)
     first, _, second = text_of(tmp_path / "run").partition("With full control")
     assert f"Stock caches take {1 - ours / traffic['lru']:.1%} less from the origin" in first
-    assert f"saves {1 - traffic[best] / traffic['lru']:.1%}" in first and f"against {best}" in first
+    assert (
+        f"saves {1 - traffic[best] / traffic['lru']:.1%}" in first
+        and f"against {best.removeprefix('lru-')}" in first
+    )
     assert "With the strategy popular" in second and "popular" not in first
