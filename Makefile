@@ -7,7 +7,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 export DVC_NO_ANALYTICS = 1
 export MLFLOW_DISABLE_TELEMETRY = true
 
-.PHONY: repro test lint types project pins bench
+.PHONY: repro test pytest lint types project pins bench
 
 repro: $(VENV)/installed
 	git rev-parse 2>/dev/null || dvc config --local core.no_scm true
@@ -20,8 +20,12 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	$(VENV)/bin/python -m compileall -qq -j 0 -x '/tests?/|/testing/' $(VENV)/lib || true
 	touch $@
 
-test: lint types
-	$(VENV)/bin/pytest --numprocesses 2 --dist worksteal
+# Tests of real servers spend much of their time waiting, so two cores take more than two jobs.
+test: lint
+	$(MAKE) --no-print-directory --jobs 2 types pytest
+
+pytest: $(VENV)/installed
+	$(VENV)/bin/pytest --numprocesses 3 --dist worksteal
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

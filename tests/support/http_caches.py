@@ -189,6 +189,10 @@ class Server:
             connection.request("GET", target, headers={"Host": host, **named})
             return connection.getresponse().read()
 
+        try:
+            connection.connect()
+        except ConnectionRefusedError:  # On a busy machine Squid may still be reloading.
+            wait_for(self._listens)
         with closing(connection):
             yield get
 

@@ -38,7 +38,7 @@ def trial_in(tmp_path_factory):
     ("network", "software"),
     [*(("one cache", each) for each in ("squid", "nginx", "varnish")), ("two tiers", "varnish")],
 )
-def test_real_caches_deliver_what_the_updates_promise(network, software, trial_in):
+def test_real_caches_deliver_what_the_updates_promise(network, software, trial_in, plain_report):
     trial = trial_in(network)
     alone, steered = (trial.count(software, rules, WARM_UP) for rules in (False, True))
     assert steered.origin_bytes < 0.9 * alone.origin_bytes
