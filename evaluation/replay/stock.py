@@ -65,7 +65,7 @@ class StockCaches:
         self._nodes_used = len(self._state.nodes)
         self._node_of = np.zeros(self.holds.shape, np.int32)
         self._node_of[:, MACRO] = self._state.first_node + np.arange(len(network.size))
-        self._size, self._now = network.size, 0
+        self._now = 0
         self._journal: list[Ints] = []
         self._changing: Ints = _NONE
         """The items of the latest request, and of the changes since."""
@@ -118,7 +118,7 @@ class StockCaches:
         filled = [_NONE] * len(self._router.routes)
         for station in np.unique(absent.station).tolist():
             item, route = absent.items_at(station), self._router.routes[station]
-            holders, size = self.holds[item], self._size[item]
+            holders, size = self.holds[item], self._router.size[item]
             is_new = ~holders.any(axis=1) & ~np.isin(item, self._changing)
             is_new &= np.cumsum(size * is_new) <= budget
             chosen = is_new | holders[:, route[route >= 0]].any(axis=1)

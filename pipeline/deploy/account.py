@@ -34,6 +34,8 @@ Result = tuple[Status, str]
 """With the reason, if the item is not as planned."""
 
 IN_CACHE = {Status.FILLED, Status.HELD}
+OPEN = {Status.PENDING, Status.LISTED}
+"""Before any request is sent, these steps still count on their cache."""
 _UNFINISHED = {Status.FAILED, Status.PENDING}
 
 
@@ -80,7 +82,7 @@ class Account:
         """These caches are left alone, since their old rules may bar what would be filled."""
         self.failed_reloads = reasons
         for step in self.steps:
-            if step.cache in reasons and step.status in (Status.PENDING, Status.LISTED):
+            if step.cache in reasons and step.status in OPEN:
                 step.status, step.reason = Status.FAILED, reasons[step.cache]
 
     def counts(self) -> dict[str, int]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from cellcache.errors import unknown
-from cellcache.pipeline.deploy.account import Status, Step
+from cellcache.pipeline.deploy.account import OPEN, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem
 from cellcache.pipeline.params import PathName
@@ -70,6 +70,8 @@ def _step(
         if 0 < fraction < 1:
             raise UnfitItem(_CODED)
         step.url = allowed.url_of(item)
+        if action == "admit":
+            step.status = Status.LISTED
     except UnfitItem as fault:
         step.status, step.reason = Status.SKIPPED, str(fault)
     return step
@@ -77,7 +79,7 @@ def _step(
 
 def fit_to_caches(steps: list[Step], caches: Mapping[str, CacheServer]) -> None:
     """Settle the steps that these caches cannot take."""
-    open_steps = [step for step in steps if step.status == Status.PENDING]
+    open_steps = [step for step in steps if step.status in OPEN]
     addressed = [step for step in open_steps if step.cache in caches]
     wanted = {(caches[step.cache].address, step.url) for step in addressed if not step.evicts}
     for step in open_steps:
@@ -86,8 +88,6 @@ def fit_to_caches(steps: list[Step], caches: Mapping[str, CacheServer]) -> None:
             step.status, step.reason = Status.SKIPPED, "its cache has no address"
         elif cache.is_forward and not cache.decrypts and step.url and step.url.scheme == "https":
             step.status, step.reason = Status.SKIPPED, _TUNNELLED
-        elif step.action == "admit":
-            step.status = Status.LISTED
         elif step.evicts and not cache.takes_purges:
             step.status, step.reason = Status.NOT_PURGED, "the cache's entry lacks `purge: true`"
         elif step.evicts and (cache.address, step.url) in wanted:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from cellcache.errors import InputError
-from cellcache.pipeline.deploy.account import Account, Status, Step
+from cellcache.pipeline.deploy.account import OPEN, Account, Step
 from cellcache.pipeline.deploy.caches import CacheServer, read_caches
 from cellcache.pipeline.deploy.files import file_name, replace_file
 from cellcache.pipeline.deploy.limits import Limits
@@ -55,9 +55,6 @@ def warm(
         write_url_lists(account.steps, planned.tiers, Path(export))
         log.info("warm: wrote the lists of URLs to %s", export)
     if caches is None:
-        for step in account.steps:
-            if step.action == "admit" and step.url:
-                step.status = Status.LISTED
         return account
     planned.warn_of_unknown(servers, caches)
     fit_to_caches(account.steps, servers)
@@ -73,7 +70,7 @@ def _warn_of_losses(
     steps: Iterable[Step], servers: Mapping[str, CacheServer], slot_seconds: float
 ) -> None:
     """Say what will undo the work after `warm` has ended, which it cannot see."""
-    wanted = (s for s in steps if s.status in (Status.PENDING, Status.LISTED) and not s.evicts)
+    wanted = (s for s in steps if s.status in OPEN and not s.evicts)
     for name in dict.fromkeys(step.cache for step in wanted):
         server = servers[name]
         if not server.rules and not has_rules(server):

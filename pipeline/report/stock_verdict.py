@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cellcache.evaluation.metrics.comparison import Difference, compare
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.replay.regions import own_choices
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.tiles import Tile, Verdict, contest_tile, standing_of
 from cellcache.pipeline.report.wording import mbps, percent, points, signed, size, small_percent
@@ -59,7 +60,9 @@ def stock_verdict(facts: Facts) -> Verdict | None:
     now = rival(facts.manifest.params["stock"]["policy"])
     best = rival(str(traffic.idxmin())) if traffic.min() < now.origin_bytes else now
     metrics, choices = facts.metrics[name], facts.outcomes[name].record.choices
-    steers = any(own["steers"] for own in choices.get("macro_cells", {"": choices}).values())
+    steers = any(
+        own_choices(cache["macro"], choices)["steers"] for cache in facts.network["caches"]
+    )
     standing = standing_of(now.traffic, more_is_better=False)
     headline = f"Stock caches take {now.change} from the origin with the rules"
     if not steers:
