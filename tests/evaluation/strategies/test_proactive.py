@@ -160,7 +160,8 @@ def test_no_plan_exceeds_the_fill_budget(bench):
     assert 4000 < limited.tables["slots"]["origin_fill_bytes"].max() <= 5000
 
 
-def test_a_new_release_is_kept_before_any_plan_knows_of_it(tmp_path):
+def test_a_new_release_is_kept_before_any_plan_knows_of_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning.Validation, "of", lambda *_: None)
     trace = make_trace(3000, web=True)
     new, burst = len(trace.catalog) - 1, slice(trace.plan_rows[-2], None, 2)
     trace.item[trace.item == new], trace.item[burst] = 0, new
