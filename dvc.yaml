@@ -44,10 +44,12 @@ stages:
   forecast:
     # A forecaster that no strategy uses does no work.
     foreach:
+      boosted: work/trained
       decayed: work/trace/trace.json
       global-counts: work/trace/trace.json
       learned: work/trained
       preference: work/trained
+      recent-preference: work/trained
     do:
       cmd: ${stage} forecast '${key}'
       deps: ["work/code/forecast@${key}", work/trace, "${item}"]

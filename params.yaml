@@ -5,7 +5,7 @@ source: sample
 seed: 0
 
 # What to compare: schemes, scheme:forecaster pairs and reactive policies.
-strategies: [proactive, steered, preference, collaborative, mds-multicast, popular, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
+strategies: [proactive, steered, preference, collaborative, hierarchical, mds-multicast, mds-multicast-cooperative, popular, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
 
 # The strategy that writes next/plan.csv; the first listed if it is not run.
 deploy: proactive
@@ -189,12 +189,20 @@ forecast:
   similar_search: 1000
   # preference: with more users, score a random sample
   scored_users: 20000
-  # learned: most users forecast one by one in a slot
+  # learned: most users whose sessions are followed in a slot
   active_users: 32
   # learned: a forecast stands until this many requests came
   stride: 40
-  # learned: signals to leave out, of ratings, genres and active-users
+  # learned: what to leave out, of ratings, genres, own-history, sequence, active-users and
+  # retraining
   without: []
+
+# For `prefetching`.
+prefetch:
+  # How long a prefetch takes to arrive; null: as long as a miss.
+  lead: null
+  # The most origin bytes that prefetching may add.
+  overhead: 4%
 
 # Write plans/ for reactive strategies too.
 audit: false

@@ -43,9 +43,24 @@ def union(*codes: Ints) -> Ints:
     return merged[distinct]
 
 
+def sums_by(group: Ints, amounts: Floats | Ints | Bools, groups: int = 0) -> Floats:
+    """The total of `amounts` in each group; floats, even where there are no amounts."""
+    return np.bincount(group, amounts, groups).astype(float, copy=False)
+
+
 def stable_order(codes: Ints) -> Ints:
     """A stable argsort, several times faster than numpy's."""
     return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+
+
+def pair_keys(first: Ints, second: Ints) -> Ints:
+    """One number per pair of codes, which sorts by the first and then by the second."""
+    return first.astype(np.int64) << 32 | second
+
+
+def split_keys(keys: Ints) -> tuple[Ints, Ints]:
+    """The reverse of `pair_keys`."""
+    return keys >> 32, keys & 0xFFFFFFFF
 
 
 def ranges(start: Ints, length: Ints) -> Ints:

@@ -1,12 +1,12 @@
 """Forecasts of demand: what a forecaster gives, and what schemes and strategies take."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cellcache.arrays import Floats, Ints, largest, locate, union
+from cellcache.arrays import Bools, Floats, Ints, largest, locate, sums_by, union
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,38 @@ class Demand:
     recent: Ints | None = None
     """`[2, request]`: the station and item code of each request since the last plan, if known."""
 
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """The station, item and expected requests, wherever there are some."""
+        station, column = np.nonzero(self.requests)
+        return station, self.items[column], self.requests[station, column]
+
+
+class LocalDemand(NamedTuple):
+    """Each station's own candidates: one entry per station and item, in that order."""
+
+    station: Ints
+    item: Ints
+    requests: Floats
+    steady: Floats
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.arange(0), np.arange(0), np.zeros(0), np.zeros(0))
+
+    def part(self, chosen: Bools | Ints) -> Self:
+        station, item, requests, steady = self
+        return type(self)(station[chosen], item[chosen], requests[chosen], steady[chosen])
+
+    def of_stations(self, stations: Ints) -> Self:
+        """For these stations alone, which are numbered anew."""
+        place, entry = np.nonzero(stations[:, None] == self.station)
+        return self.part(entry)._replace(station=place)
+
+    def totals(self, stations: int) -> tuple[Floats, Floats]:
+        """`requests` and `steady`, summed by station."""
+        coming, steady = (sums_by(self.station, r, stations) for r in (self.requests, self.steady))
+        return coming, steady
+
 
 @dataclass(frozen=True, kw_only=True)
 class Outlook(Demand):
@@ -30,18 +62,34 @@ class Outlook(Demand):
     steady: Floats
     """`[station, candidate]`: requests in a typical slot, once today's users have gone."""
     unlisted: Floats
-    """`[station]`: expected requests for items that are known but not among `items`."""
+    """`[station]`: expected requests for known items that are neither in `items` nor `local`."""
     steady_unlisted: Floats
     """The same in a typical slot."""
     memory: float
     """The half-life of popularity, in requests."""
     half_life: float
     """The same in slots."""
+    local: LocalDemand = field(default_factory=LocalDemand.none)
+    """Items beyond `items` that are forecast for some stations only."""
+
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        (station, item, rate), own = super().entries(), self.local
+        return (
+            np.append(station, own.station),
+            np.append(item, own.item),
+            np.append(rate, own.requests),
+        )
 
     @cached_property
     def typical_requests(self) -> Floats:
         """`[station]`: requests for all known items in a typical slot."""
-        return self.steady.sum(axis=1) + self.steady_unlisted
+        local = self.local.totals(len(self.unlisted))[1]
+        return self.steady.sum(axis=1) + local + self.steady_unlisted
+
+    @property
+    def coming_requests(self) -> Floats:
+        """The same in the coming slot."""
+        return self.requests.sum(axis=1) + self.local.totals(len(self.unlisted))[0] + self.unlisted
 
     def of_stations(self, stations: Ints, share: float) -> Self:
         """For a part of the network that makes `share` of the requests."""
@@ -52,6 +100,7 @@ class Outlook(Demand):
             unlisted=self.unlisted[stations],
             steady_unlisted=self.steady_unlisted[stations],
             memory=self.memory * share,
+            local=self.local.of_stations(stations),
         )
 
     def leading(self, count: int, also: Ints | None = None) -> Self:

@@ -52,6 +52,13 @@ def parse_share(value: str) -> float:
     return number / 100
 
 
+def parse_fraction(value: str | float) -> float:
+    """A share, or a bare number from 0 to 1."""
+    return (
+        float(value) if not isinstance(value, str) and 0 <= value <= 1 else parse_share(str(value))
+    )
+
+
 def resolve_bytes(value: str | float, whole: int) -> int:
     """Bytes in a size, or in a share of `whole`."""
     if not is_share(value):
@@ -78,6 +85,11 @@ def _checked_size_or_share(value: str | int) -> str | int:
     return value
 
 
+def _checked_fraction(value: str | float) -> str | float:
+    parse_fraction(value)
+    return value
+
+
 def _checked_duration(value: str) -> str:
     parse_seconds(value)
     return value
@@ -86,4 +98,5 @@ def _checked_duration(value: str) -> str:
 # Field types that are checked when parameters load, and kept as the user wrote them.
 Size = Annotated[str | int, AfterValidator(_checked_size)]
 SizeOrShare = Annotated[str | int, AfterValidator(_checked_size_or_share)]
+Fraction = Annotated[str | float, AfterValidator(_checked_fraction)]
 Duration = Annotated[str, AfterValidator(_checked_duration)]

@@ -19,7 +19,6 @@ LISTING = pa.schema(
     {"item": TEXT, "size": pa.int64(), "title": TEXT, "genres": TEXT, "release": pa.float64()}
 )
 """The user's catalogue. All but `item` may be null."""
-MAX_GENRES = 5000
 
 
 def empty_catalog() -> Catalog:
@@ -145,11 +144,6 @@ def _genres(
 
 def _stacked(catalog: Catalog, genres: Labels) -> tuple[csr_array, tuple[str, ...]]:
     added, names = genre_matrix(genres, catalog.genre_names)
-    if len(names) > MAX_GENRES:
-        raise InputError(
-            f"The catalogue has {len(names):,} genres, over the limit of {MAX_GENRES:,}. "
-            "Keep the common ones, or remove the column."
-        )
     old = catalog.genres
     widened = csr_array((old.data, old.indices, old.indptr), shape=(len(catalog), len(names)))
     return vstack([widened, added], format="csr"), names

@@ -5,10 +5,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse import csr_array
 
+from cellcache.arrays import Ints
 from cellcache.datasets.labels import TEXT, Labels, texts, uniform_by_name
 
 SEPARATOR = "|"
 
+_DERIVED = ("type:", "site:", "sites:")
 _BATCH_URLS = 20_000
 _NAMED_SITES = 24
 _SITE_GROUPS = 24
@@ -58,6 +60,25 @@ def web_genres(urls: pa.Array, content_types: Labels, known: tuple[str, ...]) ->
     kind_names, site_names = kinds.names.to_pylist(), sites.names.to_pylist()
     pairs = [f"type:{kind}{SEPARATOR}{site}" for kind in kind_names for site in site_names]
     return Labels(kinds.codes * len(site_names) + sites.codes, texts(pairs))
+
+
+def narrow_genres(ids: pa.Array, matrix: csr_array, names: tuple[str, ...]) -> Ints:
+    """For each item, the first item of its narrowest genre. There may be as many genres as items.
+
+    That is the listed genre that came last, since common ones come early. An item without one has
+    its id's folder (or site), and failing that it stands alone.
+    """
+    is_listed = np.array([not name.startswith(_DERIVED) for name in names], bool)
+    listed = np.zeros(len(ids), np.int64)
+    rows = np.repeat(np.arange(len(ids)), np.diff(matrix.indptr))
+    np.maximum.at(listed, rows, (matrix.indices + 1) * is_listed[matrix.indices])
+    parts = pc.split_pattern(ids, "/", max_splits=1, reverse=True)
+    folder = Labels.encode(pc.list_element(parts, 0)).codes
+    has_folder = np.diff(parts.offsets.to_numpy()) > 1
+    other = np.where(has_folder, -1 - folder, len(names) + 1 + np.arange(len(ids)))
+    genre = np.where(listed > 0, listed, other)
+    _, first, place = np.unique(genre, return_index=True, return_inverse=True)
+    return first[place]
 
 
 def _kind_of(content_type: str) -> str:

@@ -47,6 +47,13 @@ class Catalog:
         """How many items a decision before `row` may know of: those with a lower code."""
         return int(np.searchsorted(self.known_from, row, side="right"))
 
+    def part(self, items: Ints) -> Self:
+        """These items, which are in rising order, numbered anew."""
+        columns = {
+            name: getattr(self, name)[items] for name in ("size", "genres", "release", "known_from")
+        }
+        return replace(self, ids=self.ids.take(items), titles=self.titles.take(items), **columns)
+
 
 @dataclass(frozen=True)
 class Slots:

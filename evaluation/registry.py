@@ -12,7 +12,8 @@ from cellcache.evaluation.replay.strategy import Strategy
 BOUNDS = ("infinite", "belady", "oracle")
 """Every run adds those of these that apply to its log."""
 DEFAULT_STRATEGIES = (
-    *("proactive", "steered", "preference", "collaborative", "mds-multicast", "popular"),
+    *("proactive", "steered", "preference", "collaborative", "hierarchical"),
+    *("mds-multicast", "mds-multicast-cooperative", "popular"),
     *("lru", "lfu", "random"),
     *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled"),
 )

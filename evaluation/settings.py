@@ -12,7 +12,7 @@ from cellcache.placement.settings import (
     ProbabilisticSettings,
 )
 from cellcache.settings import Settings
-from cellcache.units import Duration, SizeOrShare
+from cellcache.units import Duration, Fraction, SizeOrShare
 
 Mbps = Annotated[float, Field(ge=1e-6, le=1e12)]
 
@@ -86,6 +86,13 @@ class StockSettings(Settings):
     purge: bool = Field(True, description="Whether they let `warm` purge items.")
 
 
+class PrefetchSettings(Settings):
+    lead: Duration | None = Field(
+        None, description="How long a prefetch takes to arrive; null: as long as a miss."
+    )
+    overhead: Fraction = Field("4%", description="The most origin bytes that prefetching may add.")
+
+
 class SimulationSettings(Settings):
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds every random choice.")
     network: NetworkSettings = Field(NetworkSettings(), description="Cells, caches and links.")
@@ -94,6 +101,7 @@ class SimulationSettings(Settings):
     )
     fill: FillSettings = Field(FillSettings(), description="What storing ahead of demand costs.")
     stock: StockSettings = Field(StockSettings(), description="The real caches, for `steered`.")
+    prefetch: PrefetchSettings = Field(PrefetchSettings(), description="For `prefetching`.")
     audit: bool = Field(False, description="Write plans/ for reactive strategies too.")
     coded: CodedSettings = Field(CodedSettings(), description="The `mds-*` strategies.")
     probabilistic: ProbabilisticSettings = Field(

@@ -22,7 +22,7 @@ from cellcache.evaluation.replay.regions import (
     own_choices,
     regions_of,
 )
-from cellcache.evaluation.replay.stock import served_by
+from cellcache.evaluation.replay.stock import STOCK_POLICIES, served_by
 from cellcache.evaluation.replay.strategy import Choices, Scenario, Strategy
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.models.store import ForecastStore
@@ -127,7 +127,7 @@ def score_stock(
     """The metrics that stock caches without rules would have had from `first_row` on."""
 
     def alone(scenario: Scenario, row: int, held: Contents, _: Choices) -> _Followed:
-        served = served_by(settings.stock.policy, scenario, row)
+        served = served_by(STOCK_POLICIES[settings.stock.policy], scenario, row)
         return metrics_of(scenario.trace, scenario.network, served, Fills.none(), row), held
 
     return _follow(alone, trace, first_row, Contents.empty(), settings, capacity, {})[0]

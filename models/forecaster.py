@@ -25,7 +25,7 @@ class Forecaster(ABC):
         self.past = past
 
     @abstractmethod
-    def tune(self, since: int) -> dict[str, float]:
+    def tune(self, since: int) -> dict[str, Any]:
         """Choose settings by how they would have done from row `since` on, and return them."""
 
     def learn(self, since: int) -> dict[str, float]:
@@ -36,6 +36,21 @@ class Forecaster(ABC):
     def predict(self) -> Outlook:
         """The demand of the next slot that has requests."""
 
+    def predict_without(self) -> dict[str, Outlook]:
+        """For each signal that it can do without, what `predict` would give if it were hidden."""
+        return {}
+
     @abstractmethod
     def weights(self) -> Weights:
         """All that was tuned or learned."""
+
+
+def prefixed(prefix: str, weights: Weights) -> Weights:
+    """The weights of one part of a model, under the names that the whole stores them by."""
+    return {f"{prefix}.{name}": value for name, value in weights.items()}
+
+
+def part_of(prefix: str, weights: Weights) -> Weights:
+    """The reverse of `prefixed`."""
+    start = f"{prefix}."
+    return {name[len(start) :]: value for name, value in weights.items() if name.startswith(start)}

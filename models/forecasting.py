@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cellcache import plugins
@@ -12,14 +13,16 @@ from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
 from cellcache.models.forecaster import Forecaster, Weights
-from cellcache.models.metrics import Scorecard
+from cellcache.models.metrics import Scorecard, SignalGains
+from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
-from cellcache.models.store import SavedModel, write_forecasts
+from cellcache.models.store import write_forecasts
 from cellcache.progress import progress
 from cellcache.records import Record
 
 TUNING_SHARE = 0.25
 """Outside the validation phase, settings are tuned on this share of the latest requests."""
+_PROBED_SLOTS, _FEWEST_REQUESTS_TO_PROBE = (4, 16), 2000
 
 
 def needs_training(name: str) -> bool:
@@ -49,16 +52,19 @@ def start(name: str, trace: Trace, trained: Path | None, settings: ModelSettings
     return create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
 
 
-def walk(forecaster: Forecaster, trace: Trace, record: Record, label: str) -> Iterator[Outlook]:
+def walk(
+    forecaster: Forecaster, trace: Trace, record: Record, label: str, probes: bool = False
+) -> Iterator[Outlook]:
     """The outlook before each of `trace.plan_rows`. Tuning, retraining and quality go to `record`.
 
     Settings are tuned on the end of the training phase, then for good on the validation phase.
+    With `probes`, some test slots also show what each signal adds.
     """
     rows: list[int] = trace.plan_rows.tolist()
     validation, test = rows[0], trace.start_of(Phase.TEST)
     growth = 1 + forecaster.settings.forecast.retrain_growth
     learned = 0
-    scorecard = Scorecard()
+    scorecard, gains, probed = Scorecard(), SignalGains(), _probed_rows(trace) if probes else []
     for row, end in progress(zip(rows, [*rows[1:], None], strict=True), label, len(rows)):
         forecaster.observe(trace.head(row))
         if row in (validation, test):
@@ -71,8 +77,20 @@ def walk(forecaster: Forecaster, trace: Trace, record: Record, label: str) -> It
         outlook = forecaster.predict()
         if end is not None and row >= test:
             scorecard.add(outlook, trace, row, end)
+            if probed and end > probed[0] and (without := forecaster.predict_without()):
+                gains.add(outlook, without, trace, row, end)
+                probed = [later for later in probed if later >= end]
         yield outlook
-    record.metrics.update(scorecard.metrics())
+    record.metrics.update(scorecard.metrics() | gains.metrics())
+
+
+def _probed_rows(trace: Trace) -> list[int]:
+    """Spread over the test phase. Each costs a forecast per signal, so they are few."""
+    test = trace.start_of(Phase.TEST)
+    if len(trace) - test < _FEWEST_REQUESTS_TO_PROBE:
+        return []
+    count = int(np.clip(np.count_nonzero(trace.plan_rows >= test) // 8, *_PROBED_SLOTS))
+    return np.linspace(test, len(trace), 2 * count + 1, dtype=int)[1::2].tolist()
 
 
 def forecast(
@@ -82,7 +100,9 @@ def forecast(
     forecaster = start(name, trace, trained, settings)
     record = Record()
     with one_thread():
-        write_forecasts(walk(forecaster, trace, record, f"forecast {name}"), trace, folder)
+        write_forecasts(
+            walk(forecaster, trace, record, f"forecast {name}", probes=True), trace, folder
+        )
     model = SavedModel(name, forecaster.settings, forecaster.weights(), trace, len(trace))
     model.save(folder / "model")
     return record

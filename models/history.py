@@ -1,6 +1,6 @@
 """Who asked for what, in lists that grow with the log and that compiled code can walk."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +56,14 @@ class Lists:
         self.length[distinct] += added
         return places
 
+    def latest(self, keys: Ints, most: Ints | int, length: Ints | None = None) -> "Latest":
+        """At `most` so many entries for each key, of the list as it was at that `length`."""
+        length = self.length[keys] if length is None else length
+        count = np.minimum(length, most)
+        owner, back = np.repeat(np.arange(len(keys)), count), ranges(0 * count, count)
+        entries = self.entries.take((self.start[keys] + length - 1)[owner] - back, axis=0)
+        return Latest(owner, back, entries[:, 0], entries[:, 1])
+
     def _move(self, keys: Ints, room: Ints) -> None:
         start = self._used + np.cumsum(room) - room
         self._used += int(room.sum())
@@ -63,6 +71,17 @@ class Lists:
         length = self.length[keys]
         self.entries[ranges(start, length)] = self.entries[ranges(self.start[keys], length)]
         self.start[keys], self._room[keys] = start, room
+
+
+class Latest(NamedTuple):
+    """The latest entries of some lists, list by list and the newest first."""
+
+    owner: Ints
+    """The list's position among those asked for."""
+    back: Ints
+    """How many entries of its list are newer."""
+    first: Ints
+    second: Ints
 
 
 def grown(array: Array, rows: int) -> Array:

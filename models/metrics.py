@@ -1,14 +1,19 @@
 """Scores forecasts against the requests that followed."""
 
+from dataclasses import astuple
+
 import numpy as np
 
-from cellcache.arrays import Floats, Ints, locate
+from cellcache.arrays import Bools, Floats, Ints, locate, pair_keys, split_keys
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
+from cellcache.intervals import difference
 
 _DOUBT = 1e-3
 """The share of each forecast that is spread evenly, so that a surprise has a finite cost."""
 _LOWEST_POWER, _BANDS = -16, 32
+_PARTS = 27
+"""Runs of consecutive requests, from which an interval is drawn."""
 
 
 class Scorecard:
@@ -25,22 +30,18 @@ class Scorecard:
 
     def add(self, outlook: Outlook, trace: Trace, first: int, end: int) -> None:
         """Score the outlook made before row `first` on the rows up to `end`."""
-        known, stations = trace.catalog.known_before(first), len(trace.stations)
+        known = trace.catalog.known_before(first)
         foreseeable = trace.item[first:end] < known
         self._unknown += int(np.count_nonzero(~foreseeable))
         if not known:
             return
-        pairs = trace.item[first:end].astype(np.int64) * stations + trace.station[first:end]
+        pairs = pair_keys(trace.item[first:end], trace.station[first:end])
         pairs, observed = np.unique(pairs[foreseeable], return_counts=True)
-        item, station = np.divmod(pairs, stations)
-        place = locate(outlook.items, item)
-        listed = place >= 0
-        rate = outlook.unlisted[station] / max(known - len(outlook.items), 1)
-        rate[listed] = outlook.requests[station[listed], place[listed]]
-        self._add_bands(outlook.requests.ravel(), rate[listed], observed[listed])
+        rate, listed = _rates(outlook, known, *split_keys(pairs))
+        every_rate = np.append(outlook.requests, outlook.local.requests)
+        self._add_bands(every_rate, rate[listed], observed[listed])
 
-        total = max(float(outlook.requests.sum() + outlook.unlisted.sum()), _DOUBT)
-        rate = (1 - _DOUBT) * rate + _DOUBT * total / (known * stations)
+        rate, total = _with_doubt(rate, outlook, known)
         requests = int(observed.sum())
         self._requests += requests
         self._expected += total
@@ -63,6 +64,60 @@ class Scorecard:
             "calibration_error": float(gap / max(self._band_observed.sum(), 1)),
             "unknown_item_share": self._unknown / (self._unknown + self._requests),
         }
+
+
+class SignalGains:
+    """How much higher the log loss is when a signal is hidden from a fitted forecaster."""
+
+    def __init__(self) -> None:
+        self._gains: dict[str, list[Floats]] = {}
+
+    def add(
+        self, outlook: Outlook, without: dict[str, Outlook], trace: Trace, first: int, end: int
+    ) -> None:
+        known = trace.catalog.known_before(first)
+        rows = first + np.flatnonzero(trace.item[first:end] < known)
+
+        def log_chances(forecast: Outlook) -> Floats:
+            rate, _ = _rates(forecast, known, trace.item[rows], trace.station[rows])
+            rate, total = _with_doubt(rate, forecast, known)
+            return np.log(rate / total)
+
+        whole = log_chances(outlook)
+        for signal, other in without.items():
+            self._gains.setdefault(signal, []).append(whole - log_chances(other))
+
+    def metrics(self) -> dict[str, float]:
+        """`gain_SIGNAL` in nats a request, with `_low` and `_high`. Empty with too few requests."""
+        metrics = {}
+        for signal, slots in self._gains.items():
+            if len(gains := np.concatenate(slots)) >= _PARTS:
+                parts = np.array(
+                    [(part.sum(), len(part)) for part in np.array_split(gains, _PARTS)]
+                )
+                found = difference(*parts.T)
+                for ending, value in zip(("", "_low", "_high"), astuple(found), strict=True):
+                    metrics[f"gain_{signal}{ending}"] = value
+        return metrics
+
+
+def _rates(outlook: Outlook, known: int, item: Ints, station: Ints) -> tuple[Floats, Bools]:
+    """The forecast for each request, and whether it was listed. The unlisted share alike."""
+    local, place = outlook.local, locate(outlook.items, item)
+    own = locate(pair_keys(local.station, local.item), pair_keys(station, item))
+    others = (
+        known - len(outlook.items) - np.bincount(local.station, minlength=len(outlook.unlisted))
+    )
+    rate = (outlook.unlisted / np.maximum(others, 1))[station]
+    rate[place >= 0] = outlook.requests[station[place >= 0], place[place >= 0]]
+    rate[own >= 0] = local.requests[own[own >= 0]]
+    return rate, (place >= 0) | (own >= 0)
+
+
+def _with_doubt(rate: Floats, outlook: Outlook, known: int) -> tuple[Floats, float]:
+    """The rates, none of them 0, and the total of all."""
+    total = max(float(outlook.coming_requests.sum()), _DOUBT)
+    return (1 - _DOUBT) * rate + _DOUBT * total / max(known * len(outlook.unlisted), 1), total
 
 
 def _band(rates: Floats) -> Ints:

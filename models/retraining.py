@@ -12,8 +12,8 @@ from cellcache.demand import Outlook
 from cellcache.models.forecaster import Forecaster
 from cellcache.models.forecasting import TUNING_SHARE, create, load_forecaster, one_thread
 from cellcache.models.metrics import Scorecard
+from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
-from cellcache.models.store import SavedModel
 from cellcache.progress import progress
 from cellcache.records import Record
 

@@ -1,13 +1,14 @@
 """Parameters of the train and forecast stages."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
 from cellcache.settings import Settings
 
 Influence = Literal["printed", "normalised", "none"]
-Signal = Literal["ratings", "genres", "active-users"]
+Signal = Literal["ratings", "genres", "active-users", "own-history", "sequence", "retraining"]
+SIGNALS: tuple[Signal, ...] = get_args(Signal)
 
 
 class RatingSettings(Settings):
@@ -47,13 +48,15 @@ class ForecastSettings(Settings):
         20_000, ge=1, le=10**10, description="preference: with more users, score a random sample"
     )
     active_users: int = Field(
-        32, ge=1, le=10_000, description="learned: most users forecast one by one in a slot"
+        32, ge=1, le=10_000, description="learned: most users whose sessions are followed in a slot"
     )
     stride: int = Field(
         40, ge=1, le=10**9, description="learned: a forecast stands until this many requests came"
     )
     without: tuple[Signal, ...] = Field(
-        (), description="learned: signals to leave out, of ratings, genres and active-users"
+        (),
+        description="learned: what to leave out, of ratings, genres, own-history, sequence, "
+        "active-users and retraining",
     )
 
 

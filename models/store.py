@@ -1,126 +1,41 @@
-"""Models and forecasts on disk, each with a manifest of its format and of the log behind it."""
+"""Forecasts on disk: for each planned slot, its candidates and their rates."""
 
-import json
-import zipfile
-import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.lib.recfunctions import require_fields
+from numpy.typing import DTypeLike, NDArray
 
 from cellcache.arrays import Floats, Ints
 from cellcache.datasets.trace import Trace
-from cellcache.demand import Demand, Outlook
+from cellcache.demand import Demand, LocalDemand, Outlook
 from cellcache.errors import InputError
 from cellcache.models.counting.counts import Tail
-from cellcache.models.forecaster import Weights
-from cellcache.models.settings import ModelSettings
-
-FORMAT = 1
-"""Also covers the learned forecaster's features: to change one is to change the format."""
-_MANIFEST = "manifest.json"
-
-_WEIGHTS = "weights.npz"
+from cellcache.models.manifest import damaged, read_manifest, write_manifest
 
 # A rate takes 16 bits: 0 for none, else its logarithm, in steps of 0.07%.
 _STEPS_PER_DOUBLING = 1024
 _LOWEST_POWER = -40
 _RATES = np.exp2(np.arange(2**16) / _STEPS_PER_DOUBLING + _LOWEST_POWER)
 _RATES[0] = 0
+_LOCAL = np.dtype([("station", "<u2"), ("item", "<u4"), ("requests", "<u2"), ("steady", "<u2")])
 
 
-def _checksum(trace: Trace, rows: int) -> int:
-    checksum = 0
-    for codes in (trace.user, trace.item, trace.station):
-        checksum = zlib.crc32(np.ascontiguousarray(codes[:rows], "<i4").data, checksum)
-    return checksum
-
-
-def _write_manifest(folder: Path, trace: Trace, fields: dict[str, Any]) -> None:
-    log = {"rows": len(trace), "checksum": _checksum(trace, len(trace))}
-    text = json.dumps({"format": FORMAT, **log, **fields}, indent=1, allow_nan=False)
-    (folder / _MANIFEST).write_text(text + "\n", encoding="utf-8")
-
-
-def _read_manifest(folder: Path, trace: Trace) -> dict[str, Any]:
-    """The manifest of `folder`, which must have been made from `trace` or from its beginning."""
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
-        newer = manifest["format"] > FORMAT
-        matches = newer or manifest["checksum"] == _checksum(trace, manifest["rows"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder / _MANIFEST, error) from error
-    if newer:
-        raise InputError(
-            f"{folder} has format {manifest['format']}, and this cellcache reads up to {FORMAT}; "
-            "upgrade cellcache"
-        )
-    if not matches:
-        raise InputError(f"{folder} was made from another log; run the pipeline again on this one")
-    return manifest
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} is missing or damaged ({error}); run the pipeline again")
-
-
-def save_arrays(path: Path, arrays: Weights) -> None:
-    """Like `numpy.savez`, but equal arrays give equal bytes: a bare ZipInfo has a fixed date."""
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, array in sorted(arrays.items()):
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
-                np.save(file, array, allow_pickle=False)
-
-
-@dataclass(frozen=True)
-class SavedModel:
-    name: str
-    settings: ModelSettings
-    weights: Weights
-    seen: Trace
-    """The requests that it has counted."""
-    learned_rows: int
-    """How many of them its weights have learned from."""
-
-    def fitting(self, settings: ModelSettings) -> ModelSettings:
-        """`settings`, but for those of the rating model, which the weights have fixed."""
-        return settings.model_copy(update={"rating": self.settings.rating})
-
-    def save(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        save_arrays(folder / _WEIGHTS, self.weights)
-        fields = {
-            "name": self.name,
-            "learned_rows": self.learned_rows,
-            "settings": self.settings.model_dump(
-                mode="json", include=set(ModelSettings.model_fields)
-            ),
-        }
-        _write_manifest(folder, self.seen, fields)
-
-    @classmethod
-    def load(cls, folder: Path, trace: Trace) -> Self:
-        manifest = _read_manifest(folder, trace)
-        try:
-            with (folder / _WEIGHTS).open("rb") as file, np.load(file) as archive:
-                weights = dict(archive)
-            settings = ModelSettings.model_validate(manifest["settings"])
-            seen = trace.head(manifest["rows"])
-            return cls(manifest["name"], settings, weights, seen, manifest["learned_rows"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise _damaged(folder, error) from error
-
-
-def _encode(rates: Floats) -> bytes:
+def _encode(rates: Floats) -> Ints:
     powers = np.log2(np.maximum(rates, 2.0**_LOWEST_POWER)) - _LOWEST_POWER
-    return np.minimum(np.rint(powers * _STEPS_PER_DOUBLING), 2**16 - 1).astype("<u2").tobytes()
+    return np.minimum(np.rint(powers * _STEPS_PER_DOUBLING), 2**16 - 1).astype("<u2")
+
+
+def _local_records(local: LocalDemand) -> NDArray[Any]:
+    columns = local.station, local.item, _encode(local.requests), _encode(local.steady)
+    return np.rec.fromarrays(columns, _LOCAL)
 
 
 def _slot_type(stations: int) -> np.dtype[np.void]:
     whole = [(name, "<i8") for name in ("first_item", "items", "first_rate", "layers")]
+    whole += [("first_local", "<i8"), ("locals", "<i8")]
     real = [(name, "<f8") for name in ("seconds", "memory", "half_life")]
     return np.dtype([*whole, *real, ("unlisted", "<f4", (2, stations))])
 
@@ -131,9 +46,13 @@ def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> 
     folder.mkdir(parents=True, exist_ok=True)
     item_type = "<u2" if len(trace.catalog) <= 2**16 else "<u4"
     slots: list[tuple[Any, ...]] = []
-    first_item = 0
+    first_item = first_local = 0
     last = None
-    with (folder / "items.bin").open("wb") as items, (folder / "rates.bin").open("wb") as rates:
+    with (
+        (folder / "items.bin").open("wb") as items,
+        (folder / "rates.bin").open("wb") as rates,
+        (folder / "local.bin").open("wb") as local,
+    ):
         for outlook in outlooks:
             if outlook is last:
                 slots.append(slots[-1])
@@ -143,17 +62,32 @@ def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> 
             if outlook.steady is not outlook.requests:
                 layers.append(outlook.steady)
             place = (first_item, len(outlook.items), rates.tell() // 2, len(layers))
+            own = _local_records(outlook.local)
             unlisted = (outlook.unlisted, outlook.steady_unlisted)
-            slots.append((*place, outlook.seconds, outlook.memory, outlook.half_life, unlisted))
+            slots.append(
+                (
+                    *place,
+                    first_local,
+                    len(own),
+                    outlook.seconds,
+                    outlook.memory,
+                    outlook.half_life,
+                    unlisted,
+                )
+            )
             items.write(outlook.items.astype(item_type).tobytes())
-            rates.writelines(_encode(layer) for layer in layers)
+            rates.writelines(_encode(layer).tobytes() for layer in layers)
+            local.write(own.tobytes())
+            first_local += len(own)
             first_item += len(outlook.items)
-        sizes = {"items": first_item, "rates": rates.tell() // 2}
+        sizes = {"items": first_item, "rates": rates.tell() // 2, "local": first_local}
+    if not first_local:
+        (folder / "local.bin").unlink()
     np.save(folder / "slots.npy", np.array(slots, _slot_type(len(trace.stations))))
-    _write_manifest(folder, trace, {"item_type": item_type, **sizes})
+    write_manifest(folder, trace, {"item_type": item_type, **sizes})
 
 
-def _mapped(path: Path, dtype: str, length: int) -> Ints:
+def _mapped(path: Path, dtype: DTypeLike, length: int) -> NDArray[Any]:
     if not length:
         return np.zeros(0, dtype)
     return np.asarray(np.memmap(path, dtype, mode="r", shape=length))
@@ -163,28 +97,38 @@ class ForecastStore:
     """Stored forecasts, memory-mapped. Reading them in order is quickest."""
 
     def __init__(
-        self, trace: Trace, slots: NDArray[Any], items: Ints, rates: Ints, tail: Tail
+        self,
+        trace: Trace,
+        slots: NDArray[Any],
+        items: Ints,
+        rates: Ints,
+        local: NDArray[Any],
+        tail: Tail,
     ) -> None:
         self._trace = trace
         self._slots = slots
         self._items = items
         self._rates = rates
+        self._local = local
         self._tail = tail
 
     @classmethod
     def open(cls, folder: Path, trace: Trace, cover_bytes: int = 0) -> Self:
         """The forecasts that `forecast` wrote to `folder`, listing at least `cover_bytes`."""
         folder = folder / "demand"
-        manifest = _read_manifest(folder, trace)
+        manifest = read_manifest(folder, trace)
         try:
             slots = np.load(folder / "slots.npy")
             items = _mapped(folder / "items.bin", manifest["item_type"], manifest["items"])
             rates = _mapped(folder / "rates.bin", "<u2", manifest["rates"])
+            local = _mapped(folder / "local.bin", _LOCAL, manifest.get("local", 0))
         except (OSError, ValueError, KeyError, EOFError) as error:
-            raise _damaged(folder, error) from error
+            raise damaged(folder, error) from error
         if len(slots) != len(trace.plan_rows):
             raise InputError(f"{folder} was made for other slots; run the forecast stage again")
-        return cls(trace, slots, items, rates, Tail(cover_bytes))
+        # Format 1 has no local candidates.
+        slots = require_fields(slots, _slot_type(len(trace.stations)))
+        return cls(trace, slots, items, rates, local, Tail(cover_bytes))
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -192,17 +136,20 @@ class ForecastStore:
     def part(self, trace: Trace, slots: Ints, stations: Ints, share: float, cover: int) -> Self:
         """Some slots and stations, in memory, for the `trace` that has `share` of the requests."""
         own = np.zeros(len(slots), _slot_type(len(stations)))
-        items, rates = [], []
+        items, rates, local = [], [], []
         for k, slot in enumerate(self._slots[slots]):
             items.append(self._items[slot["first_item"] :][: slot["items"]])
             rates.append(self._codes(slot)[:, stations].ravel())
+            local.append(_local_records(self._local_demand(slot).of_stations(stations)))
+            own["locals"][k] = len(local[-1])
             own["unlisted"][k] = slot["unlisted"][:, stations]
         for name in ("items", "layers", "seconds", "memory", "half_life"):
             own[name] = self._slots[name][slots]
         own["memory"] *= share
-        for name, arrays in (("first_item", items), ("first_rate", rates)):
+        for name, arrays in (("first_item", items), ("first_rate", rates), ("first_local", local)):
             own[name][1:] = np.cumsum([len(array) for array in arrays[:-1]])
-        return type(self)(trace, own, np.concatenate(items), np.concatenate(rates), Tail(cover))
+        joined = (np.concatenate(items), np.concatenate(rates), np.concatenate(local))
+        return type(self)(trace, own, *joined, Tail(cover))
 
     def demand(self, k: int) -> Demand:
         """The demand of the slot that starts at `trace.plan_rows[k]`."""
@@ -210,7 +157,7 @@ class ForecastStore:
 
     def outlook(self, k: int) -> Outlook:
         """The same, with how it is expected to go on."""
-        first_item, count, _, _, seconds, memory, half_life, unlisted = self._slots[k]
+        first_item, count, *_, seconds, memory, half_life, unlisted = self._slots[k]
         rates = list(_RATES.take(self._codes(self._slots[k])))
         stored = Outlook(
             items=self._items[first_item : first_item + count].astype(np.int64),
@@ -221,8 +168,14 @@ class ForecastStore:
             steady_unlisted=unlisted[1].astype(float),
             memory=float(memory),
             half_life=float(half_life),
+            local=self._local_demand(self._slots[k]),
         )
         return self._tail.extend(stored, self._trace.head(self._trace.plan_rows[k]))
+
+    def _local_demand(self, slot: Any) -> LocalDemand:
+        own = self._local[slot["first_local"] :][: slot["locals"]]
+        station, item = own["station"].astype(np.int64), own["item"].astype(np.int64)
+        return LocalDemand(station, item, _RATES[own["requests"]], _RATES[own["steady"]])
 
     def _codes(self, slot: Any) -> Ints:
         """`[layer, station, candidate]`."""

@@ -11,6 +11,7 @@ from cellcache.errors import InputError
 from cellcache.evaluation import backtest as rolling
 from cellcache.evaluation.replay.network import catalog_bytes, resolve_capacity
 from cellcache.evaluation.study import run_study
+from cellcache.models.settings import Signal
 from cellcache.pipeline.params import PathName, Source, TrackingSettings, load_params, source_list
 from cellcache.pipeline.runs.publishing import MANIFEST, locked
 from cellcache.pipeline.tracking.mirror import guarded
@@ -22,13 +23,13 @@ def backtest(
     params: PathName | None = None,
     overrides: Mapping[str, Any] | None = None,
     forecasters: Sequence[str] | None = None,
-    ablations: bool = True,
+    ablations: bool | Sequence[Signal] = True,
 ) -> pd.DataFrame:
     """Score the named `forecasters`, by default all, on a log's test phase.
 
     `source`, `params` and `overrides` are as for `run`. With `ablations`, the learned forecaster
-    also runs without each of its signals. Returns a row for each, with its deviance, calibration
-    and hit ratio at the network's total capacity.
+    also runs without each of its signals, or of those named. Returns a row for each, with its
+    deviance, calibration and hit ratio at the network's total capacity.
     """
     settings = load_params(params, overrides, source)
     trace, _ = ingest(settings)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, pair_keys
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Listing(Contents):
     def of(cls, held: Contents, actions: dict[Action, Contents]) -> Self:
         """Where an item has several `actions` at one cache, the last one holds."""
         parts = {Action.NONE: held, **actions}
-        keys = [copy_keys(part.station, part.item) for part in parts.values()]
+        keys = [pair_keys(part.station, part.item) for part in parts.values()]
         distinct = np.unique(np.concatenate(keys))
         action = np.zeros(len(distinct), np.int8)
         for name, own in zip(parts, keys, strict=True):
@@ -90,8 +90,3 @@ class Listing(Contents):
 
     def _plain(self, chosen: Bools) -> Contents:
         return Contents.of_copies(self.station[chosen], self.item[chosen])
-
-
-def copy_keys(station: Ints, item: Ints) -> Ints:
-    """One number per copy, which sorts by station and then by item."""
-    return station.astype(np.int64) << 32 | item

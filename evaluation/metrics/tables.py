@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, sums_by
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
@@ -67,7 +67,7 @@ class Fills:
 
 def is_unforecast(items: Ints, demand: Demand) -> Bools:
     """For each of `items`, whether no station expects a request for it."""
-    return ~np.isin(items, demand.items[demand.requests.any(axis=0)], kind="table")
+    return ~np.isin(items, demand.entries()[1], kind="table")
 
 
 def summarise(trace: Trace, network: Network, served: Served, fills: Fills) -> Outcome:
@@ -139,11 +139,11 @@ class _Span:
                 "requests": np.bincount(group, minlength=groups),
                 "hits": np.bincount(group[self.source != ORIGIN], minlength=groups),
                 "edge_hits": np.bincount(group[self.source == self.station], minlength=groups),
-                "bytes": _total(group, self.size, groups),
-                "hit_bytes": _total(group, self.hit_bytes, groups),
-                "delay_s": _total(group, self.delay, groups),
-                "origin_fill_bytes": _total(fill_group, self.fills.size * from_origin, groups),
-                "cache_fill_bytes": _total(fill_group, self.fills.size * ~from_origin, groups),
+                "bytes": sums_by(group, self.size, groups),
+                "hit_bytes": sums_by(group, self.hit_bytes, groups),
+                "delay_s": sums_by(group, self.delay, groups),
+                "origin_fill_bytes": sums_by(fill_group, self.fills.size * from_origin, groups),
+                "cache_fill_bytes": sums_by(fill_group, self.fills.size * ~from_origin, groups),
             }
         )
         table["origin_bytes"] = table["bytes"] - table["hit_bytes"] + table["origin_fill_bytes"]
@@ -176,8 +176,8 @@ class _Span:
             {
                 "tier": TIERS,
                 "requests": np.bincount(tier, minlength=len(TIERS)),
-                "bytes": _total(tier, self.size, len(TIERS)),
-                "delay_s": _total(tier, self.delay, len(TIERS)),
+                "bytes": sums_by(tier, self.size, len(TIERS)),
+                "delay_s": sums_by(tier, self.delay, len(TIERS)),
             }
         )
 
@@ -194,8 +194,8 @@ class _Span:
                 "source": np.array([*trace.stations, "origin"])[source],
                 "cache": np.array(trace.stations)[cache],
                 "requests": np.bincount(link, minlength=links),
-                "served_bytes": _total(link, carried, links),
-                "fill_bytes": _total(fill_link, self.fills.size, links),
+                "served_bytes": sums_by(link, carried, links),
+                "fill_bytes": sums_by(fill_link, self.fills.size, links),
             }
         )
         used = (source != cache) & ((table["requests"] > 0) | (table["fill_bytes"] > 0))
@@ -207,13 +207,9 @@ class _Span:
             {
                 "cause": CAUSES,
                 "requests": np.bincount(cause[missed], minlength=len(CAUSES)),
-                "bytes": _total(cause[missed], (self.size - self.hit_bytes)[missed], len(CAUSES)),
+                "bytes": sums_by(cause[missed], (self.size - self.hit_bytes)[missed], len(CAUSES)),
             }
         )
-
-
-def _total(group: Ints, amount: Ints | Floats, groups: int) -> Floats:
-    return np.bincount(group, amount, groups).astype(float)
 
 
 def _by_slot(trace: Trace, network: Network, served: Served, fills: Fills) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from cellcache.arrays import Bools, Ints
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.metrics.tables import Served
 from cellcache.evaluation.policies.frequency import GDSF, LFUDA
+from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.policies.recency import (
     LRU,
     MIN_USES_2,
@@ -45,20 +46,33 @@ STOCK_POLICIES = {
 _NONE = np.empty(0, np.int64)
 
 
-def served_by(policy: str, scenario: Scenario, first_row: int = 0) -> Served:
-    """How stock caches without rules serve the log from `first_row` on."""
+def served_by(
+    policy: Policy, scenario: Scenario, first_row: int = 0, copy_down: bool = False
+) -> Served:
+    """How caches without rules serve the log from `first_row` on."""
     router, capacity = new_router(scenario.trace, scenario.network), scenario.network.capacity
-    run_policy(STOCK_POLICIES[policy], router, capacity, copy_down=False, seed=0, audit=False)
+    run_policy(policy, router, capacity, copy_down=copy_down, seed=0, audit=False)
     return router.served(first_row)
 
 
 class StockCaches:
     """A reactive policy in every cache, driven in batches."""
 
-    def __init__(self, scenario: Scenario, past: Trace, held: Contents | None = None) -> None:
-        """As they are after the requests `past`: with `held`, or else with what they stored."""
+    def __init__(
+        self,
+        scenario: Scenario,
+        past: Trace,
+        held: Contents | None = None,
+        policy: Policy | None = None,
+        copy_down: bool = False,
+    ) -> None:
+        """As they are after the requests `past`: with `held`, or else with what they stored.
+
+        The `policy` is by default that of the parameter `stock.policy`.
+        """
         network = scenario.network
-        self._policy = STOCK_POLICIES[scenario.settings.stock.policy]
+        self._policy = policy or STOCK_POLICIES[scenario.settings.stock.policy]
+        self._copy_down = copy_down
         self._router = new_router(past, network).of_batch(_NONE, _NONE, _NONE)
         self._window_seconds = window_seconds(scenario.trace) if network.has_limits else None
         self._state = new_state(self._router, network.capacity, scenario.settings.seed, False)
@@ -155,7 +169,7 @@ class StockCaches:
             state = state._replace(
                 admits=np.column_stack([admits(station, item), admits(MACRO, item)])
             )
-        written = run_batch(self._policy, batch, state)
+        written = run_batch(self._policy, batch, state, self._copy_down)
         self._state = self._state._replace(first_tick=state.first_tick + len(item))
         journal = state.journal[:written].copy()
         journal[:, 0] -= state.first_tick

@@ -2,20 +2,27 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import REQUEST_COLUMNS, Phase, Trace
 from cellcache.demand import Demand, Outlook
+from cellcache.evaluation.metrics.tables import Fills, Served
+from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.replay.loop import PlannedStrategy, run_slots
+from cellcache.evaluation.replay.stock import served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.placement.network import ORIGIN, Network
 from cellcache.placement.planner.costs import cost_of, new_costs
 from cellcache.progress import progress
 
+if TYPE_CHECKING:
+    from cellcache.models.per_request import PerRequest
+
 _Tuning = TypeVar("_Tuning")
+_Model = TypeVar("_Model", bound="PerRequest")
 Adjustment = Callable[[_Tuning], Iterable[_Tuning]]
 """Yields ever larger changes in one direction."""
 
@@ -53,6 +60,9 @@ class Validation:
         sampled = np.random.default_rng(0).random(len(network.size)) < share
         kept, code = np.flatnonzero(sampled[trace.item]), np.cumsum(sampled) - 1
         small = replace(trace, **{name: getattr(trace, name)[kept] for name in REQUEST_COLUMNS})
+        catalog = trace.catalog.part(np.flatnonzero(sampled))
+        catalog = replace(catalog, known_from=np.searchsorted(kept, catalog.known_from))
+        small = replace(small, item=code[small.item], catalog=catalog)
         small_network = replace(
             network,
             capacity=(network.capacity * share).astype(np.int64),
@@ -60,32 +70,64 @@ class Validation:
             link_rate=network.link_rate * share,
         )
         return cls(
-            Scenario(
-                replace(small, item=code[small.item]), scenario.settings, small_network, share
-            ),
+            Scenario(small, scenario.settings, small_network, share),
             np.searchsorted(kept, rows).tolist(),
             [_sample(demands(index), sampled, code, share) for index in range(first, slots)],
         )
 
     def cost(self, strategy: PlannedStrategy, choices: Choices) -> Floats:
         """The objective with fills priced, in each of some equal blocks of requests."""
+        return self._cost_of(*self._replay(strategy, choices))
+
+    def reactive_cost(self, policy: Policy, copy_down: bool) -> Floats:
+        """The same for a policy that has run since the log began."""
+        served = served_by(policy, self.scenario, self.rows[0], copy_down)
+        return self._cost_of(served, Fills.none())
+
+    def _cost_of(self, served: Served, fills: Fills) -> Floats:
         trace, network, settings = (
             self.scenario.trace,
             self.scenario.network,
             self.scenario.settings,
         )
         first_row = self.rows[0]
-        changes = run_slots(strategy, self.scenario, choices, self.rows, self.demands)
-        served, fills = strategy.serve(changes, first_row)
         costs = new_costs(network, settings.objective)
         station, item = trace.station[first_row:], trace.item[first_row:]
         price = np.where(fills.source == ORIGIN, settings.fill.price, settings.fill.cache_price)
         filling = price * cost_of(costs, fills.size, fills.station, fills.source)
         serving = cost_of(costs, network.size[item], station, served.source)
-        filling[fills.before == first_row] = 0
         row = np.concatenate([np.arange(len(serving)), fills.before - first_row])
         block = row * _BLOCKS // max(len(serving), 1)
         return np.bincount(block, np.concatenate([serving, filling]), _BLOCKS).astype(float)
+
+    def hits_and_origin_bytes(
+        self, strategy: PlannedStrategy, choices: Choices
+    ) -> tuple[int, float]:
+        served, fills = self._replay(strategy, choices)
+        missed = self.scenario.trace.item[self.rows[0] :][served.source == ORIGIN]
+        sizes = np.append(self.scenario.network.size[missed], fills.size[fills.source == ORIGIN])
+        return len(served.source) - len(missed), float(sizes.sum(dtype=float))
+
+    def _replay(self, strategy: PlannedStrategy, choices: Choices) -> tuple[Served, Fills]:
+        """Without the first load, which no choice avoids."""
+        changes = run_slots(strategy, self.scenario, choices, self.rows, self.demands)
+        served, fills = strategy.serve(changes, self.rows[0])
+        return served, fills.part(fills.before > self.rows[0])
+
+
+class PerLog(Generic[_Model]):
+    """Makes a model of a log's past, and keeps it for further passes that start there."""
+
+    def __init__(self, make: Callable[[Scenario, Trace], _Model]) -> None:
+        self._make = make
+        self._kept: tuple[Trace, int, _Model] | None = None
+
+    def __call__(self, scenario: Scenario, past: Trace) -> _Model:
+        if not (self._kept and self._kept[0] is scenario.trace and self._kept[1] == len(past)):
+            self._kept = scenario.trace, len(past), self._make(scenario, past)
+            # No row's forecast depends on a later row, so a replay has them all made at once.
+            self._kept[2].catch_up(scenario.trace)
+        return self._kept[2]
 
 
 def hill_climb(
@@ -132,7 +174,8 @@ def _sample(demand: Demand, sampled: Bools, code: Ints, share: float) -> Outlook
     if share == 1:
         return outlook
     kept = sampled[outlook.items]
-    steady = outlook.steady[:, kept]
+    steady, local = outlook.steady[:, kept], outlook.local.part(sampled[outlook.local.item])
+    listed = steady.sum(axis=1) + local.totals(len(steady))[1]
     return replace(
         outlook,
         items=code[outlook.items[kept]],
@@ -140,6 +183,7 @@ def _sample(demand: Demand, sampled: Bools, code: Ints, share: float) -> Outlook
         steady=steady,
         unlisted=outlook.unlisted * share,
         # The stations' totals shrink by the share, whichever items were drawn.
-        steady_unlisted=outlook.typical_requests * share - steady.sum(axis=1),
+        steady_unlisted=outlook.typical_requests * share - listed,
+        local=local._replace(item=code[local.item]),
         memory=outlook.memory * share,
     )

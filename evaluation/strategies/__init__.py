@@ -3,6 +3,8 @@
 from cellcache.plugins import register
 
 register("strategy", "proactive", ".proactive:Proactive")
+register("strategy", "prefetching", ".prefetching:Prefetching")
+register("strategy", "hierarchical", ".hierarchical:Hierarchical")
 register("strategy", "steered", ".steered:Steered")
 register("strategy", "probabilistic", ".probabilistic:Probabilistic")
 register("strategy", "comp", ".ultradense:Comp")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cellcache.arrays import Floats, Ints
 from cellcache.datasets.trace import Phase, Trace
-from cellcache.demand import Demand, Outlook
+from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.tables import Fills, Served, metrics_of
 from cellcache.evaluation.replay.changes import Changes
@@ -21,6 +21,7 @@ from cellcache.evaluation.replay.packets import (
     serve_packets,
 )
 from cellcache.evaluation.replay.strategy import Choices, Scenario
+from cellcache.evaluation.strategies.pricing import lasting
 from cellcache.placement.coded.clusters import Cluster
 from cellcache.placement.coded.holders import choose_holders
 from cellcache.placement.coded.knapsack import (
@@ -35,10 +36,6 @@ from cellcache.placement.coded.problem import CodedProblem, Refill, Storage
 from cellcache.placement.coded.rounding import floor_packets
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, ORIGIN
-
-_PAYBACK_HALF_LIVES = 0.5
-"""How soon a fill must pay for itself, in half-lives of popularity."""
-
 
 Placer = Callable[[CodedProblem, Refill, CodedNetwork], Floats]
 """Gives the small cells' fractions, `[cell, candidate]`."""
@@ -156,7 +153,8 @@ class Coded(PlannedStrategy):
             self.scenario.settings.fill.price,
             self._coded.windows_in(demand.seconds),
         )
-        requests, slots = self._lasting(demand) if price else (demand.requests, 1.0)
+        demand, slots = lasting(demand, self.past, price)
+        requests = demand.requests
         is_candidate = self._store.is_held.copy()
         is_candidate[demand.items[requests.sum(axis=0) * slots > price]] = True
         if self._whole_catalog:
@@ -165,17 +163,6 @@ class Coded(PlannedStrategy):
         rates = np.zeros((len(requests), len(items)))
         rates[:, np.searchsorted(items, demand.items[listed])] = requests.take(listed, axis=1)
         return items, rates / windows, price / (slots * windows)
-
-    def _lasting(self, demand: Demand) -> tuple[Floats, float]:
-        """The mean requests per slot while a fill can pay off, and for how many slots it can.
-
-        A forecast that gives no half-life is taken to last as long as the log has.
-        """
-        if not isinstance(demand, Outlook):
-            age = len(self.past.slot_bounds) - 1
-            return demand.requests, max(age, 1)
-        slots = max(demand.half_life * _PAYBACK_HALF_LIVES, 1.0)
-        return (demand.requests + (slots - 1) * demand.steady) / slots, slots
 
 
 def _fills(changes: Changes, new_packets: Ints, scenario: Scenario) -> Fills:

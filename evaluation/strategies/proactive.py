@@ -4,85 +4,148 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cellcache.arrays import Floats
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
+from cellcache.evaluation.policies.arc import ARC
+from cellcache.evaluation.policies.frequency import GDSF, LFUDA
+from cellcache.evaluation.policies.policy import Policy
+from cellcache.evaluation.policies.recency import LRU, SIEVE
+from cellcache.evaluation.policies.s3fifo import S3FIFO
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import catalog_bytes
+from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.evaluation.replay.tuning import (
     Adjustment,
+    PerLog,
     Validation,
     as_outlook,
     hill_climb,
+    is_cheaper,
     scaled,
 )
 from cellcache.placement.contents import Contents
+from cellcache.placement.network import MACRO
 from cellcache.placement.planner.planner import Planner, Pricing
-from cellcache.placement.planner.popularity import Tuning
+from cellcache.placement.planner.popularity import Hazards, Tuning
 from cellcache.units import is_share, resolve_bytes
+
+if TYPE_CHECKING:
+    from cellcache.models.reuse import Reuse
 
 _SPANS = ("memory", "burst_memory", "stay")
 """The fields of `Tuning` that count requests, and so shrink with a miniature."""
+
+
+_FEWEST_REQUESTS_FOR_REUSE = 10_000
+_FIRST_REUSE = 0.6
+_POLICIES = {"lru": LRU, "s3fifo": S3FIFO, "sieve": SIEVE, "arc": ARC, "gdsf": GDSF, "lfuda": LFUDA}
+"""The planner gives way to one of these, or to its `-lcd` form, if that does better."""
 
 
 class Proactive(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
 
+    def __init__(self) -> None:
+        self._reuse_of = PerLog(_reuse)
+
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         best, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)
-        if validation := Validation.of(scenario, demands):
+        if not (validation := Validation.of(scenario, demands)):
+            return asdict(best) | resolved
 
-            @cache
-            def cost(tuning: Tuning) -> Floats:
-                return validation.cost(self, asdict(tuning) | resolved)
+        @cache
+        def cost(tuning: Tuning) -> Floats:
+            return validation.cost(self, asdict(tuning) | resolved)
 
-            # The cost has several dips along these, so all values are tried.
-            for names in _RELIANCES if scenario.network.has_limits else ():
-                candidates = scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *names)(best)
-                best = min(candidates, key=lambda tuning: cost(tuning).sum())
-            best = hill_climb(best, _ADJUSTMENTS, cost)
-        return asdict(best) | resolved
+        if validation.rows[0] >= _FEWEST_REQUESTS_FOR_REUSE:
+            best = replace(best, reuse=_FIRST_REUSE)
+        # The cost has several dips along these, so all values are tried.
+        for links in _RELIANCES if scenario.network.has_limits else ():
+            candidates = scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *links)(best)
+            best = min(candidates, key=lambda tuning: cost(tuning).sum())
+        best = hill_climb(best, _ADJUSTMENTS, cost)
+        variants = ("", "-lcd") if scenario.network.capacity[MACRO] else ("",)
+        names = (name + variant for name in _POLICIES for variant in variants)
+        rivals = {name: validation.reactive_cost(*_policy(name)) for name in names}
+        policy = min(rivals, key=lambda name: rivals[name].sum())
+        gives_way = is_cheaper(rivals[policy], cost(best))
+        return asdict(best) | resolved | {"policy": policy if gives_way else None}
 
     def start(
         self, scenario: Scenario, choices: Choices, past: Trace, held: Contents | None = None
     ) -> None:
         super().start(scenario, choices, past, held)
+        self._reactive: StockCaches | None = None
+        if policy := choices.get("policy"):
+            self._reactive = StockCaches(scenario, past, None, *_policy(policy))
+            return
         tuned = _tuned(choices)
         tuned |= {name: tuned[name] * scenario.sampled_share for name in _SPANS}
-        requests = np.array([past.station, past.item], np.int64)
-        pricing = pricing_of(scenario, choices)
-        self._planner = Planner(scenario.network, pricing, Tuning(**tuned), requests)
+        self._reuse = self._reuse_of(scenario, past) if tuned.get("reuse") else None
+        requests, pricing = (
+            np.array([past.station, past.item], np.int64),
+            pricing_of(scenario, choices),
+        )
+        self._planner = Planner(
+            scenario.network, pricing, Tuning(**tuned), requests, self._hazards(0)
+        )
         if held is not None:
             self._planner.resume(held)
 
+    def _hazards(self, first: int) -> Hazards:
+        if self._reuse is None:
+            return Hazards.none()
+        return Hazards(self._reuse.hazards(self.past, first), self._reuse.lifetimes)
+
     def plan(self, demand: Demand) -> None:
-        self._planner.plan(as_outlook(demand))
+        if not self._reactive:
+            self._planner.plan(as_outlook(demand))
 
     def react(self, rows: slice) -> None:
-        self._planner.follow(self.past.station[rows], self.past.item[rows])
+        if self._reactive:
+            self._reactive.serve(self.past, None)
+        else:
+            past = self.past
+            self._planner.follow(past.station[rows], past.item[rows], self._hazards(rows.start))
 
     def contents(self) -> Contents:
-        return self._planner.contents()
+        return Contents.of_table((self._reactive or self._planner).holds)
 
     def take_changes(self) -> Changes:
+        if self._reactive:
+            return self._reactive.take_changes()
         return Changes.net_of(self._planner.take_journal())
 
     def plan_next(
         self, scenario: Scenario, demand: Demand | None, held: Contents, choices: Choices
     ) -> Contents:
+        """A deployed plan has only its fills, and none of what is decided at each request."""
         guess = first_guess(as_outlook(demand), scenario)
-        tuning = replace(guess, **_tuned(choices))
+        tuning = replace(guess, **_tuned(choices) | {"reuse": 0.0})
         if tuning.caution is not None:
-            # That stay counts on keeping items between plans. A deployed plan has only its fills.
             tuning = replace(tuning, stay=max(tuning.stay, guess.stay))
-        return super().plan_next(scenario, demand, held, {**choices, **asdict(tuning)})
+        return super().plan_next(
+            scenario, demand, held, {**choices, **asdict(tuning), "policy": None}
+        )
+
+
+def _policy(name: str) -> tuple[Policy, bool]:
+    """The policy, and whether it leaves a copy down."""
+    return _POLICIES[name.removesuffix("-lcd")], name.endswith("-lcd")
+
+
+def _reuse(scenario: Scenario, past: Trace) -> "Reuse":
+    from cellcache.models.reuse import Reuse  # Importing torch takes seconds.
+
+    return Reuse(past, scenario.settings.seed)
 
 
 def resolved_shares(scenario: Scenario) -> dict[str, int]:
@@ -120,19 +183,32 @@ def _longer_memory(base: Tuning) -> Iterator[Tuning]:
         yield replace(base, memory=memory, burst_memory=burst_memory, burst=0.2, trust=0.0)
 
 
+def _reusing(*weights: float) -> Adjustment[Tuning]:
+    return lambda base: (replace(base, reuse=weight) for weight in weights if base.reuse)
+
+
+def _by_counts(adjust: Adjustment[Tuning]) -> Adjustment[Tuning]:
+    """Bursts are what the forecasts of reuse are for, so these are tried only without them."""
+    return lambda base: () if base.reuse else adjust(base)
+
+
 _ADJUSTMENTS: Sequence[Adjustment[Tuning]] = (
+    _reusing(0.3, 0.0),
+    _reusing(0.85),
     scaled((1 / 4, 1 / 16, 1 / 128), "stay"),
     scaled((4, 16, 128), "stay"),
     lambda base: (replace(base, caution=caution) for caution in (0.1, 0.25, 0.5, None)),
     lambda base: (replace(base, trust=trust) for trust in (0.5, 0.0)),
-    _longer_memory,
+    _by_counts(_longer_memory),
     scaled((1 / 4, 1 / 16), "memory"),
     scaled([4], "memory"),
-    lambda base: (replace(base, burst=base.burst + more) for more in (0.05, 0.15, 0.4)),
-    lambda base: (
-        replace(base, burst=max(base.burst, least), locality=1.0) for least in (0.1, 0.3)
+    _by_counts(lambda base: (replace(base, burst=base.burst + more) for more in (0.05, 0.15, 0.4))),
+    _by_counts(
+        lambda base: (
+            replace(base, burst=max(base.burst, least), locality=1.0) for least in (0.1, 0.3)
+        )
     ),
-    scaled([1 / 3], "stay"),
-    scaled([3], "stay"),
+    _by_counts(scaled([1 / 3], "stay")),
+    _by_counts(scaled([3], "stay")),
 )
 _RELIANCES = (("macro_reliance", "cell_reliance"), ("macro_reliance",), ("cell_reliance",))

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from cellcache.arrays import pair_keys
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.errors import InputError
 from cellcache.evaluation.replay.loop import PlannedStrategy
-from cellcache.placement.contents import Contents, copy_keys
+from cellcache.placement.contents import Contents
 from cellcache.placement.scheme import Scheme
 
 
@@ -34,7 +35,7 @@ class SchemeStrategy(PlannedStrategy):
             raise InputError(f"The scheme overfills {name} before row {row}. Keep to its capacity.")
         if (planned.fraction != 1).any():
             raise InputError("The scheme stores parts of items. Write it as a strategy instead.")
-        copies = np.sort(copy_keys(planned.station, planned.item), kind="stable")
+        copies = np.sort(pair_keys(planned.station, planned.item), kind="stable")
         if not np.diff(copies).all():
             raise InputError("The scheme stores an item twice in one cache. List each copy once.")
         return planned

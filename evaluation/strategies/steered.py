@@ -154,9 +154,9 @@ class Steered(PlannedStrategy):
     def report(self, outcome: Outcome, served: Served) -> None:
         """Adds the same caches without rules, under each stock policy, for the verdict."""
         scenario, slots = self.scenario, []
-        for name in STOCK_POLICIES:
+        for name, policy in STOCK_POLICIES.items():
             alone = summarise(
-                scenario.trace, scenario.network, served_by(name, scenario), Fills.none()
+                scenario.trace, scenario.network, served_by(policy, scenario), Fills.none()
             )
             slots.append(alone.tables["slots"].assign(policy=name))
             if name == scenario.settings.stock.policy:

@@ -16,6 +16,7 @@ from cellcache.evaluation.replay.devices import Devices, device_capacity, select
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.routing import play
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
+from cellcache.evaluation.strategies.pricing import favouring, lasting
 from cellcache.placement.candidates import Candidates
 from cellcache.placement.comp.genetic import evolve
 from cellcache.placement.comp.problem import CompProblem
@@ -86,7 +87,9 @@ class Comp(PlannedStrategy):
         self._cluster_holds: list[Bools] = [np.empty(0, np.bool_)]
 
     def plan(self, demand: Demand) -> None:
-        before = self.contents()
+        before, price = self.contents(), self.scenario.settings.fill.price
+        demand, slots = lasting(demand, self.past, price)
+        demand = favouring(before, self._left_to_stations(demand), price / slots)
         self.hold(planned := self._stations.plan(demand, before, self.past))
         self._holds[before.item, before.station] = False
         self._holds[planned.item, planned.station] = True
@@ -105,6 +108,9 @@ class Comp(PlannedStrategy):
         )
         outcome.tables["modes"] = modes.table()
         outcome.record.metrics.update(modes.metrics(self._with_devices))
+
+    def _left_to_stations(self, demand: Demand) -> Demand:
+        return demand
 
     def _answers(self) -> Ints:
         """What the devices said to each request since the start."""
@@ -136,7 +142,7 @@ class D2D(Comp):
         self._said = array("b")
 
     def plan(self, demand: Demand) -> None:
-        super().plan(self._left_to_stations(demand))
+        super().plan(demand)
         self._devices.rank_by(demand)
 
     def react(self, rows: slice) -> None:
@@ -160,9 +166,6 @@ class D2D(Comp):
 
     def _device_settings(self) -> D2DSettings:
         return self.scenario.settings.d2d
-
-    def _left_to_stations(self, demand: Demand) -> Demand:
-        return demand
 
 
 class CrossTier(D2D):

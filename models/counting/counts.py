@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints, largest, union
+from cellcache.arrays import Bools, Floats, Ints, largest, sums_by, union
 from cellcache.datasets.trace import Trace
-from cellcache.demand import Outlook
+from cellcache.demand import LocalDemand, Outlook
 
 _EPOCH_HALF_LIVES = 64
 
@@ -187,19 +187,23 @@ class Tail:
         self._rows = 0
 
     def extend(self, outlook: Outlook, past: Trace) -> Outlook:
-        """`outlook` with the leading `cover_bytes` of items, by count and by count per byte."""
+        """`outlook` with the leading `cover_bytes` of items, by count and by count per byte.
+
+        Unless that is 0, the stations' own candidates become `items` too.
+        """
         known = past.catalog.known_before(len(past))
         if self._cover_bytes <= 0 or len(outlook.items) >= known:
             return outlook
         size = past.catalog.size[:known]
         equal_sizes = size.min() == size.max()
-        if equal_sizes and len(outlook.items) * int(size[0]) >= self._cover_bytes:
+        is_covered = equal_sizes and len(outlook.items) * int(size[0]) >= self._cover_bytes
+        if is_covered and not len(outlook.local.item):
             return outlook
         shares = self._shares(past, outlook.memory, known)
-        wanted = self._leading(shares, size)
+        wanted = np.zeros(known, bool) if is_covered else self._leading(shares, size)
         if not equal_sizes:
             wanted |= self._leading(shares / np.maximum(size, 1), size)
-        wanted[outlook.items] = True
+        wanted[outlook.items] = wanted[outlook.local.item] = True
         shares[outlook.items] = 0
         items = np.flatnonzero(wanted)
         return _merged(outlook, items, shares[items] / shares.sum())
@@ -221,17 +225,21 @@ class Tail:
 
 
 def _merged(outlook: Outlook, items: Ints, tail_shares: Floats) -> Outlook:
-    listed = np.searchsorted(items, outlook.items)
+    local = outlook.local
+    listed, own = np.searchsorted(items, outlook.items), np.searchsorted(items, local.item)
+    # A station's unlisted requests go to the items that are not its own candidates.
+    taken = sums_by(local.station, tail_shares[own], len(outlook.unlisted))
+    scale = 1 / np.maximum(1 - taken, 1e-9)
 
-    def with_tail(head: Floats, unlisted: Floats) -> Floats:
-        whole = np.outer(unlisted.astype(head.dtype), tail_shares.astype(head.dtype))
-        whole[:, listed] = head
+    def with_tail(head: Floats, unlisted: Floats, local_rates: Floats) -> Floats:
+        whole = np.outer((unlisted * scale).astype(head.dtype), tail_shares.astype(head.dtype))
+        whole[:, listed], whole[local.station, own] = head, local_rates
         return whole
 
-    requests = steady = with_tail(outlook.requests, outlook.unlisted)
+    requests = steady = with_tail(outlook.requests, outlook.unlisted, local.requests)
     if outlook.steady is not outlook.requests:
-        steady = with_tail(outlook.steady, outlook.steady_unlisted)
-    left = max(1 - float(tail_shares.sum()), 0.0)
+        steady = with_tail(outlook.steady, outlook.steady_unlisted, local.steady)
+    left = max(1 - float(tail_shares.sum()), 0.0) * scale
     return replace(
         outlook,
         items=items,
@@ -239,4 +247,5 @@ def _merged(outlook: Outlook, items: Ints, tail_shares: Floats) -> Outlook:
         steady=steady,
         unlisted=outlook.unlisted * left,
         steady_unlisted=outlook.steady_unlisted * left,
+        local=LocalDemand.none(),
     )

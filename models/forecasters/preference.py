@@ -1,23 +1,27 @@
-"""Wu et al.'s score (12), scaled in each cell to the cell's recent request rate."""
+"""Wu et al.'s score (12), as printed and with forgetting, scaled to each cell's request rate."""
 
 import numpy as np
 
-from cellcache.arrays import Ints, union
+from cellcache.arrays import Floats, Ints, locate, sums_by, union
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
+from cellcache.models.counting.counts import DecayedCounts, TopKeys
 from cellcache.models.forecaster import Weights
+from cellcache.models.mixture import Likelihood, mixed
 from cellcache.models.preferences.profiles import Profiles
-from cellcache.models.preferences.scores import CellScores, SimilarUsers, scrambled
+from cellcache.models.preferences.scores import CellScores, SimilarUsers, scrambled, user_scores
 from cellcache.models.rating.fitting import retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ModelSettings
 
+_ACTIVE_USERS = (16, 256)
+"""The fewest and the most who are scored in a slot."""
+_RECENT_REQUESTS = 100
 
-class Preference(Counter):
-    """A user is scored anew after each slot in which they were active, and after a retraining."""
 
-    local = False
+class _Scoring(Counter):
+    """Keeps the rating model and the profiles that the score is made of."""
 
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
         super().__init__(past, settings, weights)
@@ -27,6 +31,23 @@ class Preference(Counter):
         self._similar = SimilarUsers(
             self._profiles, settings.forecast.similar_search, settings.seed
         )
+
+    def learn(self, since: int) -> dict[str, float]:
+        settings = self.settings
+        self._model, metrics = retrain(self._model, self.past, settings.rating, settings.seed)
+        return metrics
+
+    def weights(self) -> Weights:
+        return super().weights() | self._model.weights()
+
+
+class Preference(_Scoring):
+    """A user is scored anew after each slot in which they were active, and after a retraining."""
+
+    local = False
+
+    def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
+        super().__init__(past, settings, weights)
         self._scores: CellScores | None = None
         self._scored_share = 1.0
         self._active: Ints = np.arange(0)
@@ -36,13 +57,8 @@ class Preference(Counter):
         self._active = union(self._active, self._profiles.observe(past))
 
     def learn(self, since: int) -> dict[str, float]:
-        settings = self.settings
-        self._model, metrics = retrain(self._model, self.past, settings.rating, settings.seed)
         self._scores = None
-        return metrics
-
-    def weights(self) -> Weights:
-        return super().weights() | self._model.weights()
+        return super().learn(since)
 
     def predict(self) -> Outlook:
         past = self.past
@@ -58,3 +74,68 @@ class Preference(Counter):
         # The update phase weighs what was just requested against what is held.
         just_requested = past.item[self.volume.slot_start :]
         return self.spread(items, scores).leading(self.candidates, also=just_requested)
+
+
+class RecentPreference(_Scoring):
+    """Activity and popularity are decayed counts, and similar users recommend what is recent.
+
+    The score gives nothing to an item that no similar user recommends, or that the user has had
+    before. So a share of each cell's demand, which is tuned, goes by popularity alone.
+    """
+
+    def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
+        super().__init__(past, settings, weights)
+        self._weight = float(weights.get("score_weight", 0.25))
+        self._likelihood = Likelihood()
+        self._latest: tuple[Ints, Floats, Floats] | None = None
+        """The last forecast's items, and their shares by the score and by popularity."""
+        self._count_activity()
+
+    def _count_activity(self) -> None:
+        past = self.past
+        self._activity = DecayedCounts(len(past.user_ids), self.popularity.network.half_life)
+        self._activity.add(past.user, np.arange(len(past)), len(past))
+        self._most_active = TopKeys(self._activity)
+        self._most_active.update(np.arange(0), self._profiles.users)
+
+    def observe(self, past: Trace) -> None:
+        first = len(self.past)
+        super().observe(past)
+        self._activity.add(past.user[first:], np.arange(first, len(past)), len(past))
+        self._most_active.update(self._profiles.observe(past), self._profiles.users)
+        if self._latest:
+            items, scored, popular = self._latest
+            place = locate(items, past.item[first:])
+            asked = past.station[first:][place >= 0], place[place >= 0]
+            self._likelihood.add_choices(scored[asked], popular[asked])
+
+    def tune(self, since: int) -> dict[str, float]:
+        self._weight = self._likelihood.best(self._weight)
+        tuned = super().tune(since)
+        self._count_activity()
+        return tuned | {"score_weight": self._weight}
+
+    def weights(self) -> Weights:
+        return super().weights() | {"score_weight": np.array(self._weight)}
+
+    def predict(self) -> Outlook:
+        items = self.popular_items(self.candidates)
+        popular = self.shares(items)
+        scored = popular * self._appeal(items)
+        totals = scored.sum(axis=1, keepdims=True)
+        scored *= popular.sum(axis=1, keepdims=True) / np.maximum(totals, 1e-30)
+        scored = np.where(totals > 0, scored, popular)
+        self._latest = items, scored, popular
+        return self.spread(items, mixed(self._weight, scored, popular))
+
+    def _appeal(self, items: Ints) -> Floats:
+        """`[station, item]`: the sum of activity times gamma (11) over the most active users."""
+        profiles, stations = self._profiles, len(self.past.stations)
+        users = self._most_active.top(int(np.clip(self.volume.typical / 4, *_ACTIVE_USERS)))
+        ends, scored = user_scores(users, profiles, self._similar, self._model, _RECENT_REQUESTS)
+        scorer, scored = np.repeat(np.arange(len(users)), np.diff(ends)), scored[: ends[-1]]
+        station = self.past.station[profiles.histories.latest(users, 1).second].astype(np.int64)
+        place = locate(items, scored[:, 0])
+        weighted = (self._activity[users][scorer] * scored[:, 1])[place >= 0]
+        cell = (station[scorer] * len(items) + place)[place >= 0]
+        return sums_by(cell, weighted, stations * len(items)).reshape(stations, len(items))

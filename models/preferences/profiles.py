@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellcache.arrays import Floats, Ints, union
+from cellcache.arrays import Bools, Floats, Ints, union
 from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
 from cellcache.models.history import ListArrays, Lists, grown, leading_genres
@@ -21,6 +21,8 @@ class Profiles:
         """Per user, the item and row of each request."""
         self.places: Ints = np.arange(0)
         """For each of the rows last taken in, its place in its user's history."""
+        self.is_new: Bools = np.zeros(0, bool)
+        """For the same rows, whether the user had never asked for the item."""
         self.users = 0
         self.known_genres = 0
         self.user_items = np.zeros(0, np.int64)
@@ -30,6 +32,8 @@ class Profiles:
         self.genre_count = genres.shape[1]
         self._genre_items = np.zeros((0, self.genre_count), np.float32)
         self._genre_ratings = np.zeros((0, self.genre_count))
+        self.marked = np.zeros(len(past.catalog), dtype=bool)
+        """Scratch, all false between uses."""
         self._rows = self._known = 0
         self._place = np.zeros(len(past.catalog), np.int32)
 
@@ -43,6 +47,7 @@ class Profiles:
         self.user_items = grown(self.user_items, self.users)
         self._genre_items = grown(self._genre_items, self.users)
         self._genre_ratings = grown(self._genre_ratings, self.users)
+        self.is_new = np.zeros(len(rows), bool)
         _take_in(
             active,
             self.histories.arrays,
@@ -51,7 +56,7 @@ class Profiles:
             self.genres,
             first,
             self._place,
-            (self.user_items, self.item_users, self._genre_items, self._genre_ratings),
+            (self.user_items, self.item_users, self._genre_items, self._genre_ratings, self.is_new),
         )
         starts, genres = self.genres
         before, self._known = self._known, past.catalog.known_before(len(past))
@@ -71,16 +76,6 @@ class Profiles:
         sums = sums[:, : self.known_genres].astype(np.float32)
         return sums / np.maximum(sums @ np.ones(self.known_genres, np.float32), 1e-6)[:, None]
 
-    def features(self) -> dict[str, Floats]:
-        """a, p, q and w, by code."""
-        pairs = max(int(self.user_items.sum()), 1)
-        return {
-            "activity": self.user_items[: self.users] / pairs,
-            "popularity": self.item_users[: self._known] / pairs,
-            "genre_preference": self.genre_preference(np.arange(self.users)),
-            "genre_rating": self.genre_rating(np.arange(self.users)),
-        }
-
 
 @kernel(allocates=True)
 def _take_in(
@@ -91,7 +86,7 @@ def _take_in(
     genres: tuple[Ints, Ints],
     first_new_row: int,
     place: Ints,
-    out: tuple[Ints, Ints, Floats, Floats],
+    out: tuple[Ints, Ints, Floats, Floats, Bools],
 ) -> None:
     """Add each user's new requests to the sums. A repeat only replaces the item's rating.
 
@@ -99,7 +94,7 @@ def _take_in(
     """
     start, length, entries = histories
     genre_start, genre = genres
-    user_items, item_users, genre_items, genre_ratings = out
+    user_items, item_users, genre_items, genre_ratings, is_new = out
 
     def rating_of(row: int, requests: int) -> float:
         if np.isnan(ratings[row]):
@@ -118,7 +113,7 @@ def _take_in(
             if k < 0:
                 continue
             if entry >= new:
-                is_first = requests[k] == 0
+                is_new[row - first_new_row] = is_first = requests[k] == 0
                 change = rating_of(row, requests[k] + 1)
                 if not is_first:
                     change -= rating_of(latest[k], requests[k])

@@ -103,7 +103,6 @@ class CellScores:
         self._sums = np.zeros((len(past.catalog), len(past.stations)), np.int64)
         """Per item and station, the sum of h_m * gamma."""
         self._item_sums = np.zeros(len(past.catalog), np.int64)
-        self._marked = np.zeros(len(past.catalog), dtype=bool)
         self._parts: dict[int, tuple[Ints, int, int]] = {}
 
     def rescore(self, users: Ints, past: Trace) -> None:
@@ -111,7 +110,9 @@ class CellScores:
         start, length, entries = self._profiles.histories.arrays
         for first in range(0, len(users), _USERS_AT_ONCE):
             batch = users[first : first + _USERS_AT_ONCE]
-            ends, scored = self._score(batch)
+            ends, scored = user_scores(
+                batch, self._profiles, self._similar, self._model, _RECOMMENDED_PER_USER
+            )
             stations = past.station[entries[start[batch] + length[batch] - 1, 1]]
             columns = (batch, stations, self._profiles.user_items[batch], ends[:-1], ends[1:])
             for user, station, weight, begin, end in np.stack(columns, axis=1).tolist():
@@ -119,29 +120,6 @@ class CellScores:
                     _add(self._sums, self._item_sums, old[0], old[1], -old[2])
                 self._parts[user] = (scored[begin:end].copy(), station, weight)
                 _add(self._sums, self._item_sums, *self._parts[user])
-
-    def _score(self, users: Ints) -> tuple[Ints, Ints]:
-        """Pairs of an item of zeta and its gamma (11), and where each user's pairs end."""
-        position, similar = self._similar.find(users)
-        histories, model = self._profiles.histories, self._model
-        most = np.minimum(histories.length[similar], _RECOMMENDED_PER_USER).sum()
-        scored, ends = np.empty((most, 2), np.int32), np.zeros(len(users) + 1, np.int64)
-        bounds = np.searchsorted(position, np.arange(len(users) + 1))
-        _recommend(users, bounds, similar, histories.arrays, self._marked, scored, ends)
-        # A scale with negative ratings is moved up to start at 0.
-        floor = min(model.lowest, 0.0)
-        top = (model.highest - floor) or 1.0
-        _total_scores(
-            ends,
-            model.user_factors.take(users, axis=0, mode="clip"),
-            model.user_bias.take(users, mode="clip"),
-            (model.item_factors, model.item_bias, model.item_influence),
-            ((model.mean - floor) / top, model.spread / top, (model.lowest - floor) / top),
-            self._profiles.genre_rating(users),
-            self._profiles.genres,
-            scored,
-        )
-        return ends, scored
 
     def by_cell(self, known: int) -> tuple[Ints, Floats]:
         """The items with a score, and their xi (12) as `[station, item]`, up to one factor."""
@@ -151,12 +129,42 @@ class CellScores:
         return items, sums
 
 
+def user_scores(
+    users: Ints, profiles: Profiles, search: SimilarUsers, model: RatingModel, latest: int
+) -> tuple[Ints, Ints]:
+    """Pairs of an item of zeta and its gamma (11), and where each user's pairs end.
+
+    Each similar user recommends their `latest` requests.
+    """
+    position, similar = search.find(users)
+    histories, marked = profiles.histories, profiles.marked
+    most = np.minimum(histories.length[similar], latest).sum()
+    scored, ends = np.empty((most, 2), np.int32), np.zeros(len(users) + 1, np.int64)
+    bounds = np.searchsorted(position, np.arange(len(users) + 1))
+    _recommend(users, bounds, similar, histories.arrays, latest, marked, scored, ends)
+    # A scale with negative ratings is moved up to start at 0.
+    floor = min(model.lowest, 0.0)
+    top = (model.highest - floor) or 1.0
+    _total_scores(
+        ends,
+        model.user_factors.take(users, axis=0, mode="clip"),
+        model.user_bias.take(users, mode="clip"),
+        (model.item_factors, model.item_bias, model.item_influence),
+        ((model.mean - floor) / top, model.spread / top, (model.lowest - floor) / top),
+        profiles.genre_rating(users),
+        profiles.genres,
+        scored,
+    )
+    return ends, scored
+
+
 @kernel
 def _recommend(
     users: Ints,
     bounds: Ints,
     similar: Ints,
     histories: ListArrays,
+    latest: int,
     marked: Bools,
     scored: Ints,
     ends: Ints,
@@ -170,7 +178,7 @@ def _recommend(
             marked[entries[entry, 0]] = True
         for pair in range(bounds[k], bounds[k + 1]):
             end = start[similar[pair]] + length[similar[pair]]
-            for entry in range(max(start[similar[pair]], end - _RECOMMENDED_PER_USER), end):
+            for entry in range(max(start[similar[pair]], end - latest), end):
                 if not marked[entries[entry, 0]]:
                     marked[entries[entry, 0]] = True
                     scored[count, 0] = entries[entry, 0]

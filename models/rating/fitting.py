@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Floats, Ints
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
-from cellcache.models.optimiser import Adam, device
-from cellcache.models.rating import objective
 from cellcache.models.rating.model import RatingModel, Ratings
-from cellcache.models.rating.objective import Pairs
+from cellcache.models.rating.svd import InfluenceSVD, Pairs
 from cellcache.models.settings import RatingSettings
+from cellcache.models.tensors import SQUARE_MEMORY, device, load_weights, weights_of
 from cellcache.progress import progress
 
 _HELD_OUT_SHARE = 0.05
@@ -51,53 +50,55 @@ class Descent:
         self._values = torch.tensor(standard, dtype=torch.float32, device=device())
         self._rating_shares = self._pairs.item_starts.diff() / len(ratings)
         random = np.random.default_rng([seed, start.rows])
-        self._parameters = objective.Parameters(
-            *(self._first_value(name, random) for name in objective.Parameters._fields)
+        self.svd = svd = InfluenceSVD(len(self._users), len(self._items), settings).to(device())
+        load_weights(svd, {name: self._first_value(name, random) for name in svd.state_dict()})
+        self._adam = torch.optim.Adam(
+            svd.parameters(), betas=(_MOMENTUM, SQUARE_MEMORY), fused=True
         )
-        self._adam = Adam(self._parameters, _MOMENTUM)
         self._item_influence = self._influence()
         """Of the present parameters: both the model and the next step need it."""
 
     def _codes(self, name: str) -> Ints:
         return self._users if name.startswith("user") else self._items
 
-    def _first_value(self, name: str, random: np.random.Generator) -> torch.Tensor:
+    def _first_value(self, name: str, random: np.random.Generator) -> Floats:
         value = getattr(self._start, name).take(self._codes(name), axis=0, mode="clip")
         if value.ndim == 2:
             unmet = ~value.any(axis=1)
             value[unmet] = random.normal(0, _START_SPREAD, value[unmet].shape)
-        return torch.tensor(value, device=device(), requires_grad=True)
+        return value
 
     def _influence(self) -> torch.Tensor:
         """Less its mean over the ratings, which mu already holds."""
-        term = objective.influence(self._parameters, self._pairs, self._settings)
+        term = self.svd.influence(self._pairs)
         return term - term.detach() @ self._rating_shares
 
     def step(self, learning_rate: float) -> float:
         """One epoch. Returns (6) per rating, as it was before the step."""
-        predicted = objective.predictions(self._parameters, self._pairs, self._item_influence)
+        predicted = self.svd(self._pairs, self._item_influence)
         squares = (self._values - predicted).square().sum()
         if not squares.item() < _DIVERGED * len(predicted):
             raise InputError(
                 "The rating model diverged; lower rating.learning_rate "
                 f"(now {self._settings.learning_rate:g})"
             )
-        penalty = objective.penalty(self._parameters, self.penalty, self._settings.bias_penalty)
-        loss = squares / 2 + penalty
+        loss = squares / 2 + self.svd.penalty(self.penalty)
+        self._adam.param_groups[0]["lr"] = learning_rate
+        self._adam.zero_grad()
         loss.backward()
-        self._adam.step(learning_rate)
+        self._adam.step()
         self._item_influence = self._influence()
         return loss.item() / len(predicted)
 
     def model(self) -> RatingModel:
         """Users and items outside these ratings keep the values that they started with."""
-        fitted = self._parameters._asdict() | {"item_influence": self._item_influence}
+        fitted = weights_of(self.svd) | {"item_influence": self._item_influence.numpy(force=True)}
         merged: dict[str, Any] = {}
         for name, value in fitted.items():
             old, codes = getattr(self._start, name), self._codes(name)
             merged[name] = np.empty((max(len(old), codes[-1] + 2), *old.shape[1:]), old.dtype)
             merged[name][: len(old)], merged[name][len(old) :] = old, old[-1]
-            merged[name][codes] = value.detach().cpu().numpy()
+            merged[name][codes] = value
         return replace(self._start, penalty=self.penalty, **merged)
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints, stable_order
+from cellcache.arrays import Bools, Floats, Ints, pair_keys, stable_order
 from cellcache.datasets.trace import Trace
 from cellcache.models.forecaster import Weights
 
@@ -43,7 +43,7 @@ class Ratings:
             rows = np.arange(since, len(past))
         for codes in (past.user, past.item):
             rows = rows[stable_order(codes[rows])]
-        pairs = past.item[rows].astype(np.int64) << 32 | past.user[rows]
+        pairs = pair_keys(past.item[rows], past.user[rows])
         ends = np.flatnonzero(np.diff(pairs, append=-1))
         latest = rows[ends]
         value = past.rating[latest] if explicit else implicit_rating(np.diff(ends, prepend=-1))
@@ -98,7 +98,7 @@ class RatingModel:
         return self.item_factors.take(items, axis=0, mode="clip"), offset
 
     def predict(self, users: Ints, items: Ints) -> Floats:
-        """Equation (5) for each pair, kept within the scale."""
+        """What `InfluenceSVD` gives, for any pairs and on the ratings' own scale."""
         standard = np.empty(len(users))
         for first in range(0, len(users), _CHUNK):
             part = slice(first, first + _CHUNK)

@@ -116,4 +116,4 @@ def backtest(
     if as_json:
         print(table.to_json(orient="records", indent=1))
     else:
-        print(table.to_string(index=False, float_format="{:.4f}".format))
+        print(table.to_string(index=False, float_format="{:.4f}".format, na_rep=""))

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import pandas as pd
 
-from cellcache.evaluation.metrics.comparison import Difference, compare
+from cellcache.evaluation.metrics.comparison import compare
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.settings import DelaySettings
+from cellcache.intervals import Difference
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_json
 from cellcache.records import Record
 from cellcache.units import parse_seconds

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from cellcache.evaluation.metrics.comparison import Difference, compare
+from cellcache.evaluation.metrics.comparison import compare
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.regions import own_choices
+from cellcache.intervals import Difference
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.tiles import Tile, Verdict, contest_tile, standing_of
 from cellcache.pipeline.report.wording import mbps, percent, points, signed, size, small_percent

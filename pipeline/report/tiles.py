@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from cellcache.evaluation.metrics.comparison import Difference
+from cellcache.intervals import Difference
 from cellcache.pipeline.report.wording import points, signed
 
 Standing = Literal["better", "worse", "unclear", "plain"]

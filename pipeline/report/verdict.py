@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from cellcache.evaluation.metrics.comparison import Difference
+from cellcache.intervals import Difference
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
 from cellcache.pipeline.report.tiles import (
     Standing,

@@ -65,13 +65,12 @@ def read_standing(run: Path, trace: Trace) -> Contents:
 
 def forecast_table(trace: Trace, demand: Demand) -> pd.DataFrame:
     """`cell`, `item` and `expected_requests`, the largest first within each cell."""
-    station, column = np.nonzero(demand.requests)
-    expected = demand.requests[station, column].astype(np.float64)
+    station, item, expected = demand.entries()
     order = np.lexsort((-expected, station))
     columns = {
         "cell": pa.array(trace.stations).take(station[order]),
-        "item": trace.catalog.ids.take(demand.items[column[order]]),
-        "expected_requests": expected[order],
+        "item": trace.catalog.ids.take(item[order]),
+        "expected_requests": expected[order].astype(np.float64),
     }
     return pa.table(columns).to_pandas()
 

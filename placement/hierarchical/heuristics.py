@@ -32,10 +32,14 @@ _MOST_PICKED = 10
 
 
 def best_plan(
-    problem: HierarchicalProblem, paper: Placement, prices: Prices, bound: float
+    problem: HierarchicalProblem,
+    paper: Placement,
+    prices: Prices,
+    bound: float,
+    held: Bools | None = None,
 ) -> tuple[str, Placement]:
     """The best plan found, and how. It is never worse than `paper`."""
-    plans = {"paper": paper} | _constructions(problem, prices)
+    plans = {"paper": paper} | _constructions(problem, prices, held)
 
     def leader() -> str:
         return max(plans, key=lambda name: problem.offloaded(plans[name]))
@@ -55,15 +59,17 @@ def best_plan(
     return "paper" if best is paper else f"{name}, annealed", best
 
 
-def _constructions(problem: HierarchicalProblem, prices: Prices) -> dict[str, Placement]:
+def _constructions(
+    problem: HierarchicalProblem, prices: Prices, held: Bools | None
+) -> dict[str, Placement]:
     """Greedy plans that differ in how they reckon with the links."""
     even = even_worth(problem.stations)
-    plans = {"greedy": greedy_plan(problem, even)}
+    plans = {"greedy": greedy_plan(problem, even, held=held)}
     if (prices.worth < 1).any():
-        plans["priced greedy"] = greedy_plan(problem, even * prices.worth)
+        plans["priced greedy"] = greedy_plan(problem, even * prices.worth, held=held)
         # With prices standing in for the limits, a link is not used up by whatever comes first.
         unlimited = replace(problem, link=np.where(problem.link > 0, np.inf, 0))
-        holds = greedy_plan(unlimited, even * prices.worth).holds
+        holds = greedy_plan(unlimited, even * prices.worth, held=held).holds
         plans["priced greedy, routed last"] = Placement.local(holds)
     for plan in plans.values():
         route(problem, plan, problem.spare(plan))

@@ -72,11 +72,11 @@ def place(
     return _close_gap(problem, solution, time_limit) if exact else solution
 
 
-def solve_quickly(problem: HierarchicalProblem) -> HierarchicalSolution:
-    """The best of the heuristics, with the Lagrangian bound."""
-    prices, paper = find_prices(problem), paper_plan(problem)
+def solve_quickly(problem: HierarchicalProblem, held: Bools | None = None) -> HierarchicalSolution:
+    """The best of the heuristics, with the Lagrangian bound. Ties go to what is `held`."""
+    prices, paper = find_prices(problem), paper_plan(problem, held)
     bound = upper_bound(problem, prices)
-    method, plan = best_plan(problem, paper, prices, bound)
+    method, plan = best_plan(problem, paper, prices, bound, held)
     offloaded, total = problem.offloaded(plan), float(problem.load.sum())
     bound = max(bound, offloaded)  # they can cross by rounding
     return HierarchicalSolution(

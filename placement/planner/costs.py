@@ -23,12 +23,16 @@ class Costs(NamedTuple):
     """The most that a byte from a cache costs."""
     step: Ints
     """`[station, source]`: the source's place on the station's route, or -1."""
+    routes: Ints
+    """`[station, step]`: the sources in that order, padded with -1."""
     passable: Floats
     """`[station, source]`: the chance that the link has capacity left."""
     largest: Floats
     """`[station, source]`: the bytes that the link carries in a slot."""
     limited: bool
     """Whether any link has a limit."""
+    shared: bool
+    """Whether any cache with room serves another station's users."""
 
 
 def new_costs(network: Network, objective: Objective) -> Costs:
@@ -43,12 +47,26 @@ def new_costs(network: Network, objective: Objective) -> Costs:
         per_byte[:, -1], per_miss = 1, 0.0
     # The padding of the routes lands in a last column, which is cut off.
     step = np.full((network.stations, network.stations + 1), -1)
-    step[stations[:, None], network.routes()] = stations
+    routes = network.routes()
+    step[stations[:, None], routes] = stations
     links = np.ones((network.stations, network.stations))
     size = np.require(network.size, np.int64, ["C", "W"])
     dearest = float(per_byte[:, :-1].max())
     step = step[:, :-1].copy()
-    return Costs(size, per_byte, per_miss, dearest, step, links, links * np.inf, network.has_limits)
+    others = routes[:, 1:]
+    shared = bool(network.capacity[others[others >= 0]].any())
+    return Costs(
+        size,
+        per_byte,
+        per_miss,
+        dearest,
+        step,
+        routes,
+        links,
+        links * np.inf,
+        network.has_limits,
+        shared,
+    )
 
 
 def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
@@ -113,10 +131,11 @@ def savings(costs: Costs, expected: Floats, holders: Ints, size: int, saved: Flo
         for holder in holders:
             if 0 <= steps[holder] < first_step:
                 first_step, cost = steps[holder], per_byte[holder] * size
-        requests = expected[station]
-        for cache in range(len(saved)):
-            serves = (steps[cache] >= 0) & (steps[cache] < first_step)
-            saved[cache] += serves * requests * (cost - per_byte[cache] * size)
+        for step in range(first_step):
+            cache = costs.routes[station, step]
+            if cache < 0:
+                break
+            saved[cache] += expected[station] * (cost - per_byte[cache] * size)
 
 
 @helper
@@ -128,10 +147,20 @@ def most_saving(costs: Costs, expected: Floats, holders: Ints, size: int) -> flo
         for holder in holders:
             if costs.step[station, holder] >= 0 and _passable(costs, station, holder, size) == 1:
                 cost = min(cost, 0.0 if holder == station else costs.dearest_hop * size)
-        total += expected[station] * cost
+        total = (
+            total + expected[station] * cost
+            if costs.shared
+            else max(total, expected[station] * cost)
+        )
     return total
 
 
 @helper
 def _passable(costs: Costs, station: int, source: int, size: int) -> float:
     return costs.passable[station, source] if size <= costs.largest[station, source] else 0.0
+
+
+@helper
+def cost_from(costs: Costs, station: int, source: int, size: int) -> float:
+    """As `cost_of`, for one request or fill."""
+    return costs.per_byte[station, source] * size + costs.per_miss * (source < 0)

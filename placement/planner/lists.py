@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, pair_keys, split_keys
 from cellcache.demand import Outlook
-from cellcache.placement.contents import Contents, copy_keys
+from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, Network
 from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Tuning
@@ -53,8 +53,8 @@ class Lists:
         was_listed = self.listed[item, station]
         self.listed[item, station] = self._planner.holds[item, station]
         left = was_listed & ~self.listed[item, station]
-        keys = np.unique(copy_keys(station[left], item[left]))
-        return Contents.of_copies(keys >> 32, keys & 0xFFFFFFFF)
+        keys = np.unique(pair_keys(station[left], item[left]))
+        return Contents.of_copies(*split_keys(keys))
 
     def worth_filling(self) -> Contents:
         """The best listed copies that fit, where a fill costs less than waiting for a request."""

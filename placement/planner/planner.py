@@ -1,30 +1,34 @@
 """Plans all caches of a macro cell for the least expected cost, fills included."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, union
 from cellcache.demand import Outlook
+from cellcache.heap import Heap
 from cellcache.placement.contents import Contents
-from cellcache.placement.network import MACRO, Network
-from cellcache.placement.planner.costs import Objective, limit_links, new_costs
+from cellcache.placement.network import MACRO, ORIGIN, Network
+from cellcache.placement.planner.costs import Objective, cost_of, limit_links, new_costs
+from cellcache.placement.planner.moves import bound_moves, give_up, start_move, total_saving
 from cellcache.placement.planner.popularity import (
+    Hazards,
     Tuning,
     apply_forecast,
+    apply_local,
     count_all,
     expect_all,
     new_popularity,
 )
-from cellcache.placement.planner.search import (
+from cellcache.placement.planner.state import new_state
+from cellcache.placement.planner.swaps import (
     NO_REQUESTER,
     admit,
     bound_savings,
     rank_held,
-    start_move,
 )
-from cellcache.placement.planner.state import new_state
 
 _MOST_ROUNDS = 4
 # A round ranks all that is held, which does not pay once this share of it, or less, has changed.
@@ -33,6 +37,12 @@ _FEWEST_REQUESTS_PER_RANKING = 256
 # Every item is weighed again after this many requests per item, so that work stays linear.
 _REQUESTS_PER_REVIEW = 0.25
 _MOVES_WEIGHED_PER_REQUEST = 100
+# A move is tried out if it may add this share to all that is saved. In large caches none may.
+_SHARE_WORTH_A_TRIAL = 0.01
+_MOST_TRIALS = 4
+_LEAST_TRIAL_GAIN = 1e-4
+# Hazards fade sooner than counts, so few stations with them are ranked more often.
+_STATIONS_RANKED_PER_REQUEST = 16
 
 
 @dataclass(frozen=True)
@@ -49,10 +59,23 @@ class Pricing:
 class Planner:
     """Call `plan` before each slot and `follow` with its requests, in batches of any size."""
 
-    def __init__(self, network: Network, pricing: Pricing, tuning: Tuning, past: Ints) -> None:
-        """`past` is `[2, request]`: the stations and items of the requests so far."""
+    def __init__(
+        self,
+        network: Network,
+        pricing: Pricing,
+        tuning: Tuning,
+        past: Ints,
+        hazards: Hazards | None = None,
+    ) -> None:
+        """`past` is `[2, request]`: the stations and items of the requests so far.
+
+        With `tuning.reuse`, these and all later requests come with their `hazards`.
+        """
+        hazards = hazards or Hazards.none()
         self._network, self._pricing, self._tuning = network, pricing, tuning
-        self._popularity = new_popularity(len(network.size), network.stations, tuning)
+        self._popularity = new_popularity(
+            len(network.size), network.stations, tuning, hazards.lifetimes
+        )
         self._costs = new_costs(network, pricing.objective)
         self._state = new_state(network)
         self._counters = self._state.counters[0]
@@ -63,6 +86,7 @@ class Planner:
         self._loaded = False
         self._until_review = self._until_moves = 0
         past = np.require(past, np.int64, ["C", "W"])
+        self._expect_requests(hazards)
         count_all(self._popularity, past[1], past[0])
         self._since_plan: list[Ints] = []
         self._until_ranking = self._ranking_stride = 0
@@ -89,22 +113,24 @@ class Planner:
         self._counters["budget"] = self._pricing.budget
         # The first load is the cost of having caches at all, which no policy can avoid.
         self._counters["price"] = self._pricing.price if self._loaded else 0.0
-        candidates = self._candidates()
-        for _ in range(_MOST_ROUNDS):
-            changes = self._changes()
-            self._rank()
-            if self._until_moves <= 0 or not self._loaded:
-                self._move()
-            self._swap(candidates)
-            if self._changes() - changes <= self._held() * _SETTLED_SHARE:
+        candidates, may_move = self._candidates(), self._costs.shared and self._until_moves <= 0
+        changes = self._changes()
+        self._settle(candidates, may_move, keeps_moving=not self._loaded)
+        # Where nothing has changed, the trials would be those that failed before.
+        for _ in range(_MOST_TRIALS if may_move and self._changes() > changes else 0):
+            if not any(self._try_move(item, cache, candidates) for item, cache in self._hopeful()):
                 break
         self._counters["price"], self._loaded = self._pricing.price, True
         # Counts fade between plans. Ranking this often costs one item's work per request.
-        self._ranking_stride = self._until_ranking = max(self._held(), _FEWEST_REQUESTS_PER_RANKING)
+        stride = self._held()
+        if self._tuning.reuse:
+            stride = min(stride * self._network.stations // _STATIONS_RANKED_PER_REQUEST, stride)
+        self._ranking_stride = self._until_ranking = max(stride, _FEWEST_REQUESTS_PER_RANKING)
         self._since_plan = []
 
-    def follow(self, stations: Ints, items: Ints) -> None:
+    def follow(self, stations: Ints, items: Ints, hazards: Hazards | None = None) -> None:
         """Go through requests in order, deciding after each whether to keep its item."""
+        self._expect_requests(hazards or Hazards.none())
         stations, items = (np.array(column, np.int64) for column in (stations, items))
         self._since_plan.append(items)
         self._until_review -= len(items)
@@ -131,7 +157,7 @@ class Planner:
 
     def ranking(self) -> Contents:
         """The contents by station, and within each from the most useful byte to the least."""
-        heaps = (self._state.heaps[here["start"] :][: here["count"]] for here in self._state.caches)
+        heaps = self._heaps()
         by_station = [heap["entry"][np.argsort(-heap["key"], kind="stable")] for heap in heaps]
         return Contents.of_whole_items(by_station)
 
@@ -147,6 +173,10 @@ class Planner:
         lines, self._journal = np.concatenate([self._state.journal[:0], *self._journal]), []
         return lines
 
+    def _expect_requests(self, hazards: Hazards) -> None:
+        self._popularity.clock["batch_start"] = self._popularity.clock["now"]
+        self._popularity = self._popularity._replace(incoming=hazards.amplitudes)
+
     def _file_journal(self) -> None:
         if self._counters["lines"]:
             self._journal.append(self._state.journal[: self._counters["lines"]].copy())
@@ -155,14 +185,20 @@ class Planner:
 
     def _apply_forecast(self, outlook: Outlook) -> None:
         self._popularity.counts["listed_at"][self._listed] = 0
-        self._listed = np.array(outlook.items, np.int64)
+        self._listed = union(outlook.items, outlook.local.item).astype(np.int64)
+        self._popularity.counts["listed_at"][self._listed] = 1 + np.arange(len(self._listed))
         if len(self._popularity.correction) <= len(self._listed):
             rows = np.zeros((2 * len(self._listed), self._network.stations))
             self._popularity = self._popularity._replace(correction=rows)
-        typical = outlook.typical_requests
+        self._popularity.correction[: len(self._listed) + 1] = 0
+        typical, local, trust = outlook.typical_requests, outlook.local, self._tuning.trust
         coming = np.array(outlook.requests.T, np.float32, order="C")
         shares = np.array(outlook.steady.T / (typical.sum() or 1), np.float32, order="C")
-        apply_forecast(self._popularity, self._listed, coming, shares, self._tuning.trust)
+        apply_forecast(self._popularity, np.array(outlook.items, np.int64), coming, shares, trust)
+        self._popularity.clock["reuse_worth"] = self._tuning.stay + typical.sum()
+        if len(local.item):
+            local = local._replace(steady=local.steady / (typical.sum() or 1))
+            apply_local(self._popularity, local, trust)
         if self._network.has_limits:
             reliance = np.full(self._network.stations, self._tuning.cell_reliance)
             reliance[MACRO] = self._tuning.macro_reliance
@@ -178,11 +214,26 @@ class Planner:
         unlisted = others[self._popularity.counts["listed_at"][others] == 0]
         return np.concatenate([self._listed, unlisted])
 
+    def _heaps(self) -> list[Heap]:
+        return [self._state.heaps[here["start"] :][: here["count"]] for here in self._state.caches]
+
     def _held(self) -> int:
         return int(self._state.caches["count"].sum())
 
     def _changes(self) -> int:
         return int(self._counters["filed"] + self._counters["lines"])
+
+    def _settle(self, candidates: Ints, may_move: bool, keeps_moving: bool) -> None:
+        """Rounds of moves and swaps, until little changes."""
+        for _ in range(_MOST_ROUNDS):
+            changes = self._changes()
+            self._rank()
+            if may_move:
+                self._move()
+                may_move = keeps_moving or self._until_moves <= 0
+            self._swap(candidates)
+            if self._changes() - changes <= self._held() * _SETTLED_SHARE:
+                break
 
     def _move(self) -> None:
         """Let the forecast's items trade places with others, the most requested first."""
@@ -191,12 +242,56 @@ class Planner:
         self._until_moves = len(items) * self._network.stations // _MOVES_WEIGHED_PER_REQUEST
         state = (self._popularity, self._costs, self._state)
         while len(items := items[start_move(*state, items) :]):
-            self._file_journal()
-            self._admit(items[:1], np.full(1, NO_REQUESTER))
-            moved = self._state.journal[: self._counters["lines"]]
-            ousted = moved[moved[:, 3] < 0, 2][::-1].astype(np.int64)
-            self._admit(ousted, np.full(len(ousted), NO_REQUESTER))
+            self._finish_move(items[:1])
             items = items[1:]
+
+    def _finish_move(self, item: Ints) -> None:
+        """Place an item that has given up a copy, and then those that it ousts."""
+        self._file_journal()
+        self._admit(item, np.full(1, NO_REQUESTER))
+        moved = self._state.journal[: self._counters["lines"]]
+        ousted = moved[moved[:, 3] < 0, 2][::-1].astype(np.int64)
+        self._admit(ousted, np.full(len(ousted), NO_REQUESTER))
+
+    def _hopeful(self) -> list[tuple[int, int]]:
+        """The item and cache of the copies whose moves may start a chain of changes that pays."""
+        heaps = self._heaps()
+        copies = np.concatenate(heaps)
+        saved = copies["key"] * self._network.size[copies["entry"]]
+        least = saved.sum() * _SHARE_WORTH_A_TRIAL
+        caches = np.repeat(np.arange(len(heaps)), self._state.caches["count"])[saved > least]
+        items, most = copies["entry"][saved > least], np.empty(len(caches))
+        bound_moves(self._popularity, self._costs, self._state, items, caches, most)
+        best = np.argsort(-most, kind="stable")[:_MOST_TRIALS]
+        return [(int(items[k]), int(caches[k])) for k in best if most[k] > least]
+
+    def _try_move(self, item: int, cache: int, candidates: Ints) -> bool:
+        """Move and search on. Unless all that saves more than its fills cost, it is undone."""
+        self._file_journal()
+        before, filed = deepcopy(self._state), len(self._journal)
+        give_up(self._popularity, self._costs, self._state, item, cache)
+        self._finish_move(np.array([item]))
+        # Swaps come first, or the next move would only take this one back.
+        self._settle(candidates, may_move=False, keeps_moving=False)
+        self._settle(candidates, may_move=True, keeps_moving=True)
+        self._file_journal()
+        items = np.unique(np.concatenate(self._journal[filed:])[:, 2]).astype(np.int64)
+        old, new = (
+            total_saving(self._popularity, self._costs, s, items) for s in (before, self._state)
+        )
+        if new - self._cost_of_fills(items, before.holds[items]) > old * (1 + _LEAST_TRIAL_GAIN):
+            return True
+        self._state, self._counters = before, before.counters[0]
+        del self._journal[filed:]
+        return False
+
+    def _cost_of_fills(self, items: Ints, held_before: Bools) -> float:
+        place, station = np.nonzero(self.holds[items] & ~held_before)
+        source = np.where(held_before.any(axis=1), held_before.argmax(axis=1), ORIGIN)[place]
+        price = np.where(source == ORIGIN, self._counters["price"], self._pricing.cache_price)
+        return float(
+            price @ cost_of(self._costs, self._network.size[items[place]], station, source)
+        )
 
     def _swap(self, candidates: Ints) -> None:
         """One round of swaps, the most promising first."""

@@ -2,18 +2,20 @@
 
 A forecast comes once a slot, and lists the leading items only. Two decayed counts, a slow and a
 fast one, carry the estimate on between plans and to every other item. They are updated one
-request at a time, inside the planner's compiled loop.
+request at a time, inside the planner's compiled loop. Each request may also bring a forecast of
+its item's reuse, which is blended in.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellcache.arrays import Floats, Ints
 from cellcache.compiled import helper, kernel
+from cellcache.demand import LocalDemand
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,34 @@ class Tuning:
     """How far a limited link from the macro cache is counted on, as a multiple of its capacity."""
     cell_reliance: float = 1.0
     """The same for a link between cells."""
+    reuse: float = 0.0
+    """The weight of the hazards that come with requests, against all of the above."""
 
+
+_LEAST_VOLUME = 0.02
+"""Other stations with less of the requests are taken to be idle."""
 
 _COUNTS = np.dtype(
     [("slow", "f8"), ("fast", "f8"), ("counted_at", "i4"), ("listed_at", "i4")], align=True
 )
 _CLOCK = np.dtype(
-    [("now", "i8")]
+    [("now", "i8"), ("batch_start", "i8")]
     + [(name, "f8") for name in ("slow_fading", "fast_fading", "slow_total", "fast_total")]
-    + [(name, "f8") for name in ("slow_worth", "fast_worth", "local_worth")]
+    + [(name, "f8") for name in ("slow_worth", "fast_worth", "local_worth", "reuse", "reuse_worth")]
 )
+
+
+class Hazards(NamedTuple):
+    """For each of some requests, the rate at which its item is expected to be asked for again."""
+
+    amplitudes: Floats
+    """`[request, own station or the others, exponential]`, per request of the log."""
+    lifetimes: Floats
+    """Of the exponentials, in requests."""
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.zeros((0, 2, 0), np.float32), np.zeros(0))
 
 
 class PopularityEstimate(NamedTuple):
@@ -60,9 +80,19 @@ class PopularityEstimate(NamedTuple):
     """`[station]`: the slow count of all its requests, as a share."""
     correction: Floats
     """`[listed_at, station]`: what the forecast adds to the counts. Row 0 is for the unlisted."""
+    hazard: Floats
+    """`[item, station, exponential]`, as of the item's last request. The last row is for any
+    station, per share of the volume. Empty without forecasts of reuse, like the next three."""
+    lifetimes: Floats
+    left: Floats
+    """Room to work in, by exponential."""
+    incoming: Floats
+    """`[request, own station or others, exponential]`, from the clock's `batch_start` on."""
 
 
-def new_popularity(items: int, stations: int, tuning: Tuning) -> PopularityEstimate:
+def new_popularity(
+    items: int, stations: int, tuning: Tuning, lifetimes: Floats
+) -> PopularityEstimate:
     clock = np.zeros(1, _CLOCK)
     clock["slow_fading"] = math.log(2) / tuning.memory
     clock["fast_fading"] = math.log(2) / tuning.burst_memory
@@ -70,9 +100,17 @@ def new_popularity(items: int, stations: int, tuning: Tuning) -> PopularityEstim
     clock["slow_worth"] = tuning.stay * (1 - tuning.burst)
     clock["fast_worth"] = tuning.stay * tuning.burst * (1 - tuning.locality)
     clock["local_worth"] = tuning.stay * tuning.burst * tuning.locality
-    local = np.zeros((items, stations), np.float32)
+    clock["reuse"] = tuning.reuse
     return PopularityEstimate(
-        clock, np.zeros(items, _COUNTS), local, np.zeros(stations), np.zeros((1, stations))
+        clock,
+        np.zeros(items, _COUNTS),
+        local=np.zeros((items, stations), np.float32),
+        volume=np.zeros(stations),
+        correction=np.zeros((1, stations)),
+        hazard=np.zeros((items, stations + 1, len(lifetimes)), np.float32),
+        lifetimes=lifetimes,
+        left=np.zeros(len(lifetimes)),
+        incoming=np.zeros((0, 2, 0), np.float32),
     )
 
 
@@ -94,6 +132,15 @@ def count(popularity: PopularityEstimate, item: int, station: int) -> None:
         popularity.volume[other] *= 1 - step
     popularity.local[item, station] += 1
     popularity.volume[station] += step
+    hazard, request = popularity.hazard[item], clock["now"] - 1 - clock["batch_start"]
+    elsewhere = 1 - popularity.volume[station]
+    per_volume = 1 / elsewhere if elsewhere > _LEAST_VOLUME else 0.0
+    for k, lifetime in enumerate(popularity.lifetimes):
+        left = math.exp(-age / lifetime)
+        for other in range(len(popularity.volume)):
+            hazard[other, k] *= left
+        hazard[station, k] = popularity.incoming[request, 0, k]
+        hazard[-1, k] = popularity.incoming[request, 1, k] * per_volume
 
 
 @kernel
@@ -106,35 +153,79 @@ def count_all(popularity: PopularityEstimate, items: Ints, stations: Ints) -> No
 def apply_forecast(
     popularity: PopularityEstimate, items: Ints, coming: Floats, steady: Floats, trust: float
 ) -> None:
-    """Write the forecast for `items` into `popularity.correction`, which has a row for each."""
-    clock = popularity.clock[0]
-    for place in range(len(items)):
-        counts = popularity.counts[items[place]]
-        counts["listed_at"] = place + 1
-        slow_left = math.exp((counts["counted_at"] - clock["now"]) * clock["slow_fading"])
-        share = counts["slow"] * slow_left / clock["slow_total"]
+    """Take in `[item, station]`: requests in the coming slot, and shares in the long run."""
+    for place, item in enumerate(items):
+        share = _slow_share(popularity, item)
         for station in range(len(popularity.volume)):
-            surprise = steady[place, station] - share * popularity.volume[station]
-            later = clock["slow_worth"] * surprise
-            popularity.correction[place + 1, station] = trust * (coming[place, station] + later)
+            forecast = coming[place, station], steady[place, station]
+            _correct(popularity, item, station, share, forecast, trust)
+
+
+@kernel
+def apply_local(popularity: PopularityEstimate, local: LocalDemand, trust: float) -> None:
+    """The same for the stations' own candidates."""
+    for place, item in enumerate(local.item):
+        forecast, share = (
+            (local.requests[place], local.steady[place]),
+            _slow_share(popularity, item),
+        )
+        _correct(popularity, item, local.station[place], share, forecast, trust)
 
 
 @helper
-def expect(popularity: PopularityEstimate, item: int, expected: Floats) -> float:
-    """Write each station's expected requests for `item` into `expected`; return their sum."""
+def _slow_share(popularity: PopularityEstimate, item: int) -> float:
+    clock, counts = popularity.clock[0], popularity.counts[item]
+    left = math.exp((counts["counted_at"] - clock["now"]) * clock["slow_fading"])
+    return counts["slow"] * left / clock["slow_total"]
+
+
+@helper
+def _correct(
+    popularity: PopularityEstimate,
+    item: int,
+    station: int,
+    share: float,
+    forecast: tuple[float, float],
+    trust: float,
+) -> None:
+    coming, steady = forecast
+    later = popularity.clock[0]["slow_worth"] * (steady - share * popularity.volume[station])
+    popularity.correction[popularity.counts[item]["listed_at"], station] = trust * (coming + later)
+
+
+@helper
+def expect(popularity: PopularityEstimate, item: int, expected: Floats) -> None:
+    """Write each station's expected requests for `item` into `expected`."""
+    expect_at(popularity, item, 0, len(expected), expected)
+
+
+@helper
+def expect_at(
+    popularity: PopularityEstimate, item: int, first: int, end: int, expected: Floats
+) -> None:
+    """The same for the stations from `first` up to `end` alone."""
     clock, counts = popularity.clock[0], popularity.counts[item]
     age = clock["now"] - counts["counted_at"]
     slow_share = math.exp(-age * clock["slow_fading"]) / clock["slow_total"]
     fast_share = math.exp(-age * clock["fast_fading"]) / clock["fast_total"]
     spread = counts["slow"] * slow_share * clock["slow_worth"]
     spread += counts["fast"] * fast_share * clock["fast_worth"]
-    total = 0.0
-    for station in range(len(expected)):
+    for station in range(first, end):
         requests = spread * popularity.volume[station]
         requests += popularity.local[item, station] * fast_share * clock["local_worth"]
         expected[station] = max(requests + popularity.correction[counts["listed_at"], station], 0.0)
-        total += expected[station]
-    return total
+    if not clock["reuse"]:
+        return
+    hazard, left, anywhere = popularity.hazard[item], popularity.left, 0.0
+    for k, lifetime in enumerate(popularity.lifetimes):
+        left[k] = math.exp(-age / lifetime) * clock["reuse_worth"]
+        anywhere += hazard[-1, k] * left[k]
+    for station in range(first, end):
+        own = 0.0
+        for k in range(len(left)):
+            own += hazard[station, k] * left[k]
+        reused = max(own, anywhere * popularity.volume[station])
+        expected[station] += clock["reuse"] * (reused - expected[station])
 
 
 @kernel

@@ -188,3 +188,17 @@ def test_a_newer_or_broken_trace_is_refused(tmp_path):
     (tmp_path / "trace.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="newer cellcache"):
         load_trace(tmp_path)
+
+
+def test_a_catalogue_may_have_tens_of_thousands_of_genres(tmp_path):
+    rows = range(20_000)
+    (tmp_path / "log.csv").write_text(
+        "time,user,item\n" + "".join(f"{START + 60 * n},u,{n}\n" for n in rows)
+    )
+    (tmp_path / "items.csv").write_text(
+        "item,genres\n" + "".join(f"{n},artist {n}\n" for n in rows)
+    )
+    settings = TraceSettings(
+        source=str(tmp_path / "log.csv"), catalog={"file": str(tmp_path / "items.csv")}
+    )
+    assert ingest(settings)[0].catalog.genre_names[-1] == "artist 19999"

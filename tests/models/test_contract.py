@@ -10,6 +10,7 @@ import pytest
 from traces import START, draw_requests, make_trace, trace_from
 
 from cellcache import plugins
+from cellcache.arrays import pair_keys
 from cellcache.datasets.trace import Phase
 from cellcache.errors import InputError
 from cellcache.models.forecasting import forecast, load_forecaster, needs_training
@@ -42,6 +43,10 @@ def assert_sound(outlook, trace, row):
     for rates in (outlook.requests, outlook.steady, outlook.unlisted, outlook.steady_unlisted):
         assert (np.isfinite(rates) & (rates >= 0)).all()
     assert outlook.seconds > 0
+    local = outlook.local
+    assert (np.diff(pair_keys(local.station, local.item)) > 0).all()
+    assert (local.item < trace.catalog.known_before(row)).all()
+    assert not np.isin(local.item, outlook.items).any()
 
 
 def gappy_log():
@@ -65,7 +70,7 @@ def test_every_slot_with_requests_gets_a_sound_forecast(done):
 
 
 def test_forecasts_add_up_to_the_requests_that_came(done):
-    expected = sum(o.requests.sum() + o.unlisted.sum() for o in done.outlooks[:-1])
+    expected = sum(o.coming_requests.sum() for o in done.outlooks[:-1])
     assert expected == pytest.approx(len(done.trace) - done.trace.plan_rows[0], rel=0.15)
     assert done.record.metrics["calibration"] == pytest.approx(1, abs=0.15)
     assert not done.record.metrics.keys() & done.record.curves.keys()

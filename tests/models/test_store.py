@@ -6,6 +6,7 @@ from traces import make_trace
 
 from cellcache.errors import InputError
 from cellcache.models.forecasting import forecast, load_forecaster
+from cellcache.models.manifest import FORMAT
 from cellcache.models.settings import ModelSettings
 from cellcache.models.store import ForecastStore
 
@@ -50,7 +51,7 @@ def test_another_log_or_a_newer_format_is_refused(trace, tmp_path, part):
     with pytest.raises(InputError, match="another log"):
         opening(part, tmp_path, make_trace(1500, seed=1))
     manifest = tmp_path / part / "manifest.json"
-    manifest.write_text(json.dumps({"format": 2}))
+    manifest.write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(InputError, match="upgrade cellcache"):
         opening(part, tmp_path, trace)
 

@@ -27,6 +27,7 @@ def test_a_default_run_writes_every_file(tmp_path):
         assert 0 < metrics[name]["hit_ratio"] <= metrics["infinite"]["hit_ratio"]
         assert f"{metrics[name]['hit_ratio']:.3f}" in done.out
     planned = {"proactive", "steered", "preference", "collaborative", "mds-multicast", "popular"}
+    planned |= {"hierarchical", "mds-multicast-cooperative"}
     assert {path.stem for path in Path("run/plans").iterdir()} == planned
 
 

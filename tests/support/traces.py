@@ -50,6 +50,17 @@ def draw_requests(requests=2000, users=60, items=150, days=20, seed=0, web=False
     }
 
 
+def chained_log(requests=4000, seed=0):
+    """Each visitor follows a chain of pages, a request every 10 s, and leaves one time in five."""
+    random, user, item = np.random.default_rng(seed), [0], [0]
+    while len(item) < requests:
+        leaves = random.random() < 0.2
+        user.append(user[-1] + leaves)
+        item.append(random.integers(200) if leaves else (item[-1] + 1) % 200)
+    log = {"time": START + 10.0 * np.arange(requests), "size": 500 + 5 * np.array(item)}
+    return log | {"user": [f"u{seed}-{u}" for u in user], "item": [f"page{i}" for i in item]}
+
+
 def trace_from(log, cells=3, every="1d", size=1000, **settings):
     """The trace of columns like `draw_requests` gives. `settings` are top-level parameters."""
     given = {"network": {"cells": cells}, "update": {"every": every}, "catalog": {"size": size}}
@@ -105,6 +116,9 @@ def assert_same(first, second):
     if is_dataclass(first):
         for field in fields(first):
             assert_same(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
     elif issparse(first):
         assert_same(first.toarray(), second.toarray())
     elif isinstance(first, np.ndarray):

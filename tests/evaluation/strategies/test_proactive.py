@@ -5,13 +5,14 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from replays import Bench, recount
-from traces import make_trace
+from traces import START, make_trace, trace_from
 
 from cellcache.demand import Outlook
 from cellcache.evaluation.replay import tuning
 from cellcache.evaluation.replay.network import byte_delays
 from cellcache.evaluation.settings import DelaySettings
 from cellcache.evaluation.simulation import plan_next
+from cellcache.evaluation.strategies import proactive
 from cellcache.models.store import ForecastStore
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import Network
@@ -64,10 +65,9 @@ def test_plans_come_close_to_exhaustive_search():
             delay_of(network, requests, planned(network, requests, cache_price=0)) / best - 1
         )
     assert min(excess) > -1e-6
-    # Caches of one item are the hardest case for a search that swaps one copy at a time.
     assert np.mean(np.array(excess) < 1e-6) >= 0.75
-    assert np.mean(excess) < 0.015
-    assert max(excess) < 0.12
+    assert np.mean(excess) < 0.005
+    assert max(excess) < 0.04
 
 
 @pytest.mark.parametrize(("origin_delay", "distinct"), [(0.1, 1), (100, 2)])
@@ -183,3 +183,44 @@ def test_tuning_on_a_sample_of_the_items_does_about_as_well(bench, monkeypatch):
     outcome = bench.run("proactive", network=NETWORK)
     counted = recount(bench.trace, bench.plan(outcome), bench.setup(network=NETWORK)[1])
     assert counted["hit_ratio"] == pytest.approx(whole, abs=0.02)
+
+
+def test_it_behaves_as_a_reactive_policy_where_that_wins_on_the_validation_phase(
+    bench, monkeypatch
+):
+    assert bench.run("proactive", network=NETWORK).record.choices["policy"] is None
+    monkeypatch.setattr(Planner, "plan", lambda self, outlook: None)
+    ours = bench.run("proactive", network=NETWORK).record
+    theirs = bench.run(ours.choices["policy"], network=NETWORK).record
+    assert ours.metrics == pytest.approx(theirs.metrics)
+    assert ours.metrics["hit_ratio"] > 0.3
+
+
+def test_forecasts_of_reuse_keep_what_one_user_repeats_and_not_what_another_scans(
+    tmp_path, monkeypatch
+):
+    """Both kinds of item are new when first asked for, so counts cannot tell them apart."""
+    random, rows = np.random.default_rng(0), np.arange(5000)
+    is_scan = random.random(5000) < 0.6
+    item = np.where(is_scan, -rows - 1, rows // 5 + random.integers(40, size=5000))
+    log = {"time": START + 600 * rows, "user": map(str, is_scan), "item": map(str, item)}
+    bench, network = (
+        Bench(trace_from(log, cells=1), tmp_path),
+        {"cell_cache": 30_000, "macro_cache": 0},
+    )
+    by_counts = bench.run("proactive", network=network).record
+    monkeypatch.setattr(proactive, "_FEWEST_REQUESTS_FOR_REUSE", 0)
+    outcome = bench.run("proactive", network=network)
+    assert outcome.record.choices["reuse"] > 0
+    assert outcome.record.metrics["hit_ratio"] > 1.3 * by_counts.metrics["hit_ratio"]
+    counted = recount(bench.trace, bench.plan(outcome), bench.setup(network=network)[1])
+    assert counted["hit_ratio"] == pytest.approx(outcome.record.metrics["hit_ratio"])
+
+
+@pytest.mark.parametrize("name", ["hierarchical", "comp", "d2d", "cross-tier"])
+def test_other_solvers_fill_less_where_fills_are_priced(bench, name):
+    free, priced, dear = (
+        bench.run(name, network=NETWORK, fill={"price": price}).record.metrics["origin_fill_bytes"]
+        for price in (0, 3, 1e4)
+    )
+    assert free > 2 * priced and dear < 0.1 * free

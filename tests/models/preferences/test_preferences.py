@@ -4,9 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from traces import draw_requests, trace_from
+from traces import START, draw_requests, trace_from
 
+from cellcache.arrays import split_keys
+from cellcache.evaluation.backtest import backtest
 from cellcache.models.forecasting import create
+from cellcache.models.preferences.genres import GenrePreference, Histories
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.preferences.scores import SimilarUsers
 from cellcache.models.rating.fitting import fit
@@ -41,10 +44,51 @@ def similar_by_hand(dense, search, user):
 
 
 def test_features(dense):
-    for got, expected in zip(
-        dense.profiles.features().values(), (dense.a, dense.p, dense.q, dense.w), strict=True
-    ):
-        np.testing.assert_allclose(got, expected, rtol=1e-5)
+    profiles, users = dense.profiles, np.arange(len(dense.h))
+    np.testing.assert_allclose(profiles.user_items[users] / dense.h.sum(), dense.a)
+    np.testing.assert_allclose(profiles.item_users / dense.h.sum(), dense.p)
+    np.testing.assert_allclose(profiles.genre_preference(users), dense.q, rtol=1e-5)
+    np.testing.assert_allclose(profiles.genre_rating(users), dense.w, rtol=1e-5)
+
+
+def test_the_module_gives_q_and_w_for_the_genres_that_each_person_met(dense):
+    trace, genre_of = dense.trace, np.arange(len(dense.trace.catalog)) % 7
+    latest = dense.profiles.histories.latest(np.arange(len(dense.h)), len(trace))
+    histories = Histories(latest, genre_of, trace)
+    shares, met = GenrePreference()(histories).detach(), split_keys(histories.genres.keys)
+    for got, matrix in zip(shares, (dense.h, dense.r), strict=False):
+        sums = matrix @ np.eye(7)[genre_of]
+        np.testing.assert_allclose(got, (sums / sums.sum(axis=1, keepdims=True))[met], rtol=1e-5)
+    assert len(met[0]) == np.count_nonzero(sums)
+
+
+@pytest.mark.parametrize("is_loyal", [True, False])
+def test_the_module_learns_whether_people_keep_to_their_genres(is_loyal):
+    random = np.random.default_rng(0)
+    user = random.integers(40, size=3000)
+    folder = user if is_loyal else random.integers(40, size=3000)
+    items = [f"/{f}/{random.integers(50)}" for f in folder]
+    trace = trace_from(
+        {"time": START + 600 * np.arange(3000), "user": map(str, user), "item": items}
+    )
+    module = GenrePreference()
+    losses = module.fit(trace, 0)
+    assert losses[-1][1] < losses[0][1]
+    everyones_weight = module.logits.softmax(0)[-1]
+    assert everyones_weight < 0.05 if is_loyal else everyones_weight > 0.7
+
+
+def test_forgetting_lets_the_score_follow_the_news():
+    """Each day has articles of its own, as many as the cache holds."""
+    random, day = np.random.default_rng(0), np.arange(3000) // 300
+    log = {"time": START + 288 * np.arange(3000), "user": map(str, random.integers(150, size=3000))}
+    trace = trace_from(
+        log | {"item": map(str, 10 * day + random.integers(10, size=3000))}, every="1h"
+    )
+    names = ["preference", "recent-preference", "decayed"]
+    table = backtest(trace, ModelSettings(rating={"epochs": 3}), 0.1, names)
+    printed, recent, counted = table.hit_ratio
+    assert recent >= 0.98 * counted > 1.5 * printed
 
 
 @pytest.mark.parametrize("most", [1000, 12])

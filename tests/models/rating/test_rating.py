@@ -5,71 +5,67 @@ import torch
 from traces import make_trace, trace_from
 
 from cellcache.errors import InputError
-from cellcache.models.optimiser import Adam
-from cellcache.models.rating import objective
-from cellcache.models.rating.fitting import fit, retrain
-from cellcache.models.rating.model import Ratings
-from cellcache.models.rating.objective import Pairs
+from cellcache.models.rating.fitting import Descent, fit, retrain
+from cellcache.models.rating.model import RatingModel, Ratings
+from cellcache.models.rating.svd import InfluenceSVD, Pairs
 from cellcache.models.settings import ModelSettings, RatingSettings
 from cellcache.models.training import train
 
 
-def tiny_problem(users=5, items=4):
+def tiny_problem(users=5, items=4, **settings):
     random = np.random.default_rng(0)
     item, user = np.nonzero(
         (random.random((items, users)) < 0.6) | np.eye(items, users, dtype=bool)
     )
-    shapes = [(users, 3), users, (users, 3), (items, 3), items]
-    parameters = [torch.tensor(random.normal(size=s), requires_grad=True) for s in shapes]
-    return objective.Parameters(*parameters), Pairs(user, item)
+    svd = InfluenceSVD(users, items, RatingSettings(factors=3, **settings)).double()
+    for parameter in svd.parameters():
+        parameter.data = torch.tensor(random.normal(size=parameter.shape))
+    return svd, Pairs(user, item)
 
 
 @pytest.mark.parametrize("influence", ["printed", "normalised", "none"])
 def test_gradients_agree_with_finite_differences(influence):
-    parameters, pairs = tiny_problem()
-    settings = RatingSettings(influence=influence)
+    svd, pairs = tiny_problem(influence=influence)
 
-    def loss(*tensors):
-        given = objective.Parameters(*tensors)
-        errors = 1 - objective.predictions(
-            given, pairs, objective.influence(given, pairs, settings)
-        )
-        return errors.square().sum() / 2 + objective.penalty(given, 0.3, 0.2)
+    def loss(*_):  # gradcheck nudges the parameters in place.
+        return (1 - svd(pairs)).square().sum() / 2 + svd.penalty(0.3)
 
-    assert torch.autograd.gradcheck(loss, tuple(parameters))
+    assert torch.autograd.gradcheck(loss, tuple(svd.parameters()))
 
 
 def test_predictions_follow_equation_5_term_by_term():
-    parameters, pairs = tiny_problem()
-    influence = objective.influence(parameters, pairs, RatingSettings())
-    predicted = objective.predictions(parameters, pairs, influence).detach()
-    u, user_bias, y, v, item_bias = (p.detach().numpy() for p in parameters)
+    svd, pairs = tiny_problem()
+    predicted = svd(pairs).detach()
+    u, user_bias, y, v, item_bias = (p.detach().numpy() for p in svd.parameters())
     for m, k, got in zip(pairs.user, pairs.item, predicted, strict=True):
         product = np.prod([1 - 1 / (1 + np.exp(-v[k] @ y[i])) for i in pairs.user[pairs.item == k]])
         assert got == pytest.approx(user_bias[m] + item_bias[k] + v[k] @ u[m] + 0.8 * (1 - product))
 
 
 def test_only_the_printed_influence_saturates():
-    parameters, _ = tiny_problem(users=200, items=4)
     pairs = Pairs(np.tile(np.arange(200), 4), np.repeat(np.arange(4), 200))
     slopes = {}
     for name in ("printed", "normalised"):
-        term = objective.influence(parameters, pairs, RatingSettings(influence=name))
-        slopes[name] = torch.autograd.grad(term.sum(), parameters.user_influence)[0].abs().max()
+        svd, _ = tiny_problem(users=200, items=4, influence=name)
+        slopes[name] = (
+            torch.autograd.grad(svd.influence(pairs).sum(), svd.user_influence)[0].abs().max()
+        )
     assert slopes["printed"] < 1e-20
     assert slopes["normalised"] > 0.01
 
 
-def test_adam_takes_the_steps_of_its_paper():
-    parameter = torch.tensor([1.0, -2.0], dtype=torch.double, requires_grad=True)
-    adam = Adam([parameter], momentum=0.7)
-    expected, mean, square = np.array([1.0, -2.0]), 0, 0
-    for step in range(1, 6):
-        (parameter**4).sum().backward()
-        adam.step(0.1)
-        mean, square = 0.7 * mean + 1.2 * expected**3, 0.99 * square + 0.16 * expected**6
-        expected = expected - 0.1 * mean / (1 - 0.7**step) / np.sqrt(square / (1 - 0.99**step))
-    np.testing.assert_allclose(parameter.detach(), expected, rtol=1e-6)
+@pytest.mark.parametrize("influence", ["printed", "normalised", "none"])
+def test_the_stored_arrays_predict_what_the_module_does(influence):
+    ratings, settings = Ratings.of(make_trace(800)), RatingSettings(influence=influence)
+    descent = Descent(RatingModel.blank(settings.factors), ratings, settings, 0)
+    for _ in range(3):
+        descent.step(0.05)
+    pairs = Pairs(ratings.user, ratings.item)
+    standard = descent.svd(pairs) - descent.svd.influence(pairs)[pairs.item].mean()
+    expected = (ratings.value.mean() + ratings.value.std() * standard.detach()).clip(0.5, 5)
+    np.testing.assert_allclose(
+        descent.model().predict(ratings.user, ratings.item), expected, atol=1e-5
+    )
 
 
 @pytest.fixture(scope="module")

@@ -1,16 +1,16 @@
-"""Equations (5) and (6) in torch. Autograd gives the gradients that (7) and (8) spell out."""
+"""The influence SVD, equations (5) and (6). Autograd gives the gradients of (7) and (8)."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, softplus
 
 from cellcache.arrays import Ints, stable_order
-from cellcache.models.optimiser import device
 from cellcache.models.settings import RatingSettings
+from cellcache.models.tensors import device
 
 
 class Pairs:
@@ -68,37 +68,39 @@ def _weighted_sums(vectors: Tensor, codes: Tensor, starts: Tensor, weights: Tens
     )
 
 
-class Parameters(NamedTuple):
-    user_factors: Tensor
-    user_bias: Tensor
-    user_influence: Tensor
-    item_factors: Tensor
-    item_bias: Tensor
+class InfluenceSVD(nn.Module):
+    """Predicts ratings, less their mean mu, in standard deviations."""
 
+    def __init__(self, users: int, items: int, settings: RatingSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.user_factors = nn.Parameter(torch.zeros(users, settings.factors))
+        self.user_bias = nn.Parameter(torch.zeros(users))
+        self.user_influence = nn.Parameter(torch.zeros(users, settings.factors))
+        self.item_factors = nn.Parameter(torch.zeros(items, settings.factors))
+        self.item_bias = nn.Parameter(torch.zeros(items))
 
-def influence(parameters: Parameters, pairs: Pairs, settings: RatingSettings) -> Tensor:
-    """The last term of (5) for each item."""
-    nothing = torch.zeros_like(parameters.item_bias)
-    if settings.influence == "none":
-        return nothing
-    pull = pairs.dots(parameters.user_influence, parameters.item_factors)
-    if settings.influence == "normalised":
-        # A sum scaled as in SVD++: more raters change it without driving it to a limit.
-        raters = pairs.item_starts.diff()
-        return settings.influence_weight * nothing.index_add(0, pairs.item, pull) * raters.rsqrt()
-    # The product of (1 - sigmoid) underflows; the exponential of a sum does not.
-    log_product = -nothing.index_add(0, pairs.item, softplus(pull))
-    return -settings.influence_weight * torch.expm1(log_product)
+    def forward(self, pairs: Pairs, influence: Tensor | None = None) -> Tensor:
+        """Equation (5) for each pair. Unless it is given, `influence` is that of these pairs."""
+        influence = self.influence(pairs) if influence is None else influence
+        taste = pairs.dots(self.user_factors, self.item_factors)
+        offset = (self.item_bias + influence).index_select(0, pairs.item)
+        return taste + offset + self.user_bias.index_select(0, pairs.user)
 
+    def influence(self, rated: Pairs) -> Tensor:
+        """The last term of (5) for each item, from the users who have `rated` it."""
+        nothing, weight = torch.zeros_like(self.item_bias), self.settings.influence_weight
+        if self.settings.influence == "none":
+            return nothing
+        pull = rated.dots(self.user_influence, self.item_factors)
+        if self.settings.influence == "normalised":
+            # A sum scaled as in SVD++: more raters change it without driving it to a limit.
+            raters = rated.item_starts.diff()
+            return weight * nothing.index_add(0, rated.item, pull) * raters.rsqrt()
+        # The product of (1 - sigmoid) underflows; the exponential of a sum does not.
+        return -weight * torch.expm1(-nothing.index_add(0, rated.item, softplus(pull)))
 
-def predictions(parameters: Parameters, pairs: Pairs, item_influence: Tensor) -> Tensor:
-    """Equation (5) for each pair, less mu."""
-    taste = pairs.dots(parameters.user_factors, parameters.item_factors)
-    offset = (parameters.item_bias + item_influence).index_select(0, pairs.item)
-    return taste + offset + parameters.user_bias.index_select(0, pairs.user)
-
-
-def penalty(parameters: Parameters, on_vectors: float, on_biases: float) -> Tensor:
-    """The second half of (6)."""
-    terms = [(on_vectors if p.ndim == 2 else on_biases) * p.square().sum() for p in parameters]
-    return torch.stack(terms).sum() / 2
+    def penalty(self, on_vectors: float) -> Tensor:
+        """The second half of (6). Biases have the penalty of the settings."""
+        weight = {2: on_vectors, 1: self.settings.bias_penalty}
+        return torch.stack([weight[p.ndim] * p.square().sum() for p in self.parameters()]).sum() / 2

@@ -1,4 +1,4 @@
-"""The networks' features before one slot. They are valid until the feature state moves on."""
+"""The features before one slot. They are valid until the feature state moves on."""
 
 from functools import cached_property
 
@@ -6,8 +6,11 @@ import numpy as np
 
 from cellcache.arrays import Floats, Ints, largest, union
 from cellcache.models.counting.counts import HALF_LIVES
-from cellcache.models.neural import cooccurrence
-from cellcache.models.neural.state import Features, FeatureState, named, stack
+from cellcache.models.features import cooccurrence
+from cellcache.models.features.named import Features, named, stack
+from cellcache.models.features.persons import Persons, describe_persons
+from cellcache.models.features.state import FeatureState
+from cellcache.models.preferences.genres import GenrePreference
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ForecastSettings
 
@@ -27,6 +30,10 @@ _EVIDENCE_GAIN = {
     "neighbours": 50,
 }
 """Brings each of `cooccurrence`'s kinds of evidence to about 1 where it starts to matter."""
+_EVIDENCE_OF = {
+    "own-history": [cooccurrence.OWN, cooccurrence.OWN_LATELY],
+    "sequence": [cooccurrence.NEXT, cooccurrence.NEAR, cooccurrence.AROUND],
+}
 _SESSION_FEATURES = (
     *("user_count_slot", "user_count_long", "history_length", "rows_since_last_1"),
     *("seconds_for_last_15", "seconds_for_last_50", "seconds_for_last_all"),
@@ -38,8 +45,15 @@ _FOLD_IN_PENALTY = 5.0
 class Snapshot:
     """A pool of candidate items, the users who are forecast one by one, and the cells."""
 
-    def __init__(self, state: FeatureState, model: RatingModel, settings: ForecastSettings) -> None:
-        self.state = state
+    def __init__(
+        self,
+        state: FeatureState,
+        model: RatingModel,
+        genres: GenrePreference | None,
+        settings: ForecastSettings,
+    ) -> None:
+        """Without `genres`, it has no `persons`."""
+        self.state, self._genre_preference = state, genres
         self.row = len(state.past)
         self._without = settings.without
         # A model that has seen what comes next would give it away to the networks in training.
@@ -66,7 +80,10 @@ class Snapshot:
 
     def _evidence_of(self, position: int) -> tuple[Ints, Floats]:
         if position not in self._evidence:
-            self._evidence[position] = self.state.cooccurrence.evidence(int(self.users[position]))
+            items, evidence = self.state.cooccurrence.evidence(int(self.users[position]))
+            for signal in self._without:
+                evidence[:, _EVIDENCE_OF.get(signal, [])] = 0
+            self._evidence[position] = items, evidence
         return self._evidence[position]
 
     def genre_shares(self, items: Ints) -> Floats:
@@ -121,7 +138,22 @@ class Snapshot:
 
     def cell(self, station: int) -> Features:
         """Of each item of the pool, for a station's background users."""
-        return self.items | {name: values[station] for name, values in self._local.items()}
+        local = {name: values[station] for name, values in self._local.items()}
+        return self.items | local | self.context
+
+    @cached_property
+    def context(self) -> Features:
+        """Of each item of the pool: its audience, and its narrowest genre."""
+        genre = self.state.genres.describe(self.pool)
+        known = "genres" not in self._without
+        return self.state.items.audience(self.pool) | {k: v * known for k, v in genre.items()}
+
+    @cached_property
+    def persons(self) -> Persons | None:
+        """Far more people than `users`, each with candidates of their own."""
+        if self._genre_preference is None or "active-users" in self._without:
+            return None
+        return describe_persons(self.state, self.model, self._genre_preference, self._without)
 
     @cached_property
     def traits(self) -> Floats:
@@ -185,6 +217,7 @@ def user_features(snapshot: Snapshot, position: int) -> Features:
         **_genre_taste(snapshot, user, recency @ snapshot.genre_shares(recent).T),
         **_rating_taste(snapshot, latest, slow_recency),
         **{name: np.full(len(snapshot.pool), value) for name, value in session.items()},
+        **snapshot.context,
     }
 
 

@@ -1,9 +1,4 @@
-"""The planner's local search: swaps, and moves.
-
-A swap stores a copy where it saves more than its fill and its room cost. A move gives up a copy
-for better ones elsewhere, which no single swap would find: a favourite in the macro cache may be
-better off in every cell, though no one cell gains enough by it while the macro copy stays.
-"""
+"""Swaps: storing a copy where it saves more than its fill and its room cost."""
 
 from typing import cast
 
@@ -13,8 +8,8 @@ from cellcache.arrays import Floats, Ints
 from cellcache.compiled import helper, kernel, prefetch
 from cellcache.heap import pop, push, replace_least
 from cellcache.placement.network import MACRO, ORIGIN
-from cellcache.placement.planner.costs import Costs, most_saving, saving, savings
-from cellcache.placement.planner.popularity import PopularityEstimate, count, expect
+from cellcache.placement.planner.costs import Costs, cost_from, most_saving, saving, savings
+from cellcache.placement.planner.popularity import PopularityEstimate, count, expect, expect_at
 from cellcache.placement.planner.state import (
     CacheState,
     journal_is_full,
@@ -23,16 +18,13 @@ from cellcache.placement.planner.state import (
     toggle,
 )
 
-_ORIGIN = cast(int, np.int64(ORIGIN))  # A plain int would have numba compile `_cost` twice.
+_ORIGIN = cast(int, np.int64(ORIGIN))  # A plain int would have numba compile `cost_from` twice.
 NO_REQUESTER = -1
 """The requester of an item that is proposed by a plan."""
 
 # A swap must gain this share of its saving, so that rounding never moves an item.
 _LEAST_GAIN = 1e-9
 _AHEAD = 8
-
-# Shares of what the new room costs. Items of unequal size do not trade places exactly.
-_LEAST_MOVE_GAIN, _LEAST_UNEQUAL_GAIN = 1e-3, 0.25
 
 
 @kernel
@@ -67,10 +59,11 @@ def bound_savings(
         fetched = len(holders) == 0 and state.left[item, 0] != popularity.clock[0]["now"]
         price, most[place] = state.counters[0]["price"] * fetched, 0.0
         for cache in range(len(expected)):
-            fill = price * _cost(costs, cache, _ORIGIN, size)
-            if saved - fill > price_of_room(state, cache, size):
-                most[place] = saved / max(size, 1)
-                break
+            fill = price * cost_from(costs, cache, _ORIGIN, size)
+            if not costs.shared:
+                saved = expected[cache] * cost_from(costs, cache, _ORIGIN, size)
+            if not state.holds[item, cache] and saved - fill > price_of_room(state, cache, size):
+                most[place] = max(saved / max(size, 1), most[place])
 
 
 @kernel
@@ -141,11 +134,11 @@ def _weigh(
     source = _source(popularity, state, item, requester, MACRO)
     for cache in range(len(expected)):
         near = cache if cache == requester else source
-        fill = (counters["price"] if near < 0 else counters["cache_price"]) * _cost(
+        fill = (counters["price"] if near < 0 else counters["cache_price"]) * cost_from(
             costs, cache, near, size
         )
         if requester != NO_REQUESTER and len(holders) == 0 and size > state.caches[cache]["room"]:
-            fill += counters["caution"] * _cost(costs, cache, _ORIGIN, size)
+            fill += counters["caution"] * cost_from(costs, cache, _ORIGIN, size)
         barred = state.holds[item, cache] or (near < 0 and size > counters["budget"])
         state.worth[cache] = 0 if barred else state.saved[cache] * (1 - _LEAST_GAIN) - fill
     return True
@@ -175,11 +168,6 @@ def _source(
         if state.holds[item, holder]:
             return holder
     return state.left[item, 1] if state.left[item, 0] == popularity.clock[0]["now"] else -1
-
-
-@helper
-def _cost(costs: Costs, cache: int, source: int, size: int) -> float:
-    return costs.per_byte[cache, source] * size + costs.per_miss * (source < 0)
 
 
 @helper
@@ -225,85 +213,10 @@ def _density(
     popularity: PopularityEstimate, costs: Costs, state: CacheState, item: int, cache: int
 ) -> float:
     """What a held copy saves per byte."""
-    size, holders = costs.size[item], state.holders[: list_holders(state, item)]
-    expect(popularity, item, state.expected)
-    return saving(costs, state.expected, holders, size, cache) / max(size, 1)
-
-
-@kernel
-def start_move(popularity: PopularityEstimate, costs: Costs, state: CacheState, items: Ints) -> int:
-    """Evict a copy of the first of `items` that should move, and return its place in `items`.
-
-    The next attempt, which should be of that item, passes over the cache that it left.
-    """
-    for place, item in enumerate(items):
-        for cache in range(len(state.caches)):
-            if state.holds[item, cache] and _move_pays(popularity, costs, state, item, cache):
-                here = state.caches[cache]
-                heap, depth = state.heaps[here["start"] :], 0
-                while heap[depth]["entry"] != item:
-                    depth += 1
-                push(heap, depth, -np.inf, item, item)
-                pop(heap, here["count"])
-                here["count"] -= 1
-                toggle(state, popularity.clock[0]["now"], cache, item, costs.size[item])
-                here["last_attempt"] = state.counters[0]["attempts"] + 1
-                return place
-    return len(items)
-
-
-@helper
-def _move_pays(
-    popularity: PopularityEstimate, costs: Costs, state: CacheState, item: int, cache: int
-) -> bool:
-    """The item takes its best other places, and the best item that it ousts takes its own."""
     size = costs.size[item]
-    copies = _take_out(popularity, state, item, cache)
-    gain = -saving(costs, state.expected, state.holders[:copies], size, cache)
-    dearest, dearest_room = cache, 0.0
-    for taken in range(copies, len(state.caches) - 1):
-        other, other_gain = _best_other(costs, state, taken, size, cache)
-        if other == cache:
-            break
-        state.holders[taken] = other
-        gain += other_gain
-        if price_of_room(state, other, size) > dearest_room:
-            dearest, dearest_room = other, price_of_room(state, other, size)
-    if dearest == cache:
-        return False
-    ousted = state.heaps[state.caches[dearest]["start"]]["entry"]
-    ousted_size = max(costs.size[ousted], 1)
-    if not state.holds[ousted, cache]:
-        holders = state.holders[: _take_out(popularity, state, ousted, dearest)]
-        saved = saving(costs, state.expected, holders, ousted_size, cache) / ousted_size
-        gain += size * (saved - state.counters[0]["cache_price"] * costs.per_byte[cache, dearest])
-    return gain > dearest_room * (_LEAST_MOVE_GAIN if ousted_size == size else _LEAST_UNEQUAL_GAIN)
-
-
-@helper
-def _take_out(popularity: PopularityEstimate, state: CacheState, item: int, cache: int) -> int:
-    """Lay out an item's expected requests and its holders but `cache`; return their number."""
+    if not (costs.shared or costs.limited):
+        expect_at(popularity, item, cache, cache + 1, state.expected)
+        return state.expected[cache] * cost_from(costs, cache, _ORIGIN, size) / max(size, 1)
     expect(popularity, item, state.expected)
-    state.holds[item, cache] = False
-    copies = list_holders(state, item)
-    state.holds[item, cache] = True
-    return copies
-
-
-@helper
-def _best_other(
-    costs: Costs, state: CacheState, copies: int, size: int, cache: int
-) -> tuple[int, float]:
-    """The best place for one more copy of the item laid out, and its gain. `cache` if none."""
-    holders, best, best_gain = state.holders[:copies], cache, 0.0
-    savings(costs, state.expected, holders, size, state.saved)
-    state.saved[cache] = -np.inf
-    for holder in holders:
-        state.saved[holder] = -np.inf
-    for other in range(len(state.caches)):
-        gain = state.saved[other]
-        gain -= state.counters[0]["cache_price"] * costs.per_byte[other, cache] * size
-        gain -= price_of_room(state, other, size)
-        if gain > best_gain:
-            best, best_gain = other, gain
-    return best, best_gain
+    holders = state.holders[: list_holders(state, item)]
+    return saving(costs, state.expected, holders, size, cache) / max(size, 1)

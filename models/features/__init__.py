@@ -1,0 +1,1 @@
+"""The named features of items, cells and people that the learned forecasters take."""

@@ -1,1 +1,0 @@
-"""The neural networks of the `learned` forecaster: their features, training sets and blend."""
