@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.recent import catalog_column, recent_requests
 from cellcache.pipeline.report.tables import MOST_CACHES
-from cellcache.pipeline.report.wording import counted, number, percent
+from cellcache.pipeline.report.wording import counted, number, percent, shortened
 from cellcache.pipeline.runs.next_plan import ACTIONS
 
 _ROWS_IN_ALL = 600
 _LEAST_ITEMS, _MOST_ITEMS = 3, 6
 _LONGEST_TITLE = 120
-_RECENT_SHARE, _LEAST_RECENT, _MOST_RECENT = 0.1, 1000, 100_000
 
 
 @dataclass(frozen=True)
@@ -36,12 +33,6 @@ class Holding:
     fill_bytes: float
     actions: dict[str, int]
     leading: list[Item]
-
-
-def recent_count(facts: Facts) -> int:
-    """How many of the log's last requests count as recent."""
-    requests = facts.manifest.history[-1].requests
-    return min(requests, int(np.clip(requests * _RECENT_SHARE, _LEAST_RECENT, _MOST_RECENT)))
 
 
 def holdings(facts: Facts) -> list[Holding]:
@@ -69,12 +60,10 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
     held = held[held["cache"].isin(shown)]
     evidence = ["expected_served", "recent_served", "expected_in_all", "recent_in_all"]
     held = held.sort_values(evidence, ascending=False, kind="stable").groupby("cache").head(each)
-    titles = _titles(facts, held["item"].unique().tolist())
+    titles = catalog_column(facts, "title", held["item"].unique().tolist())
     leading: dict[str, list[Item]] = {}
     for row in held.itertuples():
-        title = titles.get(row.item) or row.item
-        if len(title) > _LONGEST_TITLE:
-            title = f"{title[: _LONGEST_TITLE - 30]}\N{HORIZONTAL ELLIPSIS}{title[-29:]}"
+        title = shortened(titles.get(row.item) or row.item, _LONGEST_TITLE)
         leading.setdefault(row.cache, []).append(Item(title, row.action, row.bytes, _reason(row)))
     return leading
 
@@ -89,7 +78,7 @@ def _with_evidence(facts: Facts, held: pd.DataFrame) -> pd.DataFrame:
     held["is_macro"] = held["cache"] == held["macro"]
     held["copies"] = held.groupby(copy)["cache"].transform("size")
     held["serves_others"] = held["is_macro"] | (facts.network["cooperate"] & (held["copies"] == 1))
-    for name, demand in (("expected", _expected(facts)), ("recent", _recent(facts))):
+    for name, demand in (("expected", _expected(facts)), ("recent", recent_requests(facts))):
         here = held[["cache", "item"]].merge(demand, "left", on=["cache", "item"])["count"]
         held[f"{name}_here"] = here.fillna(0).to_numpy(float)
         totals = demand.groupby([demand["cache"].map(macro_of), "item"])["count"].sum()
@@ -107,28 +96,6 @@ def _expected(facts: Facts) -> pd.DataFrame:
         return pd.DataFrame(columns=columns).astype({"cache": str, "item": str, "count": float})
     table = pd.read_parquet(path, columns=["cell", "item", "expected_requests"])
     return table.set_axis(columns, axis="columns")
-
-
-def _recent(facts: Facts) -> pd.DataFrame:
-    """Reads the last row groups alone, so the cost does not grow with the log."""
-    wanted, parts = recent_count(facts), []
-    with pq.ParquetFile(facts.run.trace / "requests.parquet") as file:
-        for group in reversed(range(file.num_row_groups)):
-            if wanted > 0:
-                rows = file.read_row_group(group, ["cell", "item"])
-                parts.append(rows.slice(max(len(rows) - wanted, 0)))
-                wanted -= len(rows)
-    requests = pa.concat_tables(parts).rename_columns(["cache", "item"]).to_pandas()
-    return requests.groupby(["cache", "item"]).size().reset_index(name="count")
-
-
-def _titles(facts: Facts, items: list[str]) -> dict[str, str]:
-    titles: dict[str, str] = {}
-    with pq.ParquetFile(facts.run.trace / "catalog.parquet") as file:
-        for batch in file.iter_batches(columns=["item", "title"]):
-            wanted = batch.filter(pc.is_in(batch["item"], pa.array(items, batch["item"].type)))
-            titles.update(zip(wanted["item"].to_pylist(), wanted["title"].to_pylist(), strict=True))
-    return titles
 
 
 def _reason(row: Any) -> str:

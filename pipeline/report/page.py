@@ -8,14 +8,26 @@ from markupsafe import Markup
 
 from cellcache.pipeline.report import tables, wording
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.holdings import holdings, recent_count
+from cellcache.pipeline.report.holdings import holdings
 from cellcache.pipeline.report.plots import TIERS, write_plots
+from cellcache.pipeline.report.recent import recent_count
 from cellcache.pipeline.report.stock_verdict import stock_verdict
+from cellcache.pipeline.report.tastes import cell_tastes, signal_gains
 from cellcache.pipeline.report.verdict import verdict, warnings
 from cellcache.pipeline.runs.folder import Manifest, RunFolder
 from cellcache.text import printable
 
-_FILTERS = ("counted", "mbps", "moment", "number", "percent", "seconds", "size")
+_FILTERS = (
+    "counted",
+    "mbps",
+    "moment",
+    "nats",
+    "number",
+    "percent",
+    "seconds",
+    "size",
+    "small_percent",
+)
 
 
 def write_report(run: RunFolder, manifest: Manifest) -> None:
@@ -36,6 +48,8 @@ def write_report(run: RunFolder, manifest: Manifest) -> None:
             tiers=TIERS,
             dropped=tables.dropped_rows(facts),
             forecasts=tables.forecast_rows(facts),
+            tastes=cell_tastes(facts),
+            signals=signal_gains(facts),
             history=tables.history_rows(facts),
             holdings=holdings(facts),
             recent=recent_count(facts),

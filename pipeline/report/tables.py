@@ -16,7 +16,7 @@ _GROUPS = {
     "planned": "Planned ahead",
     "reactive": "Reactive, in the same caches",
     "pooled": "Reactive, as one pooled cache",
-    "bound": "Bounds, for reference",
+    "bound": "With foresight or endless room, for reference",
 }
 _COMMON_METRICS = {
     *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),

@@ -31,6 +31,10 @@ def points(difference: float) -> str:
     return MINUS * (difference < 0) + text
 
 
+def nats(value: float) -> str:
+    return signed(f"{round(value, 3) + 0:.3f}".replace("-", MINUS))
+
+
 def seconds(value: float) -> str:
     return f"{number(value * 1000)} ms" if 0 < abs(value) < 1 else f"{number(value)} s"
 
@@ -46,6 +50,15 @@ def size(count: float) -> str:
 def signed(text: str) -> str:
     is_zero = not any(digit in text for digit in "123456789")
     return text if is_zero or text.startswith(MINUS) else f"+{text}"
+
+
+def shortened(text: str, longest: int) -> str:
+    """Its start and its end, where a URL says most."""
+    return (
+        text
+        if len(text) <= longest
+        else f"{text[: longest - 30]}\N{HORIZONTAL ELLIPSIS}{text[-29:]}"
+    )
 
 
 def moment(unix_seconds: float) -> str:

@@ -1,10 +1,13 @@
 import json
 import re
+from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from reports import CLIENT_PREFIX, facts_of, rendered, text_of, write_log
+from traces import START
 
 import cellcache
 from cellcache.pipeline.report.holdings import holdings
@@ -145,3 +148,21 @@ def test_the_size_is_bounded_with_many_cells_and_updates(run, monkeypatch):
     text = rendered(run, manifest)
     assert "first 500 of 2,004 caches" in text and "latest 30 versions" in text
     assert (run / "report.html").stat().st_size < 1_000_000
+
+
+def test_it_shows_each_cells_taste_and_what_the_signals_add(monkeypatch):
+    """Each of two cells has a folder of its own, and each user their own few pages there."""
+    random = np.random.default_rng(0)
+    rows = [
+        f"{START + row},u{u},/<b>{'ab'[u % 2]}/{u}-{random.integers(4)},c{u % 2}\n"
+        for row, u in enumerate(np.repeat(np.tile(np.arange(8), 3), 45))
+    ]
+    Path("log.csv").write_text("time,user,item,cell\n" + "".join(rows))
+    monkeypatch.setattr("cellcache.models.forecasting._FEWEST_REQUESTS_TO_PROBE", 0)
+    settings = {"strategies": ["proactive"], "tracking.enabled": False}
+    settings |= {"update.every": "14 requests", "forecast": {"stride": 1, "retrain_growth": 9}}
+    cellcache.run("log.csv", out="run", overrides=settings)
+    page = Path("run/report.html").read_text()
+    assert re.search(r">c0</th><td><span><bdi>/&lt;b&gt;a</bdi> <small>100.0% against 0.0%", page)
+    assert re.search(r"who is active, in all</th><td>\+\d\.\d+</td>.*<td>helps</td>", page)
+    assert re.search(r"Genres</th>.*<td>adds nothing clear</td>", page)
