@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellcache.arrays import Floats, Ints, locate, sums_by, union
+from cellcache.arrays import Floats, Ints, locate, union
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
@@ -10,7 +10,13 @@ from cellcache.models.counting.counts import DecayedCounts, TopKeys
 from cellcache.models.forecaster import Weights
 from cellcache.models.mixture import Likelihood, mixed
 from cellcache.models.preferences.profiles import Profiles
-from cellcache.models.preferences.scores import CellScores, SimilarUsers, scrambled, user_scores
+from cellcache.models.preferences.scores import (
+    CellScores,
+    SimilarUsers,
+    scrambled,
+    user_scores,
+    write_scores,
+)
 from cellcache.models.rating.fitting import retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ModelSettings
@@ -18,6 +24,8 @@ from cellcache.models.settings import ModelSettings
 _ACTIVE_USERS = (16, 256)
 """The fewest and the most who are scored in a slot."""
 _RECENT_REQUESTS = 100
+_RECOMMENDED_WEIGHT = 1.25
+"""Against any other item. As printed those get nothing, which rules out repeats and news."""
 
 
 class _Scoring(Counter):
@@ -79,8 +87,8 @@ class Preference(_Scoring):
 class RecentPreference(_Scoring):
     """Activity and popularity are decayed counts, and similar users recommend what is recent.
 
-    The score gives nothing to an item that no similar user recommends, or that the user has had
-    before. So a share of each cell's demand, which is tuned, goes by popularity alone.
+    The users who are scored make only a part of a cell's requests. The rest, which is tuned, goes
+    by popularity alone.
     """
 
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
@@ -130,12 +138,21 @@ class RecentPreference(_Scoring):
 
     def _appeal(self, items: Ints) -> Floats:
         """`[station, item]`: the sum of activity times gamma (11) over the most active users."""
-        profiles, stations = self._profiles, len(self.past.stations)
+        profiles, model = self._profiles, self._model
         users = self._most_active.top(int(np.clip(self.volume.typical / 4, *_ACTIVE_USERS)))
-        ends, scored = user_scores(users, profiles, self._similar, self._model, _RECENT_REQUESTS)
-        scorer, scored = np.repeat(np.arange(len(users)), np.diff(ends)), scored[: ends[-1]]
-        station = self.past.station[profiles.histories.latest(users, 1).second].astype(np.int64)
-        place = locate(items, scored[:, 0])
-        weighted = (self._activity[users][scorer] * scored[:, 1])[place >= 0]
-        cell = (station[scorer] * len(items) + place)[place >= 0]
-        return sums_by(cell, weighted, stations * len(items)).reshape(stations, len(items))
+        scored = np.empty((len(users), len(items), 2), np.int32)
+        scored[:, :, 0] = items
+        write_scores(
+            users, profiles, model, np.arange(len(users) + 1) * len(items), scored.reshape(-1, 2)
+        )
+        gamma = scored[:, :, 1].astype(np.float32)
+
+        ends, recommended = user_scores(users, profiles, self._similar, model, _RECENT_REQUESTS)
+        place = locate(items, recommended[: ends[-1], 0])
+        scorer = np.repeat(np.arange(len(users)), np.diff(ends))
+        gamma[scorer[place >= 0], place[place >= 0]] *= _RECOMMENDED_WEIGHT
+
+        activity = np.zeros((len(self.past.stations), len(users)), np.float32)
+        station = self.past.station[profiles.histories.latest(users, 1).second]
+        activity[station, np.arange(len(users))] = self._activity[users]
+        return activity @ gamma

@@ -142,6 +142,14 @@ def user_scores(
     scored, ends = np.empty((most, 2), np.int32), np.zeros(len(users) + 1, np.int64)
     bounds = np.searchsorted(position, np.arange(len(users) + 1))
     _recommend(users, bounds, similar, histories.arrays, latest, marked, scored, ends)
+    write_scores(users, profiles, model, ends, scored)
+    return ends, scored
+
+
+def write_scores(
+    users: Ints, profiles: Profiles, model: RatingModel, ends: Ints, scored: Ints
+) -> None:
+    """Write gamma (11) beside each item of `scored`. Each user's items reach up to their end."""
     # A scale with negative ratings is moved up to start at 0.
     floor = min(model.lowest, 0.0)
     top = (model.highest - floor) or 1.0
@@ -155,7 +163,6 @@ def user_scores(
         profiles.genres,
         scored,
     )
-    return ends, scored
 
 
 @kernel
