@@ -11,7 +11,7 @@ from cellcache.placement.hierarchical.problem import HierarchicalProblem
 from cellcache.placement.hierarchical.solver import solve_quickly
 
 _FEWEST_REQUESTS = 500
-"""Between two solutions, each of which takes a good part of a second."""
+"""Between two solutions, each of which takes a good part of a second. Priced plans last longer."""
 
 
 class Hierarchical(PlannedStrategy):
@@ -27,13 +27,14 @@ class Hierarchical(PlannedStrategy):
     def plan(self, demand: Demand) -> None:
         if len(self.past) < self._due:
             return
-        self._due = len(self.past) + _FEWEST_REQUESTS
         held, network, price = (
             self.contents(),
             self.scenario.network,
             self.scenario.settings.fill.price,
         )
         demand, slots = lasting(demand, self.past, price)
+        payback = int(slots * demand.requests.sum()) if price else 0
+        self._due = len(self.past) + max(payback // 2, _FEWEST_REQUESTS)
         candidates = Candidates.of(favouring(held, demand, price / slots), held, network)
         problem = HierarchicalProblem.of_slot(candidates, network, demand.seconds)
         self.hold(candidates.contents(solve_quickly(problem, candidates.held).holds))

@@ -45,7 +45,8 @@ def test_the_next_plan_follows_from_the_last_and_fits(tmp_path):
 def test_the_same_input_gives_the_same_files(tmp_path):
     log = write_movielens(tmp_path / "films")
     for out in ("first", "second"):
-        cellcache.run(log, out=out, overrides=QUICK | {"strategies": ["proactive", "random"]})
+        settings = {"strategies": ["proactive", "random"], "forecast.retrain_growth": 1}
+        cellcache.run(log, out=out, overrides=QUICK | settings)
     assert contents(Path("first")) == contents(Path("second"))
 
 

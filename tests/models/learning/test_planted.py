@@ -134,7 +134,8 @@ def test_each_cell_gets_candidates_of_its_own(tmp_path):
         whole.requests[outlook.local.station, column], outlook.local.requests
     )
     stations = np.array([5, 2])
-    part = ForecastStore.open(tmp_path, trace).part(trace, np.array([1, 0]), stations, 0.5, 0)
+    region = replace(trace, stations=("macro", "cell"))
+    part = ForecastStore.open(tmp_path, trace).part(region, np.array([1, 0]), stations, 0.5, 0)
     first = ForecastStore.open(tmp_path, trace).outlook(0).of_stations(stations, 0.5)
     assert len(first.local.item)
     np.testing.assert_equal(part.outlook(1).local, first.local)
