@@ -26,7 +26,9 @@ def format_comparison(metrics: Mapping[str, Mapping[str, float]], kinds: Mapping
         own = metrics[name]
         shares = [f"{own[key]:.3f}" for key in ("hit_ratio", "edge_hit_ratio")]
         traffic = [format_bytes(own[key]) for key in ("origin_fill_bytes", "origin_bytes")]
-        rows.append([name, kinds[name], *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
+        # The oracle is stored among the bounds, but a strategy can beat it.
+        kind = "reference" if name == "oracle" else kinds[name]
+        rows.append([name, kind, *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
     requests = f"{metrics[names[0]]['requests']:,.0f}"
     return f"{aligned(rows, 2)}\nTest phase, {requests} requests. From origin: misses plus fills."
 
