@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,13 @@ from typing import Any, TypeVar, cast, overload
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, is_jitted
 from numpy.typing import NDArray
+
+from cellcache.progress import log
+from cellcache.scratch import private_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -36,7 +42,9 @@ def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> 
     if function is None:
         return partial(kernel, allocates=allocates, **options)
     options = _OPTIONS | {"_nrt": allocates} | options
-    return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(_stamped(function))
+    return numba.njit(cache=_can_cache(function), no_cfunc_wrapper=True, **options)(
+        _stamped(function)
+    )
 
 
 def helper(function: _Function) -> _Function:
@@ -49,13 +57,46 @@ def helper(function: _Function) -> _Function:
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function that a kernel takes as an argument and calls by its address."""
-    return numba.cfunc(signature, cache=True, **_OPTIONS)(_stamped(function))
+    return numba.cfunc(signature, cache=_can_cache(function), **_OPTIONS)(_stamped(function))
 
 
 def specialised(template: _Function, **steps: Callable[..., Any]) -> _Function:
     """A kernel from `template`, in which the global names in `steps` stand for those functions."""
     names = template.__globals__ | {name: helper(step) for name, step in steps.items()}
     return cast(_Function, kernel(FunctionType(template.__code__, names)))
+
+
+def _can_cache(function: Callable[..., Any]) -> bool:
+    """numba tries the source's folder, then the home. A service account may write to neither."""
+    if _has_cache_folder(function):
+        return True
+    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = str(private_folder("numba"))
+    return _has_cache_folder(function)
+
+
+def _has_cache_folder(function: Callable[..., Any]) -> bool:
+    try:
+        FunctionCache(function)
+    except RuntimeError:
+        return False
+    return True
+
+
+class _CompilingNotice(event.Listener):  # type: ignore[misc]
+    """Says once why the first run is slow. Code that comes from the cache raises no event."""
+
+    is_due = True
+
+    def on_start(self, _: Any) -> None:
+        if self.is_due:
+            self.is_due = False
+            log.info("Compiling for this machine. Later runs are spared this.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:run_pass", _CompilingNotice())
 
 
 def _stamped(function: _Function) -> _Function:

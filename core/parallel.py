@@ -49,3 +49,8 @@ def parallel_map(
         if isinstance(results[number], Exception):
             raise results[number]
     return [results[number] for number in sorted(results)]
+
+
+def has_remote_workers() -> bool:
+    workers = _current.get()
+    return workers is not None and workers.remote

@@ -17,7 +17,7 @@ from cellcache.models.metrics import Scorecard, SignalGains
 from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
 from cellcache.models.store import write_forecasts
-from cellcache.progress import progress
+from cellcache.progress import add_point, progress
 from cellcache.records import Record
 
 TUNING_SHARE = 0.25
@@ -73,6 +73,7 @@ def walk(
         if row in (test, len(trace)) or row >= learned * growth:
             for metric, value in forecaster.learn(learned).items():
                 record.curves.setdefault(metric, []).append((row, value))
+                add_point(metric, row, value)
             learned = row
         outlook = forecaster.predict()
         if end is not None and row >= test:

@@ -14,6 +14,7 @@ from cellcache.models.rating.model import RatingModel, Ratings
 from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
 from cellcache.models.tensors import weights_of
+from cellcache.progress import add_point
 from cellcache.records import Record
 
 
@@ -22,7 +23,7 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     """Fit both, and save them in `folder` as one model."""
     past = trace.head(trace.start_of(Phase.VALIDATION))
     ratings = recent_ratings(past, settings.rating)
-    model, curves = fit(ratings, settings.rating, settings.seed)
+    model, curves = fit(ratings, settings.rating, settings.seed, add_point)
     model = replace(model, rows=len(past))
     genres = GenrePreference()
     genre_losses = genres.fit(past, settings.seed)

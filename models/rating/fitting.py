@@ -13,7 +13,7 @@ from cellcache.models.rating.model import RatingModel, Ratings
 from cellcache.models.rating.svd import InfluenceSVD, Pairs
 from cellcache.models.settings import RatingSettings
 from cellcache.models.tensors import SQUARE_MEMORY, device, load_weights, weights_of
-from cellcache.progress import progress
+from cellcache.progress import PointListener, progress
 
 _HELD_OUT_SHARE = 0.05
 _MOMENTUM = 0.7
@@ -103,7 +103,7 @@ class Descent:
 
 
 def fit(
-    ratings: Ratings, settings: RatingSettings, seed: int
+    ratings: Ratings, settings: RatingSettings, seed: int, listener: PointListener | None = None
 ) -> tuple[RatingModel, dict[str, list[tuple[int, float]]]]:
     """Descend while the error on a random twentieth falls, then take that part in too.
 
@@ -119,10 +119,15 @@ def fit(
     judged = ratings.select(held) if held.any() else ratings
     losses, errors = [], []
     least, waited = np.inf, 0
-    for epoch in progress(range(1, settings.epochs + 1), "rating model, epoch"):
+    for epoch in progress(
+        range(1, settings.epochs + 1), "Rating model, epochs at most", settings.epochs
+    ):
         losses.append((epoch, descent.step(settings.learning_rate)))
         model = descent.model()
         errors.append((epoch, error := model.rmse(judged)))
+        if listener:
+            listener("loss", *losses[-1])
+            listener("held_out_rmse", *errors[-1])
         waited += 1
         if error < least - _LEAST_GAIN * model.spread:
             best, least, waited = model, error, 0

@@ -12,6 +12,7 @@ import typer
 from cellcache.errors import InputError
 from cellcache.pipeline.cli import deploy, experiments, logs, runs
 from cellcache.progress import log, log_to_stderr
+from cellcache.scratch import stand_in_for_home
 
 app = typer.Typer(
     name="cellcache",
@@ -49,6 +50,7 @@ def console() -> None:
     """The installed command. Its process is short, and most of its objects come from imports."""
     # Searching those for garbage, while importing and at exit, takes 40% of a short stage.
     gc.set_threshold(200_000, 20, 100)
+    stand_in_for_home()
     try:
         main()
     finally:
