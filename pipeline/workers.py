@@ -15,6 +15,7 @@ import loky
 
 from cellcache.errors import InputError
 from cellcache.parallel import Workers, using
+from cellcache.pipeline.stages.code import code_digest
 from cellcache.progress import log, log_to_stderr
 
 _Task = Callable[[], Any]
@@ -47,6 +48,12 @@ def _attempt(task: _Task) -> Any:
         return error
 
 
+def _attempt_with(code: str, task: _Task) -> Any:
+    if code != code_digest():
+        return InputError("A worker has another version of cellcache. Install the same on all.")
+    return _attempt(task)
+
+
 def _start_worker(driver: int, log_level: int) -> None:
     def end_with_driver() -> None:
         """The worker of a killed command must not write into the next one's folder."""
@@ -54,7 +61,7 @@ def _start_worker(driver: int, log_level: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
-    log_to_stderr(log_level)
+    log_to_stderr(log_level, bars=False)
     threading.Thread(target=end_with_driver, daemon=True).start()
 
 
@@ -118,11 +125,12 @@ class _Cluster:
         try:
             from distributed import Client
         except ImportError:
-            raise InputError("A scheduler needs Dask: pip install 'cellcache[dask]'.") from None
+            raise InputError("A scheduler needs Dask: pip install 'dask[distributed]'.") from None
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+        self._workers: set[str] = set()
 
     def run(self, tasks: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
         """Only as many tasks are under way as there are threads, since each carries its input."""
@@ -133,7 +141,9 @@ class _Cluster:
             for number, task in itertools.islice(waiting, room):
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    running[self._client.submit(_attempt, task, pure=False)] = number
+                    running[self._client.submit(_attempt_with, code_digest(), task, pure=False)] = (
+                        number
+                    )
             if not running:
                 return
             for future in [future for future in running if future.done()]:
@@ -142,8 +152,12 @@ class _Cluster:
 
     def _threads(self) -> int:
         for second in range(_WORKERLESS_SECONDS):
-            if threads := sum(self._client.nthreads().values()):
-                return threads
+            threads = self._client.nthreads()
+            for lost in sorted(self._workers - set(threads)):
+                log.warning("The worker at %s is gone; any work that it had is redone.", lost)
+            self._workers = set(threads)
+            if threads:
+                return sum(threads.values())
             if second == 1:
                 log.warning("The scheduler has no workers; waiting for one.")
             time.sleep(1)

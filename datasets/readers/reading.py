@@ -1,8 +1,9 @@
 """Reads every source into one list of requests in time order, without the overlaps of files."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,13 +28,14 @@ from cellcache.datasets.readers.sources import (
     SAMPLE,
     Sources,
     find_sources,
+    fingerprint,
     side_file,
     without_copies,
 )
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, check_size, quoted
 from cellcache.datasets.settings import ReadingSettings, TraceSettings
 from cellcache.errors import InputError
-from cellcache.parallel import parallel_map
+from cellcache.parallel import has_remote_workers, parallel_map
 from cellcache.progress import log
 from cellcache.text import printable
 
@@ -125,7 +127,9 @@ def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[FileRe
     files = without_copies(list(sources.logs))
     tasks = [(file, sources.logs[file]) for file in files]
     light = len(files) < 2 or sum(file.path.stat().st_size for file in files) < _LIGHT_BYTES
-    results = parallel_map(partial(_read_if_visible, reading), tasks, light=light)
+    digest = cache(fingerprint) if has_remote_workers() else lambda _: None
+    checked = ((file, named, digest(file.path)) for file, named in tasks)
+    results = parallel_map(partial(_read_if_same, reading), checked, light=light)
     results = [result or _read(reading, *task) for result, task in zip(results, tasks, strict=True)]
     parts = [result for result in results if isinstance(result, FileRequests)]
     faults = {
@@ -144,11 +148,16 @@ def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[FileRe
     return parts, list(faults)
 
 
-def _read_if_visible(
-    reading: ReadingSettings, task: tuple[File, bool]
+def _read_if_same(
+    reading: ReadingSettings, task: tuple[File, bool, str | None]
 ) -> FileRequests | UnknownFormat | None:
-    """None from a worker on another machine that does not share the file's disk."""
-    return _read(reading, *task) if task[0].location.exists() else None
+    """None from a worker that has no file at that path, or one with another content."""
+    file, named, content = task
+    if content and not (
+        os.access(file.location, os.R_OK) and content == fingerprint(file.location)
+    ):
+        return None
+    return _read(reading, file, named)
 
 
 def _read(reading: ReadingSettings, file: File, named: bool) -> FileRequests | UnknownFormat:

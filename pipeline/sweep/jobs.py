@@ -76,7 +76,7 @@ def _shipped(job: Job) -> Callable[[], dict[str, _Files]]:
 
 def _on_worker(job: Job, inputs: dict[str, _Files]) -> dict[str, _Files]:
     if job.work.code != code_of(job.work.params):
-        raise InputError("A worker has another version of cellcache. Install the same on all.")
+        raise InputError("A worker has another version of a plugin. Install the same on all.")
     with tempfile.TemporaryDirectory(prefix="cellcache-") as root:
         for name, files in inputs.items():
             _unpack(files, Path(root, name))

@@ -14,6 +14,9 @@ from distributed import Client, LocalCluster, get_task_stream
 from traces import write_movielens, write_squid_log
 
 import cellcache
+from cellcache.datasets.readers.reading import read_usable
+from cellcache.datasets.settings import TraceSettings
+from cellcache.parallel import using
 from cellcache.pipeline.sweep import results
 from cellcache.pipeline.workers import workers_for
 
@@ -80,7 +83,9 @@ def test_a_failed_point_is_reported_and_the_rest_are_kept_and_logged(films, no_p
     assert sorted(run.info.status for run in points) == ["FAILED", "FINISHED"]
 
 
-def test_a_cluster_that_loses_a_worker_gives_what_local_processes_do(films, no_plots, plain_report):
+def test_a_cluster_that_loses_a_worker_gives_what_local_processes_do(
+    films, no_plots, plain_report, monkeypatch, caplog
+):
     local = cellcache.sweep(films, out="local", grid=GRID, overrides=QUICK, workers=2)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
@@ -104,13 +109,35 @@ def test_a_cluster_that_loses_a_worker_gives_what_local_processes_do(films, no_p
         run = partial(cellcache.run, logs, overrides=QUICK | {"network.macros": 2})
         with get_task_stream(client) as stream:
             run(out="there", scheduler=address)
+        monkeypatch.setattr("cellcache.pipeline.workers.code_digest", lambda: "other code")
+        with pytest.raises(cellcache.InputError, match="another version of cellcache"):
+            run(out="never", scheduler=address)
     run(out="here")
     assert len(stream.data) > len(logs)
     assert contents(Path("here")) == contents(Path("there"))
     assert killed
+    assert "is gone" in caplog.text
     assert not spread.failed
     assert Path("far/table.csv").read_bytes() == Path("local/table.csv").read_bytes()
     assert len(local.table) == 6 * 5
+
+
+def test_a_worker_with_another_file_at_the_same_path_is_not_believed():
+    log = write_squid_log(Path("access.log"), slice(100))
+    own = log.read_bytes()
+
+    class Elsewhere:
+        remote = True
+
+        def run(self, tasks):
+            for number, task in enumerate(tasks):
+                write_squid_log(log, slice(100, 150))
+                result = task()
+                log.write_bytes(own)
+                yield number, result
+
+    with using(Elsewhere()):
+        assert len(read_usable(TraceSettings(source=str(log))).rows) == 100
 
 
 def test_workers_end_with_a_killed_command():
