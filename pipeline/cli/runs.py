@@ -25,7 +25,7 @@ commands = Typer()
 
 @commands.command()
 def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
-    """Write a project that `dvc repro` runs."""
+    """Write a project that `dvc repro` runs, or upgrade one."""
     cellcache.init(folder)
 
 
@@ -38,7 +38,7 @@ def run(
     scheduler: Scheduler = None,
     workers: WorkerCount = None,
 ) -> None:
-    """Run all stages in one process, and compare the strategies."""
+    """Run all stages, and compare the strategies."""
     from cellcache.pipeline.runs.summary import comparison_table
 
     folder = out.resolve()
@@ -51,6 +51,14 @@ def run(
         workers=workers,
     )
     print(comparison_table(folder))
+
+
+@commands.command(hidden=True)
+def verdict(run: Path) -> None:
+    """Print the headlines of a run's report, and its path."""
+    from cellcache.pipeline.report.page import verdict_lines
+
+    print(*verdict_lines(run), f"The report is {run / 'report.html'}", sep="\n")
 
 
 @commands.command()

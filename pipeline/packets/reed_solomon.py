@@ -20,7 +20,10 @@ def library() -> ModuleType:
     try:
         return importlib.import_module("reed_solomon_leopard")
     except ImportError:
-        raise InputError("Packets need an extra: pip install 'cellcache[packets]'.") from None
+        raise InputError(
+            "Packets need the extra cellcache[packets], whose library reed-solomon-leopard runs "
+            "on Python 3.11 and 3.12. In the checkout: pip install '.[packets]'."
+        ) from None
 
 
 def sha256_of(path: Path) -> str:

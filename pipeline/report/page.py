@@ -14,7 +14,7 @@ from cellcache.pipeline.report.recent import recent_count
 from cellcache.pipeline.report.stock_verdict import stock_verdict
 from cellcache.pipeline.report.tastes import cell_tastes, signal_gains
 from cellcache.pipeline.report.verdict import verdict, warnings
-from cellcache.pipeline.runs.folder import Manifest, RunFolder
+from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
 from cellcache.text import printable
 
 _FILTERS = (
@@ -57,6 +57,16 @@ def write_report(run: RunFolder, manifest: Manifest) -> None:
         )
     )
     (run.path / "report.html").write_bytes(page.encode(errors="replace"))
+
+
+def verdict_lines(folder: Path) -> list[str]:
+    """The headlines of the report in `folder`, for a terminal."""
+    facts = Facts.of(RunFolder(folder), read_manifest(folder))
+    lines = [f"{stock.headline}."] if (stock := stock_verdict(facts)) else []
+    if facts.subject or not facts.steered:
+        control = ", with full control of the caches" * bool(facts.subject and facts.opponent)
+        lines.append(f"{verdict(facts).headline}{control}.")
+    return lines
 
 
 def _templates() -> Environment:

@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 
-import libcachesim
 import numpy as np
 import pytest
 from replays import trace_of
@@ -46,6 +45,7 @@ def hit_ratio(name, trace, *capacity):
 
 def peer_hit_ratio(policy, trace, capacity, folder):
     assert export_oracle_general(trace, folder / "log") == len(trace)
+    libcachesim = pytest.importorskip("libcachesim")
     reader = libcachesim.TraceReader(
         str(folder / "log"), libcachesim.TraceType.ORACLE_GENERAL_TRACE
     )

@@ -19,6 +19,8 @@ from cellcache.pipeline.packets.commands import MULTICAST, decode, encode
 from cellcache.pipeline.packets.packet_file import read_packet, safe_name
 from cellcache.text import to_spreadsheet
 
+pytestmark = pytest.mark.skipif(sys.version_info >= (3, 13), reason="the library does not build")
+
 VERSION_ONE = Path(__file__).with_name("packets_v1")
 
 
