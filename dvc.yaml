@@ -1,7 +1,7 @@
-# Every output persists, so a stage that fails leaves the last results whole.
+# `cellcache init` writes this file, and upgrades it. Stages that you add are kept.
 vars:
   # The last part of PATH finds cellcache even if its environment is not active.
-  - stage: 'PATH="$PATH":.venv/bin cellcache stage'
+  - stage: 'PATH="$PATH":"$DVC_ROOT"/.venv/bin cellcache stage'
 
 stages:
   check:
@@ -11,35 +11,35 @@ stages:
     cmd: ${stage} check
     deps: [params.yaml, data, core, datasets, models, placement, evaluation, pipeline]
     outs:
-      - work/code: &kept {cache: false, persist: true}
-      - work/sources: *kept
+      - work/code: {persist: true}
+      - work/sources: {cache: false, persist: true}
 
   assign:
     desc: Note the hash of each strategy's own forecast, so that no other one reruns it.
     cmd: ${stage} assign
     deps: [work/code/forecasters.json, work/forecasts]
     outs:
-      - work/assigned: *kept
+      - work/assigned
 
   ingest:
     cmd: ${stage} ingest
     deps: ["work/code/ingest", work/sources]
     params: [source, seed, reading, catalog, split, update, network.cells, network.macros, network.assign, network.mapping, network.tiers]
     outs:
-      - work/trace: *kept
+      - work/trace
     metrics:
-      - work/metrics/ingest.json: *kept
+      - work/metrics/ingest.json
 
   train:
     cmd: ${stage} train
     deps: ["work/code/train", work/trace]
     params: [seed, rating]
     outs:
-      - work/trained: *kept
+      - work/trained
     metrics:
-      - work/metrics/train.json: *kept
+      - work/metrics/train.json
     plots:
-      - work/plots/train.csv: {<<: *kept, x: step, title: Training of the rating model}
+      - work/plots/train.csv: {x: step, title: Training of the rating model}
 
   forecast:
     # A forecaster that no strategy uses does no work.
@@ -55,9 +55,9 @@ stages:
       deps: ["work/code/forecast@${key}", work/trace, "${item}"]
       params: [seed, forecast]
       outs:
-        - work/forecasts/${key}: *kept
+        - work/forecasts/${key}
       metrics:
-        - work/metrics/forecast@${key}.json: *kept
+        - work/metrics/forecast@${key}.json
 
   simulate:
     foreach: ${strategies}
@@ -66,18 +66,18 @@ stages:
       deps: ["work/code/simulate@${item}", work/trace, "work/assigned/${item}"]
       params: [seed, objective, fill, audit, coded, probabilistic, comp, d2d, options, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
       outs:
-        - work/outcomes/${item}: *kept
+        - work/outcomes/${item}
       metrics:
-        - work/metrics/simulate@${item}.json: *kept
+        - work/metrics/simulate@${item}.json
       plots:
-        - work/plots/simulate@${item}.csv: {<<: *kept, x: step, y: slot_hit_ratio, x_label: slot, y_label: hit ratio}
+        - work/plots/simulate@${item}.csv: {x: step, y: slot_hit_ratio, x_label: slot, y_label: hit ratio}
 
   bounds:
     cmd: ${stage} bounds
     deps: ["work/code/bounds", work/trace]
     params: [seed, objective, fill, audit, coded, probabilistic, comp, d2d, options, network.cell_cache, network.macro_cache, network.cooperate, network.links, network.delay]
     outs:
-      - work/bounds: *kept
+      - work/bounds
 
   report:
     cmd: ${stage} report
@@ -85,14 +85,18 @@ stages:
     params:
       - params.yaml:
     outs:
-      - results: *kept
+      # It persists, so that a failure leaves the last results whole.
+      - results: {persist: true}
+    metrics:
+      - work/metrics/headline.json
 
   update:
     desc: Fold the files of incoming/ into live/, a copy of results/, in time order.
     cmd: ${stage} update
     deps: [work/code/update, results/run.json, incoming]
     outs:
-      - live: *kept
+      # It is not cached, so that no checkout or experiment takes it back in time.
+      - live: {cache: false, persist: true}
 
 plots:
   - results/plots

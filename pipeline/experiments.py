@@ -1,5 +1,6 @@
 """`backtest` and `study`: the forecasters side by side, and a paper's plots."""
 
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,7 @@ def study(
     if Path(out, MANIFEST).exists():
         raise InputError(f"{out} holds a run. Give the study a folder of its own.")
     with locked(Path(out)) as folder:
-        sources = source_list(source) if source else None
+        sources, started = source_list(source) if source else None, time.time()
         record = run_study(name, folder.draft, seed, seeds, sources, quick)
         folder.publish()
         files = [folder.path / file for file in sorted(folder.own_files())]
@@ -66,7 +67,7 @@ def study(
         def log_it() -> None:
             from cellcache.pipeline.tracking.experiments import log_study
 
-            log_study(name, record, files, settings)
+            log_study(name, record, files, settings, started)
 
         guarded(log_it, settings, folder.path)
     return record.metrics

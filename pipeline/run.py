@@ -1,7 +1,9 @@
 """All stages in one command."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
@@ -12,8 +14,8 @@ from cellcache.pipeline.params import PathName, Source, load_params
 from cellcache.pipeline.runs.folder import ALWAYS_WRITTEN, RunFolder, read_json
 from cellcache.pipeline.runs.publishing import locked
 from cellcache.pipeline.runs.writing import write_run
-from cellcache.pipeline.stages.table import INGEST, STAGES, RunPlan, Workspace
-from cellcache.pipeline.tracking.mirror import mirror
+from cellcache.pipeline.stages.table import INGEST, STAGES, RunPlan, Task, Workspace
+from cellcache.pipeline.tracking.attempt import Attempt
 from cellcache.pipeline.workers import workers_for
 
 
@@ -38,15 +40,26 @@ def run(
     with workers_for(scheduler, workers) as pool, locked(Path(out)) as folder:
         folder.refuse_to_overwrite(ALWAYS_WRITTEN)
         work = Workspace(folder.scratch, settings)
-        _run_tasks(run_plan, work, is_local=not pool.remote)
-        write_run(run_plan, work, folder.draft)
-        folder.publish()
-        mirror(folder.path)
+        with TemporaryDirectory(prefix="cellcache-") as notes:
+            attempt = Attempt(Path(notes, "notes"), folder.path, settings)
+            attempt.begin()
+            with attempt.reporting_failure():
+                attempt.live(lambda log: log.parent())
+                _run_tasks(run_plan, work, attempt, is_local=not pool.remote)
+                write_run(run_plan, work, folder.draft)
+                folder.publish()
+            attempt.finish(promotes=True)
         return read_json(RunFolder(folder.path).metrics)
 
 
-def _run_tasks(run_plan: RunPlan, work: Workspace, is_local: bool) -> None:
-    work.run(INGEST)
+def _run_task(work: Workspace, attempt: Attempt, task: Task) -> None:
+    with attempt.task(str(task)):
+        work.run(task)
+
+
+def _run_tasks(run_plan: RunPlan, work: Workspace, attempt: Attempt, is_local: bool) -> None:
+    run_task = partial(_run_task, work, attempt)
+    run_task(INGEST)
     trace = load_trace(work.folder(INGEST))
     run_plan.check_against(trace)
     is_large, has_one_macro = len(trace) >= REQUESTS_WORTH_PROCESSES and is_local, not trace.parents
@@ -54,7 +67,7 @@ def _run_tasks(run_plan: RunPlan, work: Workspace, is_local: bool) -> None:
     pa.default_memory_pool().release_unused()
     for tasks in run_plan.rounds()[1:]:
         apart = [t for t in tasks if is_large and (has_one_macro or not STAGES[t.stage].replays)]
-        parallel_map(work.run, apart)
+        parallel_map(run_task, apart)
         for task in tasks:
             if task not in apart:
-                work.run(task)
+                run_task(task)

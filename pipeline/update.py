@@ -1,6 +1,7 @@
 """Goes on from the end of a run: new requests, a retrained model, the next plan."""
 
 import shutil
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, read_mani
 from cellcache.pipeline.runs.next_plan import read_standing, write_next
 from cellcache.pipeline.runs.publishing import MANIFEST, OutputFolder, is_half_published, locked
 from cellcache.pipeline.runs.rule_terms import RuleTerms
-from cellcache.pipeline.tracking.mirror import mirror
+from cellcache.pipeline.tracking.mirror import mirror, reporting_failure
 from cellcache.progress import log
 from cellcache.records import Record
 
@@ -53,7 +54,12 @@ def take_in(
     fingerprints: Sequence[str] = (),
 ) -> dict[str, Any]:
     step = _Step(folder, overrides)
-    known = len(step.trace)
+    with reporting_failure(folder.path, step.params.tracking, "update"):
+        return _take_in(step, sources, fingerprints)
+
+
+def _take_in(step: "_Step", sources: list[str], fingerprints: Sequence[str]) -> dict[str, Any]:
+    folder, known = step.folder, len(step.trace)
     step.trace, record = extend_trace(step.trace, sources, step.params)
     record.metrics["added"] = len(step.trace) - known
     if len(step.trace) == known:
@@ -101,7 +107,7 @@ class _Step:
     """From one version of a run to the next."""
 
     def __init__(self, folder: OutputFolder, overrides: Mapping[str, Any]) -> None:
-        self.folder = folder
+        self.folder, self.started = folder, time.time()
         self.run, self.draft = RunFolder(folder.path), RunFolder(folder.draft)
         self.manifest = read_manifest(folder.path)
         if self.manifest.deploy is None:
@@ -150,7 +156,7 @@ class _Step:
         write_report(self.draft, self.manifest)
         self.manifest.write(self.draft.path)
         self.folder.publish()
-        mirror(self.folder.path, self.params.tracking)
+        mirror(self.folder.path, self.params.tracking, self.started)
         return {"version": self.manifest.version, "champion": event.champion, **record.metrics}
 
     def _keep_earlier_models(self, champion: int) -> None:

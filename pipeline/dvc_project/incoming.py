@@ -7,12 +7,14 @@ from cellcache.datasets.readers.sources import fingerprint
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.runs.folder import Manifest, read_manifest
 from cellcache.pipeline.runs.publishing import MANIFEST, locked
+from cellcache.pipeline.tracking.mirror import mirror
 from cellcache.progress import log
 
 
 def fold_incoming(params: Params, results: Path, incoming: Path, live: Path) -> None:
     waiting = {str(path): fingerprint(path) for path in _arrivals(incoming)}
     folded = _start_from(results, live, available=set(waiting.values()))
+    mirror(live.resolve(), params.tracking)
     new = [name for name, content in waiting.items() if content not in folded]
     if not new:
         return

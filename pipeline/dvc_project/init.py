@@ -12,17 +12,19 @@ from typing import Any
 from jinja2 import StrictUndefined, Template
 from pydantic import BaseModel
 from ruamel.yaml import YAML
-from ruamel.yaml.error import YAMLError
 
 from cellcache import plugins
 from cellcache.errors import InputError
 from cellcache.models.forecasting import needs_training
+from cellcache.pipeline.dvc_project.upgrade import upgrade
 from cellcache.pipeline.params import Params, PathName, load_params, section_of
+from cellcache.pipeline.runs.publishing import refuse_windows
 from cellcache.pipeline.stages.table import STAGES
 from cellcache.progress import log
 
 CODE_FOLDERS = ("core", "datasets", "models", "placement", "evaluation", "pipeline")
 _DVC_CONFIG = "[core]\n    analytics = false\n    check_update = false\n"
+_WITHOUT_GIT = "    no_scm = true\n"
 _IGNORED_BY_DVC = ("__pycache__/", "*.egg-info/", ".cellcache-*", ".*.draft/")
 _PLOTS = {
     "train": "title: Training of the rating model",
@@ -52,25 +54,29 @@ _FIRST = (
 def init(folder: PathName = ".") -> None:
     """Make `folder` a project that `dvc repro` runs.
 
-    An existing project keeps its `params.yaml`, and gets a stage for each new forecaster.
+    An existing project is upgraded, and keeps its `params.yaml` and any stages of its own.
     """
+    refuse_windows()
     root = Path(folder)
     pipeline, text = root / "dvc.yaml", pipeline_text(sysconfig.get_path("scripts"))
     if root.exists() and not root.is_dir():
         raise InputError(f"{root} is a file; give a folder.")
     if pipeline.exists():
-        _add_forecasters(pipeline)
+        upgrade(pipeline, text)
     in_git = any((each / ".git").exists() for each in (root.resolve(), *root.resolve().parents))
     contents = {
         "dvc.yaml": text,
         "params.yaml": params_text(Params()),
-        ".dvc/config": _DVC_CONFIG + ("" if in_git else "    no_scm = true\n"),
+        ".dvc/config": _DVC_CONFIG + ("" if in_git else _WITHOUT_GIT),
         ".dvc/.gitignore": "/config.local\n/tmp\n/cache\n",
     } | {f"{name}/.gitkeep": "" for name in _EMPTY_FOLDERS}
     for name, content in contents.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         if not (root / name).exists():
             (root / name).write_text(content, encoding="utf-8")
+    config = root / ".dvc/config"
+    if in_git and config.read_bytes() == (_DVC_CONFIG + _WITHOUT_GIT).encode():
+        config.write_text(_DVC_CONFIG, encoding="utf-8")
     _add_lines(root / ".dvcignore", _IGNORED_BY_DVC)
     _add_lines(root / ".gitignore", _IGNORED_BY_GIT)
     log.info("%s is a project: set `source` in params.yaml and run `dvc repro`.", root.resolve())
@@ -79,7 +85,9 @@ def init(folder: PathName = ".") -> None:
 def pipeline_text(scripts: str, code_folders: Sequence[str] = ()) -> str:
     """`dvc.yaml`, for a cellcache in the folder `scripts` whose source is in `code_folders`."""
     template = files(__package__).joinpath("dvc.yaml.jinja").read_text(encoding="utf-8")
-    command = f'PATH="$PATH":{shlex.quote(scripts)} cellcache stage'
+    # DVC_ROOT is the project itself, also for an experiment that runs in a temporary copy.
+    base = "" if Path(scripts).is_absolute() else '"$DVC_ROOT"/'
+    command = f'PATH="$PATH":{base}{shlex.quote(scripts)} cellcache stage'
     return Template(
         template, undefined=StrictUndefined, keep_trailing_newline=True, trim_blocks=True
     ).render(
@@ -97,25 +105,6 @@ def _forecaster_inputs() -> dict[str, str]:
         name: "work/trained" if needs_training(name) else "work/trace/trace.json"
         for name in plugins.names("forecaster")
     }
-
-
-def _add_forecasters(pipeline: Path) -> None:
-    """Give an existing project a stage for each new forecaster, and leave the rest as it is."""
-    text = pipeline.read_text(encoding="utf-8")
-    try:
-        declared = YAML().load(text)["stages"]["forecast"]["foreach"]
-        line, indent = declared.lc.key(next(iter(declared)))
-        is_ours = "cellcache stage" in text and not declared.fa.flow_style()
-    except (YAMLError, LookupError, TypeError, AttributeError, StopIteration):
-        is_ours = False
-    if not is_ours:
-        raise InputError(f"{pipeline} exists. Move it away to get a new one, or use a new folder.")
-    new = {name: input for name, input in _forecaster_inputs().items() if name not in declared}
-    if new:
-        lines = text.splitlines(keepends=True)
-        lines[line:line] = [f"{' ' * indent}{name}: {input}\n" for name, input in new.items()]
-        pipeline.write_text("".join(lines), encoding="utf-8")
-        log.info("Added to %s: %s.", pipeline, ", ".join(new))
 
 
 def rewrite_checkout() -> None:

@@ -10,14 +10,15 @@ import hashlib
 import inspect
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 
 from cellcache import plugins
 from cellcache.datasets.store import load_trace
 from cellcache.errors import InputError, unknown
 from cellcache.pipeline.params import load_params, read_yaml
-from cellcache.pipeline.runs.folder import folder_digest
+from cellcache.pipeline.runs.folder import folder_digest, write_json
 from cellcache.pipeline.runs.publishing import locked
 from cellcache.pipeline.stages.code import imported_by, used_modules
 from cellcache.pipeline.stages.functions import RECORD
@@ -31,38 +32,75 @@ from cellcache.pipeline.stages.table import (
     Workspace,
     rewritten,
 )
+from cellcache.pipeline.tracking.attempt import Attempt
 from cellcache.progress import log
 from cellcache.records import Record
 
 RESULTS = Path("results")
+_HEADLINE = ("hit_ratio_gain", "origin_bytes_saved_share", "hit_ratio", "best_reactive_hit_ratio")
 _UNUSED = "unused\n"
 """Stands in a file of dependencies for none, since DVC warns of empty files."""
 
 
 def run_stage(stage: str, name: str) -> None:
-    own_stages = {"check": _check, "assign": _assign, "report": _report, "update": _update}
-    if stage not in STAGES | own_stages:
+    own_stages = ("check", "assign", "report", "update")
+    if stage not in (*STAGES, *own_stages):
         raise unknown("stage", stage, [*STAGES, *own_stages])
     # results/ and live/ must register under one name, and neither is named for the model.
-    params = load_params("params.yaml")
+    params, here = load_params("params.yaml"), Path.cwd()
     tracking = params.tracking.model_copy(update={"model": params.tracking.model or "cellcache"})
-    work = Workspace(Path("work"), params.model_copy(update={"tracking": tracking}))
-    if stage in own_stages:
-        own_stages[stage](work)
+    work = Workspace(here / "work", params.model_copy(update={"tracking": tracking}))
+    attempt = Attempt(work.root / "attempt", here / RESULTS, work.params)
+    if stage == "update":
+        _update(work, is_tried=bool(attempt.dvc_experiment))
+        return
+    if stage == "check":
+        attempt.begin()
     else:
-        _run_task(Task(stage, name), work)
+        attempt.resume()
+    with chdir(_project()), attempt.reporting_failure():
+        if stage == "check":
+            _check(work)
+        elif stage == "assign":
+            _assign(work)
+        elif stage == "report":
+            _report(work, attempt)
+        else:
+            _run_task(Task(stage, name), work, attempt)
 
 
-def _run_task(task: Task, work: Workspace) -> None:
+def _project() -> Path:
+    """The user's own project, also where this is an experiment's temporary copy of it."""
+    here = Path.cwd()
+    root = next((each for each in (here, *here.parents) if (each / ".dvc").is_dir()), here)
+    if "DVC_EXP_NAME" not in os.environ or "DVC_ROOT" not in os.environ:
+        return here
+    return Path(os.environ["DVC_ROOT"]).resolve() / here.relative_to(root)
+
+
+@contextmanager
+def _beside_the_logs(work: Workspace) -> Iterator[None]:
+    from cellcache.pipeline.dvc_project.experiment import folder_of_logs
+
+    with chdir(folder_of_logs(work.params, work.root.parent, Path.cwd())):
+        yield
+
+
+def _run_task(task: Task, work: Workspace, attempt: Attempt) -> None:
     listing = work.root / "code" / str(task)
     if listing.is_file() and listing.read_text(encoding="utf-8") == _UNUSED:
         log.info("%s: no strategy uses it", task)
         with rewritten(work.folder(task)) as folder:
             Record().save(folder / RECORD)
     else:
-        if task == TRAIN:
-            RunPlan.of(work.params).check_against(load_trace(work.folder(INGEST)))
-        work.run(task)
+        with attempt.task(str(task)), ExitStack() as stack:
+            if task == TRAIN:
+                RunPlan.of(work.params).check_against(load_trace(work.folder(INGEST)))
+            if task == INGEST:
+                stack.enter_context(_beside_the_logs(work))
+            work.run(task)
+        if attempt.read()[str(task)].run_id:  # Nobody knows whether DVC will run another stage.
+            attempt.live(lambda log: log.set_status("SCHEDULED"))
     if task != BOUNDS:
         _show(task, work)
 
@@ -78,8 +116,7 @@ def _show(task: Task, work: Workspace) -> None:
         record.curves = slot_curves(outcome.tables["slots"])
     for folder in ("metrics", "plots"):
         (work.root / folder).mkdir(exist_ok=True)
-    text = json.dumps(record.metrics, indent=1) + "\n"
-    (work.root / "metrics" / f"{task}.json").write_text(text, encoding="utf-8")
+    write_json(work.root / "metrics" / f"{task}.json", record.metrics)
     if task == TRAIN or STAGES[task.stage].replays:
         curves = {name: dict(points) for name, points in record.curves.items()} or {"none": {0: 0}}
         steps = sorted({step for points in curves.values() for step in points})
@@ -90,9 +127,13 @@ def _show(task: Task, work: Workspace) -> None:
 
 def _check(work: Workspace) -> None:
     from cellcache.datasets.readers.sources import source_files
+    from cellcache.pipeline.dvc_project.experiment import refuse_other_code
 
-    run_plan, sources = RunPlan.of(work.params), source_files(work.params)
-    declared = read_yaml(Path("dvc.yaml"))["stages"]["forecast"]["foreach"]
+    run_plan, here = RunPlan.of(work.params), work.root.parent
+    refuse_other_code(here, Path.cwd())
+    with _beside_the_logs(work):
+        sources = {path.resolve(): path.name for path in source_files(work.params)}
+    declared = read_yaml(here / "dvc.yaml")["stages"]["forecast"]["foreach"]
     for task in run_plan.tasks():
         if task.stage == "forecast" and task.name not in declared:
             raise InputError(
@@ -108,10 +149,9 @@ def _check(work: Workspace) -> None:
             (folder / name).write_text(text, encoding="utf-8")
     with rewritten(work.root / "sources") as folder:
         (folder / "count").write_text(f"{len(sources)}\n", encoding="utf-8")
-        for number, path in enumerate(sources):
-            inside = path.resolve().is_relative_to(Path.cwd())
-            target = os.path.relpath(path.resolve(), folder.resolve()) if inside else path.resolve()
-            (folder / f"{number}-{path.name}"[:200]).symlink_to(target)
+        for number, (path, name) in enumerate(sources.items()):
+            target = os.path.relpath(path, folder.resolve()) if path.is_relative_to(here) else path
+            (folder / f"{number}-{name}"[:200]).symlink_to(target)
 
 
 def _task_listing(task: Task, work: Workspace) -> str:
@@ -149,19 +189,32 @@ def _assign(work: Workspace) -> None:
             (folder / strategy).write_text(digests.get(forecaster, _UNUSED), encoding="utf-8")
 
 
-def _report(work: Workspace) -> None:
-    from cellcache.pipeline.runs.summary import comparison_table
+def _report(work: Workspace, attempt: Attempt) -> None:
+    from cellcache.pipeline.runs.summary import comparison_table, headline
     from cellcache.pipeline.runs.writing import write_run
-    from cellcache.pipeline.tracking.mirror import mirror
 
-    with locked(RESULTS) as folder:
+    with locked(attempt.out) as folder:
         write_run(RunPlan.of(work.params), work, folder.draft)
         folder.publish()
-        mirror(folder.path)
-        print(comparison_table(RESULTS))
+        figures = headline(folder.path).metrics
+        (work.root / "metrics").mkdir(exist_ok=True)
+        write_json(
+            work.root / "metrics" / "headline.json",
+            {name: figures[name] for name in _HEADLINE if name in figures},
+        )
+        attempt.finish(promotes=False)  # The champion follows live/.
+        print(comparison_table(folder.path))
 
 
-def _update(work: Workspace) -> None:
+def _update(work: Workspace, is_tried: bool) -> None:
     from cellcache.pipeline.dvc_project.incoming import fold_incoming
 
-    fold_incoming(work.params, RESULTS, Path("incoming"), Path("live"))
+    if not is_tried:
+        fold_incoming(work.params, RESULTS, Path("incoming"), Path("live"))
+        return
+    log.info("update: an experiment leaves live/ alone. To adopt it, apply it and run `dvc repro`.")
+    Path("live").mkdir(exist_ok=True)
+    # DVC now takes this stage as done. With `check`'s output changed, both are due again.
+    listing = work.root / "code" / "update"
+    listing.unlink(missing_ok=True)  # It may be a link into DVC's cache.
+    listing.write_text("put off by an experiment\n", encoding="utf-8")

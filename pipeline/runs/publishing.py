@@ -137,6 +137,7 @@ class OutputFolder:
 @contextmanager
 def locked(path: Path) -> Iterator[OutputFolder]:
     """Lock `path`, creating it if need be, and give it an empty draft."""
+    refuse_windows()
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file; the output must be a folder.")
     created = not path.exists()
@@ -160,22 +161,25 @@ def locked(path: Path) -> Iterator[OutputFolder]:
         lock.release()
 
 
+def refuse_windows() -> None:
+    if sys.platform == "win32":
+        raise InputError(
+            "Runs need what Windows lacks: folders that can be swapped, links, and a colon in a "
+            "file's name. Use cellcache under WSL."
+        )
+
+
 def is_half_published(path: Path) -> bool:
     return (path / _READY).is_dir()
 
 
 def _listed(folder: Path) -> set[str]:
-    try:
-        names = json.loads((folder / _LISTING).read_text(encoding="utf-8"))
-    except FileNotFoundError:
-        # `cp run/* copy/` leaves hidden files behind; the manifest lists the same files.
-        try:
-            names = [
-                *json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"],
-                MANIFEST,
-            ]
-        except (OSError, ValueError, LookupError, TypeError):
-            return set()
+    """By listing and manifest, as `cp run/* copy/` and `dvc checkout` bring only the latter."""
+    names = []
+    with suppress(FileNotFoundError):
+        names += json.loads((folder / _LISTING).read_text(encoding="utf-8"))
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        names += [*json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"], MANIFEST]
     return {n for n in names if not Path(n).is_absolute() and ".." not in Path(n).parts}
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cellcache.evaluation.metrics.tables import ratios
 from cellcache.pipeline.runs.folder import RunFolder, read_json, read_manifest
+from cellcache.records import Record
 from cellcache.units import format_bytes
 
 _KINDS = ("planned", "reactive", "pooled", "bound")
@@ -16,6 +17,26 @@ _MOST_POINTS = 200
 
 def comparison_table(folder: Path) -> str:
     return format_comparison(read_json(RunFolder(folder).metrics), read_manifest(folder).kinds)
+
+
+def headline(folder: Path) -> Record:
+    """The deployed strategy's metrics, and its gains over the best reactive policy at each."""
+    metrics, manifest = read_json(RunFolder(folder).metrics), read_manifest(folder)
+    record = Record(choices={"deployed": manifest.deploy})
+    if not manifest.deploy:
+        return record
+    ours = metrics[manifest.deploy]
+    if rivals := [name for name in metrics if manifest.kinds[name] in ("reactive", "pooled")]:
+        best = max(sorted(rivals), key=lambda name: metrics[name]["hit_ratio"])
+        least = min(metrics[name]["origin_bytes"] for name in rivals)
+        record.choices["best_reactive"] = best
+        record.metrics = {
+            "hit_ratio_gain": ours["hit_ratio"] - metrics[best]["hit_ratio"],
+            "origin_bytes_saved_share": (least - ours["origin_bytes"]) / max(least, 1),
+            "best_reactive_hit_ratio": metrics[best]["hit_ratio"],
+        }
+    record.metrics |= ours
+    return record
 
 
 def format_comparison(metrics: Mapping[str, Mapping[str, float]], kinds: Mapping[str, str]) -> str:

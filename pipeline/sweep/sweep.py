@@ -1,5 +1,6 @@
 """Runs a sweep: the shared stages first, then the points, skipping whatever is already there."""
 
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -52,7 +53,7 @@ def sweep(
     is needed is found. The other arguments are as for `run`. Called again with the same `out`, it
     does only what is missing. Returns the table, the caches needed and the points that failed.
     """
-    base = load_params(params, overrides, source)
+    base, started = load_params(params, overrides, source), time.time()
     points = grid_points(base, grid)
     if not all(0 < target <= 1 for target in targets):
         raise InputError(f"Targets are hit ratios between 0 and 1, not {list(targets)}.")
@@ -71,7 +72,7 @@ def sweep(
         def log_it() -> None:
             from cellcache.pipeline.tracking.experiments import log_sweep
 
-            log_sweep(folder.path, base, points, table)
+            log_sweep(folder.path, base, points, table, started)
 
         guarded(log_it, base.tracking, folder.path)
     return result

@@ -9,50 +9,99 @@ from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Metric, Param, RunTag
 
 from cellcache.pipeline.params import flattened
+from cellcache.pipeline.tracking.store import DATABASE, relocate, store_uri
 from cellcache.records import Record
 
 _LONGEST_VALUE = 6000
-_KIND = {"mlflow.experimentKind": "custom_model_development"}
-"""Without it, the UI opens an experiment on its pages for language models."""
+_LOCAL_UI = "http://127.0.0.1:5000"
 
 
 class Tracker:
     """One experiment, in `MLFLOW_TRACKING_URI` or where a bare `mlflow ui` looks."""
 
     def __init__(self, experiment: str) -> None:
+        given = os.environ.get("MLFLOW_TRACKING_URI")
         # Absolute, because MLflow keeps one connection per URI even if the working folder changes.
-        uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path('mlflow.db').resolve()}"
+        uri = given or store_uri(Path.cwd())
         self.client = MlflowClient(uri, os.environ.get("MLFLOW_REGISTRY_URI") or uri)
-        found = self.client.get_experiment_by_name(experiment)
-        if found and found.lifecycle_stage == "deleted":
-            self.client.restore_experiment(found.experiment_id)
-        self.experiment = (
-            found.experiment_id if found else self.client.create_experiment(experiment, tags=_KIND)
+        self.experiment = self._experiment(experiment)
+        self.address = (
+            re.sub("//.*@", "//", uri).rstrip("/") if uri.startswith("http") else _LOCAL_UI
         )
+        if uri in (store_uri(Path.cwd()), f"sqlite:///{DATABASE}"):
+            relocate(Path.cwd())
+
+    def _experiment(self, name: str) -> str:
+        found = self.client.get_experiment_by_name(name)
+        if found and found.lifecycle_stage == "active":
+            return self._described(found.experiment_id, found.tags)
+        if found:
+            # A deleted experiment keeps its name taken, and can be renamed only while restored.
+            number = found.experiment_id
+            self.client.restore_experiment(number)
+            try:
+                self.client.rename_experiment(number, f"{name} (deleted, {number})")
+            finally:
+                self.client.delete_experiment(number)
+        return self._described(self.client.create_experiment(name), {})
+
+    def _described(self, experiment: str, present: Mapping[str, str]) -> str:
+        """The UI starts on its pages for language models. Some versions go by the kind instead."""
+        tags = {
+            "mlflow.experimentKind": "custom_model_development",
+            "mlflow.note.content": f"[The runs]({_link(experiment)}) are under Model training.",
+        }
+        for key in tags.keys() - present.keys():
+            self.client.set_experiment_tag(experiment, key, tags[key])
+        return experiment
+
+    def start(
+        self, name: str, tags: Mapping[str, str], parent: str | None, started: float | None
+    ) -> str:
+        """A new run. Times are in seconds since the epoch."""
+        tags = {**tags, **({"mlflow.parentRunId": parent} if parent else {})}
+        return self.client.create_run(
+            self.experiment, _milliseconds(started), tags, name
+        ).info.run_id
+
+    def end(self, run_id: str, status: str = "FINISHED", ended: float | None = None) -> None:
+        self.client.set_terminated(run_id, status, _milliseconds(ended))
 
     @contextmanager
-    def run(self, name: str, tags: Mapping[str, str], parent: str | None = None) -> Iterator[str]:
-        tags = {**tags, **({"mlflow.parentRunId": parent} if parent else {})}
-        run_id = self.client.create_run(self.experiment, tags=tags, run_name=name).info.run_id
-        status = "FAILED"
+    def run(
+        self,
+        name: str,
+        tags: Mapping[str, str],
+        parent: str | None = None,
+        started: float | None = None,
+    ) -> Iterator[str]:
+        run_id, status = self.start(name, tags, parent, started), "FAILED"
         try:
             yield run_id
             status = "FINISHED"
         finally:
-            self.client.set_terminated(run_id, status)
+            self.end(run_id, status)
+
+    def search(self, tags: Mapping[str, str], status: str = "FINISHED", most: int = 1000) -> Any:
+        """The runs that have all of `tags`, whose values are our own words, the newest first."""
+        wanted = [f"tags.`{key}` = '{value}'" for key, value in tags.items()]
+        query = " and ".join([*wanted, f"attributes.status = '{status}'"])
+        return self.client.search_runs([self.experiment], query, max_results=most)
 
     def latest(self, tags: Mapping[str, str]) -> str | None:
-        """The newest finished run that has all of `tags`, whose values are our own hashes."""
-        wanted = [f"tags.`{key}` = '{value}'" for key, value in tags.items()]
-        query = " and ".join([*wanted, "attributes.status = 'FINISHED'"])
-        found = self.client.search_runs([self.experiment], query, max_results=1)
-        return found[0].info.run_id if found else None
+        return next((run.info.run_id for run in self.search(tags, most=1)), None)
+
+    def tag(self, run_id: str, tags: Mapping[str, str]) -> None:
+        self.client.log_batch(run_id, tags=[RunTag(k, _text(v)) for k, v in tags.items()])
+
+    def link(self, run_id: str = "") -> str:
+        return _link(self.experiment, run_id)
 
     def log(self, run_id: str, record: Record) -> None:
-        now = int(time.time() * 1000)
+        now = _milliseconds(None)
         curves = {name: [(0, value)] for name, value in record.metrics.items()} | record.curves
         metrics = [
             Metric(_key(name), float(value), now, int(step))
@@ -61,6 +110,15 @@ class Tracker:
         ]
         params = [Param(_key(k), _text(v)) for k, v in flattened(record.choices).items()]
         self.client.log_batch(run_id, metrics=metrics, params=params)
+
+
+def _link(experiment: str, run_id: str = "") -> str:
+    page = f"runs/{run_id}" if run_id else "runs"
+    return f"#/experiments/{experiment}/{page}?workflowType=machine_learning"
+
+
+def _milliseconds(seconds: float | None) -> int:
+    return int((seconds or time.time()) * 1000)
 
 
 def _key(name: str) -> str:

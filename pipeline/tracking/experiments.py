@@ -12,9 +12,13 @@ from cellcache.records import Record
 _POINT_METRICS = ("hit_ratio", "edge_hit_ratio", "mean_delay_s", "origin_bytes")
 
 
-def log_sweep(folder: Path, base: Params, points: list[GridPoint], table: pd.DataFrame) -> None:
+def log_sweep(
+    folder: Path, base: Params, points: list[GridPoint], table: pd.DataFrame, started: float
+) -> None:
     tracker, tags = Tracker(base.tracking.experiment), {"mlflow.source.name": "cellcache sweep"}
-    with tracker.run(f"sweep {folder.name}", tags | {"cellcache.kind": "sweep"}) as parent:
+    with tracker.run(
+        f"sweep {folder.name}", tags | {"cellcache.kind": "sweep"}, None, started
+    ) as parent:
         tracker.log(parent, Record(choices=base.model_dump(mode="json")))
         for point, (_, rows) in zip(points, table.groupby("point"), strict=True):
             error = rows.error.iloc[0]
@@ -26,17 +30,19 @@ def log_sweep(folder: Path, base: Params, points: list[GridPoint], table: pd.Dat
             with tracker.run(point.label[:200], tags | {"cellcache.kind": "point"}, parent) as run:
                 tracker.log(run, Record(metrics, choices=point.params.model_dump(mode="json")))
             if error:
-                tracker.client.set_terminated(run, "FAILED")
+                tracker.end(run, "FAILED")
         for name in ("table.csv", "cache-needed.csv"):
             tracker.client.log_artifact(parent, str(folder / name))
         if (folder / "plots").is_dir():
             tracker.client.log_artifacts(parent, str(folder / "plots"), "plots")
 
 
-def log_study(name: str, record: Record, files: list[Path], tracking: TrackingSettings) -> None:
+def log_study(
+    name: str, record: Record, files: list[Path], tracking: TrackingSettings, started: float
+) -> None:
     tracker = Tracker(tracking.experiment)
     tags = {"cellcache.kind": "study", "mlflow.source.name": "cellcache study"}
-    with tracker.run(f"study {name}", tags) as run_id:
+    with tracker.run(f"study {name}", tags, None, started) as run_id:
         tracker.log(run_id, record)
         for path in files:
             tracker.client.log_artifact(run_id, str(path))

@@ -3,11 +3,12 @@
 import importlib
 import logging
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from cellcache.pipeline.params import TrackingSettings
-from cellcache.pipeline.runs.folder import read_manifest
 from cellcache.progress import log
 
 _ENVIRONMENT = {
@@ -20,23 +21,44 @@ _ENVIRONMENT = {
 }
 
 
-def mirror(folder: Path, settings: TrackingSettings | None = None) -> None:
-    """Log the latest event of the run in `folder`: the run itself, an update or a rollback."""
-    manifest = read_manifest(folder)
-    tracking = settings or TrackingSettings.model_validate(manifest.params["tracking"])
+def mirror(folder: Path, tracking: TrackingSettings, started: float | None = None) -> None:
+    """Log the update or rollback that began at `started`, and move the champion with it.
+
+    Without `started`, log the latest event in `folder` only if MLflow lacks it.
+    """
 
     def log_it() -> None:
-        from cellcache.pipeline.tracking.runs import log_latest
+        from cellcache.pipeline.tracking.history import log_latest
 
-        log_latest(folder, manifest, tracking, again=settings is None)
+        log_latest(folder, tracking, started)
 
     guarded(log_it, tracking, folder)
 
 
-def guarded(log_it: Callable[[], None], tracking: TrackingSettings, results: Path) -> None:
-    """Call `log_it` with MLflow set up, and turn its failure into a warning."""
+@contextmanager
+def reporting_failure(folder: Path, tracking: TrackingSettings, kind: str) -> Iterator[None]:
+    """If the block raises, add a failed update or rollback to the history of the run."""
+    started = time.time()
+    try:
+        yield
+    except BaseException as error:
+        cause = error
+
+        def log_it() -> None:
+            from cellcache.pipeline.tracking.history import log_failure
+
+            log_failure(folder, tracking, kind, started, cause)
+
+        guarded(log_it, tracking)
+        raise
+
+
+def guarded(
+    log_it: Callable[[], object], tracking: TrackingSettings, results: Path | None = None
+) -> bool:
+    """Call `log_it` with MLflow set up, and say if it worked. With `results`, a failure warns."""
     if not tracking.enabled:
-        return
+        return True
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     try:
@@ -45,9 +67,12 @@ def guarded(log_it: Callable[[], None], tracking: TrackingSettings, results: Pat
             logging.getLogger(name).setLevel(logging.WARNING)
         log_it()
     except Exception as error:  # Whatever the server, database or artifact store raises.
-        log.warning(
-            "The results are in %s, but MLflow did not record them all: %.300s "
-            "Check MLFLOW_TRACKING_URI, or set tracking.enabled=false.",
-            results,
-            error,
-        )
+        if results:
+            log.warning(
+                "The results are in %s, but MLflow did not record them all: %.300s "
+                "Check MLFLOW_TRACKING_URI, or set tracking.enabled=false.",
+                results,
+                error,
+            )
+        return False
+    return True

@@ -1,111 +1,151 @@
-"""A run's folder in MLflow: a parent run with its children, a run per update, and the model."""
+"""A run in MLflow: a parent with the headline figures, and a child for each stage."""
 
 import hashlib
+import json
 import os
-import re
-import shutil
-import tempfile
+import socket
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePath
 
-import mlflow.pyfunc
-import numpy as np
-import pyarrow as pa
-from mlflow.exceptions import MlflowException
+from mlflow.entities import Dataset, DatasetInput, InputTag
 
-from cellcache.datasets.store import load_trace, save_trace
-from cellcache.pipeline.params import TrackingSettings
-from cellcache.pipeline.runs.folder import Manifest, RunFolder
-from cellcache.pipeline.runs.summary import slot_curves
+from cellcache.errors import InputError
+from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
+from cellcache.pipeline.runs.summary import headline, slot_curves
+from cellcache.pipeline.tracking.attempt import WHOLE, Attempt
 from cellcache.pipeline.tracking.client import Tracker
+from cellcache.pipeline.tracking.registry import STATE_TAG, log_model, promote
 from cellcache.progress import log
 from cellcache.records import Record
 
-_FOLDER_TAG = "cellcache.folder_hash"
-
-STATE_TAG = "cellcache.state"
-_LOADER = "cellcache.pipeline.tracking.pyfunc"  # Stored in every registered model: never rename.
+KIND_TAG, VERSION_TAG = "cellcache.kind", "cellcache.version"
+REPORT_FILES = ("report.html", "metrics.json", "next/plan.csv")
 
 
-def log_latest(folder: Path, manifest: Manifest, tracking: TrackingSettings, again: bool) -> None:
-    """Without `again`, an event that MLflow already has is not logged twice."""
-    tracker, run = Tracker(tracking.experiment), RunFolder(folder)
-    here = {_FOLDER_TAG: hashlib.sha256(os.fsencode(folder)).hexdigest()[:20]}
-    state = {STATE_TAG: manifest.state()}
-    if not again and tracker.latest(state if manifest.version == 1 else state | here):
-        return
-    kind = manifest.history[-1].kind
-    tags = state | here | {"cellcache.kind": kind, "cellcache.version": str(manifest.version)}
-    tags["mlflow.source.name"] = f"cellcache {kind}"
-    if kind != "run":
-        before = {STATE_TAG: manifest.state(manifest.version - 1)}
-        if previous := tracker.latest(before | here) or tracker.latest(before):
-            tags["cellcache.previous_run"] = previous
-            link = f"#/experiments/{tracker.experiment}/runs/{previous}"
-            tags["mlflow.note.content"] = f"Follows [the previous run]({link})."
-    name = folder.name if kind == "run" else f"{folder.name} {kind} {manifest.version}"
-    with tracker.run(name, tags) as run_id:
-        if kind == "run":
-            _log_stages(tracker, run_id, run, manifest)
-        else:
-            tracker.log(run_id, Record.load(run.update_record(manifest.version)))
-        for file in ("report.html", "metrics.json", "next/plan.csv"):
-            tracker.client.log_artifact(run_id, str(folder / file))
+def folder_tag(folder: Path) -> dict[str, str]:
+    place = socket.gethostname().encode() + os.fsencode(folder.resolve())
+    return {"cellcache.folder_hash": hashlib.sha256(place).hexdigest()[:20]}
+
+
+def event_tags(folder: Path, kind: str) -> dict[str, str]:
+    return folder_tag(folder) | {KIND_TAG: kind, "mlflow.source.name": f"cellcache {kind}"}
+
+
+def state_tags(manifest: Manifest) -> dict[str, str]:
+    return {STATE_TAG: manifest.state(), VERSION_TAG: str(manifest.version)}
+
+
+def end_in_failure(tracker: Tracker, run_id: str, error: BaseException) -> None:
+    """An error's text may quote a line of the log, with a client's address, so it stays out."""
+    cause = "bad input or parameters" if isinstance(error, InputError) else type(error).__name__
+    tracker.tag(run_id, {"cellcache.failure": cause})
+    tracker.end(run_id, "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED")
+
+
+def log_dataset(tracker: Tracker, run_id: str, manifest: Manifest, described: Record) -> None:
+    """`described` is the record of the trace, from the ingest or from an update."""
+    source = manifest.params["source"]
+    first, *more = [source] if isinstance(source, str) else source
+    name = (PurePath(first).name or first)[:200] + (f" and {len(more)} more" if more else "")
+    fingerprint = described.choices["fingerprint"]
+    profile = {key: described.metrics.get(key) for key in ("requests", "users", "items")}
+    dataset = Dataset(
+        name, fingerprint[:16], "local", json.dumps({"uri": first}), profile=json.dumps(profile)
+    )
+    context = InputTag("mlflow.data.context", "training")
+    tracker.client.log_inputs(run_id, [DatasetInput(dataset, [context])])
+    tracker.tag(run_id, {"cellcache.input_fingerprint": fingerprint})
+
+
+class RunLog:
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt, self.notes = attempt, attempt.read()
+        self.tracker = Tracker(attempt.params.tracking.experiment)
+
+    def parent(self) -> str:
+        attempt, note = self.attempt, self.notes[WHOLE]
+        if not note.run_id:
+            self._end_abandoned()
+            tags = event_tags(attempt.out, "run")
+            if experiment := attempt.dvc_experiment:
+                tags["cellcache.dvc_experiment"] = experiment
+            note.run_id = self.tracker.start(
+                experiment or attempt.out.name, tags, None, note.started
+            )
+            attempt.write(WHOLE, note)
+            self.tracker.log(note.run_id, Record(choices=attempt.params.model_dump(mode="json")))
+        return note.run_id
+
+    def _end_abandoned(self) -> None:
+        """One command at a time writes a folder, so any other run of it was killed."""
+        for status in ("RUNNING", "SCHEDULED"):
+            for run in self.tracker.search(folder_tag(self.attempt.out), status):
+                last_known = run.info.end_time or run.info.start_time
+                self.tracker.end(run.info.run_id, "KILLED", last_known / 1000)
+
+    def child(self, task: str) -> str:
+        note = self.notes[task]
+        if not note.run_id:
+            note.run_id = self._start_child(task, note.started, {})
+            self.attempt.write(task, note)
+        return note.run_id
+
+    def _start_child(self, name: str, started: float, tags: dict[str, str]) -> str:
+        tags = event_tags(self.attempt.out, "run") | {KIND_TAG: "stage"} | tags
+        return self.tracker.start(name, tags, self.parent(), started)
+
+    def set_status(self, status: str) -> None:
+        self.tracker.end(self.parent(), status)
+
+    def fail(self, error: BaseException) -> None:
+        for task, note in self.notes.items():
+            if task != WHOLE and not note.ended:
+                end_in_failure(self.tracker, self.child(task), error)
+        end_in_failure(self.tracker, self.parent(), error)
+
+    def finish(self, promotes: bool) -> None:
+        folder, tracker = self.attempt.out, self.tracker
+        run, manifest = RunFolder(folder), read_manifest(folder)
+        did_work = len(self.notes) > 1 or self.attempt.dvc_experiment
+        run_id = None if did_work else tracker.latest({STATE_TAG: manifest.state()})
+        if not run_id:
+            run_id, status = self.parent(), "FAILED"
+            try:
+                self._log_results(run_id, run, manifest)
+                status = "FINISHED"
+            finally:
+                tracker.end(run_id, status)
+            name = self.attempt.dvc_experiment or folder.name
+            log.info("mlflow: logged %r. In the UI: %s/%s", name, tracker.address, tracker.link())
+        if promotes:
+            promote(tracker, run_id, run, manifest, self.attempt.params.tracking)
+
+    def _log_results(self, run_id: str, run: RunFolder, manifest: Manifest) -> None:
+        tracker, records, figures = self.tracker, run.stage_records(), headline(run.path)
+        tracker.tag(run_id, state_tags(manifest))
+        tracker.log(run_id, figures)
+        log_dataset(tracker, run_id, manifest, records["ingest"])
+        for strategy in manifest.kinds:
+            outcome = run.outcome(strategy)
+            curves = outcome.record.curves | slot_curves(outcome.tables["slots"])
+            records[f"simulate@{strategy}"] = replace(outcome.record, curves=curves)
+        for stage, record in records.items():
+            self._log_stage(stage, record, manifest)
+        for file in REPORT_FILES:
+            tracker.client.log_artifact(run_id, str(run.path / file))
         if manifest.forecaster:
-            register(tracker, run_id, run, manifest, tracking.model or f"cellcache-{folder.name}")
-    log.info("mlflow: logged %r in the experiment %r", name, tracking.experiment)
+            tracker.client.log_artifacts(run_id, str(run.model), "weights")
+            log_model(tracker, run_id, run)
 
-
-def _log_stages(tracker: Tracker, parent: str, run: RunFolder, manifest: Manifest) -> None:
-    records = run.stage_records()
-    fingerprint = records["ingest"].choices["fingerprint"]
-    tracker.client.set_tag(parent, "cellcache.input_fingerprint", fingerprint)
-    headline = run.outcome(manifest.deploy).record.metrics if manifest.deploy else {}
-    tracker.log(parent, Record(headline, choices=manifest.params | {"deployed": manifest.deploy}))
-    for strategy in manifest.kinds:
-        outcome = run.outcome(strategy)
-        curves = outcome.record.curves | slot_curves(outcome.tables["slots"])
-        records[f"simulate@{strategy}"] = replace(outcome.record, curves=curves)
-    for stage, record in records.items():
-        tags = {"cellcache.kind": "stage", "mlflow.source.name": "cellcache run"}
-        with tracker.run(stage, tags, parent) as run_id:
-            tracker.log(run_id, record)
-
-
-def register(tracker: Tracker, run_id: str, run: RunFolder, manifest: Manifest, name: str) -> None:
-    client, name = tracker.client, re.sub(r"[^\w\-.]", "-", name)
-    try:
-        client.create_registered_model(name, description="Expected requests per cell and item.")
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_ALREADY_EXISTS":
-            raise
-    champion_state = manifest.state(manifest.champion)
-    query = f"name = '{name}' and tags.`{STATE_TAG}` = '{champion_state}'"
-    is_new_champion = manifest.champion == manifest.version
-    champions = [] if is_new_champion else list(client.search_model_versions(query))
-    if manifest.history[-1].kind != "rollback" or not champions:
-        tags = {STATE_TAG: manifest.state(), "promoted": str(is_new_champion).lower()}
-        source = _log_model(tracker, run_id, run, manifest)
-        added = client.create_model_version(name, source, run_id, tags)
-        champions = champions or [added]
-    champion = max(champions, key=lambda each: int(each.version))
-    client.set_registered_model_alias(name, "champion", champion.version)
-
-
-def _log_model(tracker: Tracker, run_id: str, run: RunFolder, manifest: Manifest) -> str:
-    """The forecaster counts from its trace, so that goes along, without anyone's id or address."""
-    trace = load_trace(run.trace)
-    numbers = pa.array(np.arange(len(trace.user_ids))).cast(trace.user_ids.type)
-    setup = replace(trace.setup, mapping=None, listing=None, key_check=None)
-    with tempfile.TemporaryDirectory() as scratch:
-        data, packed = Path(scratch, "forecaster"), Path(scratch, "model")
-        shutil.copytree(run.model, data / "model")
-        save_trace(replace(trace, user_ids=numbers, setup=setup), data / "trace")
-        mlflow.pyfunc.save_model(
-            str(packed),
-            loader_module=_LOADER,
-            data_path=str(data),
-            pip_requirements=[f"cellcache>={manifest.written_by}"],
-        )
-        tracker.client.log_artifacts(run_id, str(packed), "model")
-    return f"{tracker.client.get_run(run_id).info.artifact_uri}/model"
+    def _log_stage(self, stage: str, record: Record, manifest: Manifest) -> None:
+        is_bound = manifest.kinds.get(stage.partition("@")[2]) == "bound"
+        note = self.notes.get(stage) or (self.notes.get("bounds") if is_bound else None)
+        if note:
+            run_id, ended = note.run_id or self._start_child(stage, note.started, {}), note.ended
+            unsent = {name: each for name, each in record.curves.items() if name not in note.sent}
+            record = replace(record, curves=unsent)
+        else:
+            ended = self.notes[WHOLE].started
+            run_id = self._start_child(stage, ended, {"cellcache.reused": "true"})
+        self.tracker.log(run_id, record)
+        self.tracker.end(run_id, ended=ended)

@@ -1,30 +1,18 @@
-import shutil
-
 import pytest
+from browser import new_page
 from reports import MARKUP
-
-QUIET = (
-    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync"
-)
 
 
 @pytest.fixture(scope="module")
 def opened(finished_run):
     """The page, every request that it made, and every message and error that it logged."""
-    playwright = pytest.importorskip("playwright.sync_api")
-    names = ("chromium", "chromium-browser", "google-chrome")
-    if not (program := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("Chromium is not installed (Debian's package: chromium)")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program, args=QUIET.split())
-        page, requests, messages = browser.new_page(), [], []
+    with new_page() as page:
+        requests, messages = [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: messages.append(message.text))
         page.on("pageerror", lambda error: messages.append(str(error)))
         page.goto((finished_run / "report.html").as_uri(), wait_until="networkidle")
         yield page, requests, messages
-        browser.close()
 
 
 def test_it_requests_nothing_and_logs_nothing(opened):

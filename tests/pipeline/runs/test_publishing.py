@@ -113,3 +113,11 @@ def test_a_failure_leaves_no_new_folder_behind(tmp_path):
     with pytest.raises(KeyError), locked(tmp_path / "run"):
         raise KeyError
     assert list(tmp_path.iterdir()) == []
+
+
+def test_windows_is_refused_before_anything_is_written(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="WSL"):
+        patch.setattr("sys.platform", "win32")
+        with locked(tmp_path / "run"):
+            pass
+    assert not (tmp_path / "run").exists()

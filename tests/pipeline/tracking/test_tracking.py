@@ -1,33 +1,58 @@
 import json
 import socket
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import mlflow
 import pandas as pd
 import pytest
 from commands import cli, contents
+from mlflow_store import Store
 from traces import write_squid_log
 
 import cellcache
+from cellcache.models.rating.fitting import Descent
 from cellcache.pipeline import update
+from cellcache.pipeline.params import Params
+from cellcache.pipeline.tracking.attempt import Attempt
 
 pytestmark = pytest.mark.usefixtures("plain_report")
 
+PARTS = (slice(1200), slice(1200, 1600), slice(1600, 2000))
+LOAD_ALONE = """
+import sys, mlflow, pandas
+model = mlflow.pyfunc.load_model("models:/cellcache-edge@champion")
+print(len(model.predict(pandas.DataFrame())), "cellcache.models" in sys.modules)
+"""
+
+
+def write_logs():
+    return [write_squid_log(Path(f"{n}.log"), rows) for n, rows in enumerate(PARTS)]
+
 
 def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
-    parts = (slice(1200), slice(1200, 1600), slice(1600, 2000))
-    logs = [write_squid_log(Path(f"{n}.log"), rows) for n, rows in enumerate(parts)]
-    metrics = cellcache.run(logs[0], out="edge", overrides={"strategies": ["proactive", "lru"]})
-    uri = f"sqlite:///{Path('mlflow.db').resolve()}"
-    client = mlflow.MlflowClient(uri, uri)
-    experiment = [client.get_experiment_by_name("cellcache").experiment_id]
+    logs, seen_meanwhile = write_logs(), []
 
-    def runs():
-        return {run.info.run_name: run for run in client.search_runs(experiment)}
+    def step(*arguments, real=Descent.step):
+        if not seen_meanwhile and "train" in (runs := Store().runs()):
+            statuses = [runs[name].info.status for name in ("edge", "train")]
+            seen_meanwhile.extend([statuses, Store().curve("train", "loss")])
+        return real(*arguments)
+
+    monkeypatch.setattr(Descent, "step", step)
+    before = time.time()
+    metrics = cellcache.run(logs[0], out="edge", overrides={"strategies": ["proactive", "lru"]})
+    store = Store()
+    client, runs = store.client, store.runs
 
     def champion():
-        return int(client.get_model_version_by_alias("cellcache-edge", "champion").version)
+        return int(store.champion("cellcache-edge").version)
 
+    losses = store.curve("train", "loss")
+    assert seen_meanwhile == [["RUNNING", "RUNNING"], losses[:1]]
+    assert [epoch for epoch, _ in losses] == list(range(1, len(losses) + 1))
     children = runs()
     parent = children.pop("edge")
     stages = {"ingest", "train", "forecast@learned"}
@@ -35,11 +60,21 @@ def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
     assert {run.data.tags["mlflow.parentRunId"] for run in children.values()} == {
         parent.info.run_id
     }
+    in_order = [children[name].info for name in ("ingest", "train", "simulate@proactive")]
+    times = [moment for info in in_order for moment in (info.start_time, info.end_time)]
+    times = [int(before * 1000), parent.info.start_time, *times, parent.info.end_time]
+    assert times == sorted(times)
     assert parent.data.params["network.cell_cache"] == "1%"
-    assert len(parent.data.tags["cellcache.input_fingerprint"]) >= 16
-    lru = children["simulate@lru"]
-    assert lru.data.metrics["hit_ratio"] == metrics["lru"]["hit_ratio"]
-    assert len(client.get_metric_history(lru.info.run_id, "slot_hit_ratio")) > 3
+    gain = metrics["proactive"]["hit_ratio"] - metrics["lru"]["hit_ratio"]
+    assert (parent.data.metrics["hit_ratio_gain"], parent.data.params["best_reactive"]) == (
+        gain,
+        "lru",
+    )
+    dataset = client.get_run(parent.info.run_id).inputs.dataset_inputs[0].dataset
+    assert dataset.name == "0.log"
+    assert parent.data.tags["cellcache.input_fingerprint"].startswith(dataset.digest)
+    assert children["simulate@lru"].data.metrics["hit_ratio"] == metrics["lru"]["hit_ratio"]
+    assert len(store.curve("simulate@lru", "slot_hit_ratio")) > 3
     assert {"report.html", "model"} <= {f.path for f in client.list_artifacts(parent.info.run_id)}
 
     verdicts = iter([True, False])
@@ -50,25 +85,65 @@ def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
         return outlook, record
 
     monkeypatch.setattr(update, "refresh", refresh)
-    for log in (logs[1], logs[1], logs[2]):
-        cellcache.update(log, out="edge")
+    results = [cellcache.update(log, out="edge") for log in (logs[1], logs[1], logs[2])]
     assert (len(client.search_model_versions()), champion()) == (3, 2)
     previous = {name: run.data.tags.get("cellcache.previous_run") for name, run in runs().items()}
     assert previous["edge update 2"] == parent.info.run_id
     assert previous["edge update 3"] == runs()["edge update 2"].info.run_id
+    assert set(store.top_level()) == {"edge", "edge history"}
+    assert store.curve("edge history", "promoted") == [(2, 1), (3, 0)]
+    for name in ("drift_log_loss", "standing_plan_hit_ratio"):
+        assert store.curve("edge history", name) == [(2, results[0][name]), (3, results[2][name])]
 
     model = mlflow.pyfunc.load_model(client.get_model_version_download_uri("cellcache-edge", "3"))
     stored = pd.read_parquet("edge/next/forecast.parquet").head(20)
     answer = model.predict(stored[["cell", "item"]])
     assert list(answer.expected_requests) == pytest.approx(list(stored.expected_requests))
     assert set(model.predict(pd.DataFrame({"cell": ["cell2"]})).cell) == {"cell2"}
+    with pytest.raises(cellcache.InputError, match="Unknown cell"):
+        model.predict(pd.DataFrame({"cell": ["cell9"]}))
 
     cellcache.rollback(out="edge")
     assert (len(client.search_model_versions()), champion()) == (3, 1)
     for name, content in {"db": Path("mlflow.db").read_bytes(), **contents(Path("mlruns"))}.items():
+        assert "/trace/" not in name
+        assert not name.endswith("requirements.txt") or b"cellcache" not in content
         if name.endswith(".parquet"):
             content = pd.read_parquet(Path("mlruns", name)).to_csv().encode()
         assert b"10.0.0." not in content, name
+
+
+def test_a_project_survives_a_move_failures_and_a_deleted_experiment(tmp_path, monkeypatch):
+    old, new = tmp_path / "a%20b", tmp_path / "c d%41"
+    old.mkdir()
+    monkeypatch.chdir(old)
+    logs, quick = write_logs(), {"strategies": ["popular"]}
+    cellcache.run(logs[0], out="edge", overrides=quick)
+    cellcache.update(logs[1], out="edge")
+    monkeypatch.chdir(old.rename(new))
+    rows, needs_cellcache = subprocess.check_output([sys.executable, "-c", LOAD_ALONE]).split()
+    assert (int(rows) > 100, needs_cellcache) == (True, b"False")
+
+    cellcache.update(logs[2], out="edge")
+    assert cli("update", "missing.log", "--out", "edge").status == 2
+    assert list(tmp_path.iterdir()) == [new]
+    store = Store()
+    assert store.champion("cellcache-edge").source.startswith(new.as_uri())
+    assert [step for step, _ in store.curve("edge history", "added")] == [2, 3]
+    assert store.runs()["edge update 4 (not made)"].info.status == "FAILED"
+
+    store.client.delete_experiment(store.runs()["edge"].info.experiment_id)
+    killed = Attempt(new / "notes", new / "bad", Params())
+    killed.begin()
+    killed.live(lambda log: log.parent())
+    Path("bad.log").write_text("10.0.0.7 is no log\n")
+    assert cli("run", "bad.log", "--out", "bad").status == 2
+    assert {name: run.info.status for name, run in store.runs().items()} == {
+        "bad": "FAILED",
+        "ingest": "FAILED",
+    }
+    assert store.client.get_run(killed.read()["run"].run_id).info.status == "KILLED"
+    assert b"10.0.0.7" not in Path("mlflow.db").read_bytes()
 
 
 def test_with_the_server_down_results_are_written_and_the_user_is_told(monkeypatch):

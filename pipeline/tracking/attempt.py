@@ -1,0 +1,149 @@
+"""A run while it is being made: when each stage ran, its curves so far, and its failure.
+
+Under DVC each stage is a process, and importing MLflow takes seconds. So stages leave notes in a
+folder, and only one that trains or fails speaks to MLflow before the end.
+"""
+
+import hashlib
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import BaseModel, ValidationError
+
+from cellcache.pipeline.params import Params
+from cellcache.pipeline.tracking import mirror
+from cellcache.progress import listening
+from cellcache.records import Record
+
+if TYPE_CHECKING:
+    from cellcache.pipeline.tracking.runs import RunLog
+
+WHOLE = "run"
+_SECONDS_BETWEEN_BATCHES = 1.0
+_LONGEST_PAUSE_SECONDS = 600
+
+
+class Note(BaseModel):
+    """On one task, or on the whole run."""
+
+    started: float
+    ended: float | None = None
+    run_id: str | None = None
+    sent: set[str] = set()
+    """The curves that MLflow has in full."""
+    key: str = ""
+    is_unreachable: bool = False
+
+
+@dataclass(frozen=True)
+class Attempt:
+    notes: Path
+    out: Path
+    """The folder of the run that it makes."""
+    params: Params
+
+    @property
+    def dvc_experiment(self) -> str | None:
+        return os.environ.get("DVC_EXP_NAME") if "DVC_STAGE" in os.environ else None
+
+    def begin(self) -> None:
+        shutil.rmtree(self.notes, ignore_errors=True)
+        self.notes.mkdir(parents=True)
+        self.write(WHOLE, Note(started=time.time(), key=self._key()))
+
+    def resume(self) -> None:
+        """Go on with the attempt that an earlier stage of this DVC command began, or begin one."""
+        notes = self.read()
+        whole = notes.pop(WHOLE, None)
+        if whole and whole.key == self._key() and all(note.ended for note in notes.values()):
+            last = max((note.ended or 0 for note in notes.values()), default=whole.started)
+            if time.time() - last < _LONGEST_PAUSE_SECONDS:
+                return
+        self.begin()
+
+    def _key(self) -> str:
+        text = f"{self.dvc_experiment} {self.params.model_dump(mode='json')!a}"
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def read(self) -> dict[str, Note]:
+        try:
+            paths = sorted(self.notes.glob("*.json"))
+            return {path.stem: Note.model_validate_json(path.read_bytes()) for path in paths}
+        except ValidationError:  # A full disk cut one off.
+            return {}
+
+    def write(self, name: str, note: Note) -> None:
+        draft = self.notes / f"{name}.draft"
+        draft.write_text(note.model_dump_json(), encoding="utf-8")
+        draft.replace(draft.with_suffix(".json"))
+
+    def live(self, action: Callable[["RunLog"], object]) -> None:
+        """Tell MLflow, in silence if it does not answer: `finish` tries again, and warns."""
+        whole = self.read().get(WHOLE)
+        if not whole or whole.is_unreachable or not self.params.tracking.enabled:
+            return
+        if not mirror.guarded(lambda: action(self._log()), self.params.tracking):
+            self.write(WHOLE, self.read()[WHOLE].model_copy(update={"is_unreachable": True}))
+
+    def _log(self) -> "RunLog":
+        from cellcache.pipeline.tracking.runs import RunLog
+
+        return RunLog(self)
+
+    @contextmanager
+    def task(self, name: str) -> Iterator[None]:
+        """Time the task, and pass on the points of its curves."""
+        self.write(name, Note(started=time.time()))
+        stream = _Stream(self, name)
+        try:
+            with listening(stream.add):
+                yield
+        finally:
+            stream.send()
+        if note := self.read().get(name):
+            note.ended = time.time()
+            note.sent = set() if self.read()[WHOLE].is_unreachable else stream.names
+            self.write(name, note)
+            if note.run_id:
+                self.live(lambda log: log.tracker.end(note.run_id or ""))
+
+    @contextmanager
+    def reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            cause = error
+            self.live(lambda log: log.fail(cause))
+            shutil.rmtree(self.notes, ignore_errors=True)
+            raise
+
+    def finish(self, promotes: bool) -> None:
+        """Log the run, which is now whole in `out`. If it `promotes`, its model is the champion."""
+        mirror.guarded(lambda: self._log().finish(promotes), self.params.tracking, self.out)
+        shutil.rmtree(self.notes, ignore_errors=True)
+
+
+class _Stream:
+    def __init__(self, attempt: Attempt, task: str) -> None:
+        self.names: set[str] = set()
+        self._attempt, self._task = attempt, task
+        self._waiting = Record()
+        self._due = 0.0
+
+    def add(self, curve: str, step: int, value: float) -> None:
+        self.names.add(curve)
+        self._waiting.curves.setdefault(curve, []).append((step, value))
+        if time.monotonic() >= self._due:
+            self.send()
+
+    def send(self) -> None:
+        batch, self._waiting = self._waiting, Record()
+        if batch.curves:
+            self._attempt.live(lambda log: log.tracker.log(log.child(self._task), batch))
+            self._due = time.monotonic() + _SECONDS_BETWEEN_BATCHES
