@@ -96,14 +96,14 @@ update:
   # When a day's first slot starts: '03:00 Europe/Berlin', or 03:00 in reading.timezone; null: 00:00
   # UTC.
   starts_at: null
-  # New rows this much older than a run's end join there; older are dropped.
+  # Rows this much older than a run's updates join them; older are dropped.
   late: 1d
 
 # How files are read.
 reading:
-  # squid, common, combined, table, jsonl, parquet; auto: by content.
+  # Such as squid, combined, w3c, jsonl or table; auto: by content.
   format: auto
-  # A custom Squid logformat string.
+  # Your own format string, from Squid, nginx, Apache or Varnish.
   logformat: null
   # A table's columns by name or number (from 1), or none; null: the usual names.
   columns:
@@ -119,6 +119,12 @@ reading:
     size: null
     # Where the user was.
     cell: null
+    # The HTTP status of the answer.
+    status: null
+    # The HTTP method.
+    method: null
+    # What to put before a bare path.
+    host: null
   # auto: what the file marks, else UTF-8, else Windows-1252.
   encoding: auto
   # How to read 03/04/2024: dmy, mdy, ymd; auto stops if it cannot tell.
@@ -133,6 +139,8 @@ reading:
   methods: [GET]
   # HTTP statuses that count; empty: all.
   statuses: [200, 203, 206]
+  # Query keys to strip from URLs first, such as [token, X-Amz-*]; or all.
+  ignore_query: []
   # URLs that hold one of these are dropped as queries.
   skip_urls: ['?', cgi-bin]
   # Whether a client id holds within its file only; auto: for IRCache.

@@ -1,8 +1,9 @@
-"""Time and memory of the ingest, beside pandas.read_csv merely splitting the same file.
+"""Time and memory of the ingest, beside pandas merely splitting the same file.
 
     python benchmarks/ingest.py [--lines 10000000] [--keep DIR] [LOG ...]
 
-Without LOG, it writes a synthetic Squid log with one URL to five lines, and a MovieLens folder.
+Without LOG, it writes a synthetic Squid log with one URL to five lines, the same requests as W3C
+and as JSON lines, and a MovieLens folder.
 Each reading runs in a fresh process. Times leave out imports. The ingest uses threads, so
 its CPU time is given beside the time on the clock.
 """
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from datetime import UTC, datetime
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -35,7 +37,12 @@ def peak_megabytes():
 
 
 def split_with_pandas(path):
-    options = {} if path.suffix == ".csv" else {"sep": r"\s+", "header": None}
+    if path.suffix == ".jsonl":
+        seconds, rows = timed(
+            lambda: sum(map(len, pd.read_json(path, lines=True, chunksize=10**5)))
+        )
+        return seconds, peak_megabytes(), rows
+    options = {} if path.suffix == ".csv" else {"sep": r"\s+", "header": None, "comment": "#"}
     seconds, table = timed(pd.read_csv, path, on_bad_lines="skip", **options)
     return seconds, peak_megabytes(), len(table)
 
@@ -55,7 +62,33 @@ def write_logs(folder, lines):
         synthesize(squid, "squid", lines, lines // 100, lines // 5, days=7)
     if not ratings.exists():
         synthesize(ratings.parent, "movielens", lines, lines // 100, lines // 200)
-    return [squid, ratings]
+    w3c, json_lines = squid.with_suffix(".w3c"), squid.with_suffix(".jsonl")
+    if not json_lines.exists():
+        write_as_cdns_do(squid, w3c, json_lines)
+    return [squid, w3c, json_lines, ratings]
+
+
+def write_as_cdns_do(squid, w3c, json_lines):
+    """With some of CloudFront's fields, and with Cloudflare's."""
+    with squid.open() as source, w3c.open("w") as first, json_lines.open("w") as second:
+        first.write(
+            "#Fields: date time x-edge-location sc-bytes c-ip cs-method cs(Host) cs-uri-stem "
+            "sc-status cs(User-Agent) cs-uri-query x-edge-result-type x-edge-request-id\n"
+        )
+        for number, line in enumerate(source):
+            seconds, _, client, _, size, _, url, *_ = line.split()
+            _, _, host, path = url.split("/", 3)
+            stamp = datetime.fromtimestamp(float(seconds), UTC).isoformat(timespec="milliseconds")
+            first.write(
+                f"{stamp[:10]}\t{stamp[11:19]}\tFRA50-C1\t{size}\t{client}\tGET\t{host}\t"
+                f"/{path}\t200\tMozilla/5.0%20(X11;%20Linux%20x86_64)\t-\tMiss\t{number:032x}\n"
+            )
+            second.write(
+                f'{{"ClientIP":"{client}","ClientRequestHost":"{host}","ClientRequestMethod":"GET",'
+                f'"ClientRequestURI":"/{path}","EdgeStartTimestamp":"{stamp[:23]}Z",'
+                f'"EdgeResponseBytes":{size},"EdgeResponseStatus":200,"RayID":"{number:016x}",'
+                '"CacheCacheStatus":"miss"}\n'
+            )
 
 
 def in_fresh_process(function, *arguments):
@@ -65,12 +98,15 @@ def in_fresh_process(function, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("logs", nargs="*", type=Path, help="native Squid logs or ratings.csv files")
+    parser.add_argument("logs", nargs="*", type=Path, help="Squid, W3C, .jsonl or .csv files")
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the synthetic logs")
     given = parser.parse_args()
-    print("| File | Lines | pandas s | Our s | Speed-up | Our CPU s | pandas MB | Our MB |")
-    print("|---" * 8 + "|")
+    print(
+        "| File | Lines | pandas s | Our s | Speed-up | Lines a second "
+        "| Our CPU s | pandas MB | Our MB |"
+    )
+    print("|---" * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.keep or Path(scratch)
         for path in given.logs or in_fresh_process(write_logs, folder, given.lines):
@@ -78,7 +114,7 @@ def main():
             ours, cpu, peak = in_fresh_process(read_with_cellcache, path)
             print(
                 f"| {path.name} | {lines:,} | {peer:.2f} | {ours:.2f} | {peer / ours:.2f} "
-                f"| {cpu:.2f} | {peer_peak:,.0f} | {peak:,.0f} |"
+                f"| {lines / ours:,.0f} | {cpu:.2f} | {peer_peak:,.0f} | {peak:,.0f} |"
             )
 
 

@@ -1,6 +1,7 @@
 """Adds to a catalogue the items that new rows ask for, and those released in the meantime."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,13 @@ LISTING = pa.schema(
 def empty_catalog() -> Catalog:
     none, genres = np.empty(0, np.int64), csr_array((0, 0), dtype=np.float32)
     return Catalog(texts([]), texts([]), none, genres, (), np.empty(0), none)
+
+
+def catalog_before(catalog: Catalog, row: int) -> Catalog:
+    """The items that were known before `row`, and their genres."""
+    known = catalog.part(np.arange(catalog.known_before(row)))
+    count = int(known.genres.indices.max(initial=-1)) + 1
+    return replace(known, genres=known.genres[:, :count], genre_names=known.genre_names[:count])
 
 
 def merge_listings(listings: list[pa.Table]) -> pa.Table | None:

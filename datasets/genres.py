@@ -62,6 +62,17 @@ def web_genres(urls: pa.Array, content_types: Labels, known: tuple[str, ...]) ->
     return Labels(kinds.codes * len(site_names) + sites.codes, texts(pairs))
 
 
+def typical_content_types(matrix: csr_array, names: tuple[str, ...]) -> Labels:
+    """For each item, a content type that gives it the kind that it has; empty if it has none."""
+    kinds = [
+        _KINDS.get(name.removeprefix("type:")) if name.startswith("type:") else None
+        for name in names
+    ]
+    types = ["", *(kind[0].split()[0] if kind else "" for kind in kinds)]
+    numbers = np.array([at * bool(name) for at, name in enumerate(types)][1:])
+    return Labels.encode(texts(types).take((matrix @ numbers).astype(np.int64).clip(0, len(names))))
+
+
 def narrow_genres(ids: pa.Array, matrix: csr_array, names: tuple[str, ...]) -> Ints:
     """For each item, the first item of its narrowest genre. There may be as many genres as items.
 

@@ -67,6 +67,10 @@ def _as_list(value: object) -> object:
     return [value] if isinstance(value, str | int) else value
 
 
+def _as_keys(value: object) -> object:
+    return "all" if value in ("all", ["all"]) else [] if value is None else _as_list(value)
+
+
 def _checked_sources(value: str | list[str]) -> str | list[str]:
     if not value or not all(value):
         raise InputError("name at least one file, folder, glob or MovieLens edition")
@@ -174,7 +178,7 @@ class UpdateSettings(Settings):
         "reading.timezone; null: 00:00 UTC.",
     )
     late: Duration = Field(
-        "1d", description="New rows this much older than a run's end join there; older are dropped."
+        "1d", description="Rows this much older than a run's updates join them; older are dropped."
     )
 
     @model_validator(mode="after")
@@ -234,13 +238,18 @@ class ColumnSettings(Settings):
     rating: _Text | None = Field(None, description="A number on any scale.")
     size: _Text | None = Field(None, description="Bytes, or a size with its unit.")
     cell: _Text | None = Field(None, description="Where the user was.")
+    status: _Text | None = Field(None, description="The HTTP status of the answer.")
+    method: _Text | None = Field(None, description="The HTTP method.")
+    host: _Text | None = Field(None, description="What to put before a bare path.")
 
 
 class ReadingSettings(Settings):
     format: Annotated[str, AfterValidator(_checked_format)] = Field(
-        "auto", description="squid, common, combined, table, jsonl, parquet; auto: by content."
+        "auto", description="Such as squid, combined, w3c, jsonl or table; auto: by content."
     )
-    logformat: _Text | None = Field(None, description="A custom Squid logformat string.")
+    logformat: _Text | None = Field(
+        None, description="Your own format string, from Squid, nginx, Apache or Varnish."
+    )
     columns: ColumnSettings = Field(
         ColumnSettings(),
         description="A table's columns by name or number (from 1), or none; null: the usual names.",
@@ -265,6 +274,9 @@ class ReadingSettings(Settings):
     )
     statuses: Annotated[list[_Status], BeforeValidator(_as_list)] = Field(
         [200, 203, 206], description="HTTP statuses that count; empty: all."
+    )
+    ignore_query: Annotated[Literal["all"] | list[_Text], BeforeValidator(_as_keys)] = Field(
+        [], description="Query keys to strip from URLs first, such as [token, X-Amz-*]; or all."
     )
     skip_urls: Annotated[list[_Text], BeforeValidator(_as_list)] = Field(
         ["?", "cgi-bin"], description="URLs that hold one of these are dropped as queries."

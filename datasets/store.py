@@ -88,6 +88,8 @@ def _write_requests(trace: Trace, path: Path) -> None:
             "slot": trace.slot[rows],
             "phase": phases.take(trace.phase[rows]),
         }
+        if trace.part is not None:
+            columns["range_bytes"] = pa.array(trace.part[rows], mask=trace.part[rows] < 0)
         return pa.table(columns)
 
     with pq.ParquetWriter(path, group(len(trace)).schema, **_WRITING) as writer:
@@ -137,6 +139,9 @@ def _read_trace(folder: Path, description: Mapping[str, Any]) -> Trace:
     rows = description["requests"]
     arrays = _read_arrays(folder / "requests.parquet", ("time", "rating", "slot"), rows)
     arrays |= _read_arrays(folder / "codes.parquet", _CODES, rows)
+    with pq.ParquetFile(folder / "requests.parquet") as file:
+        if "range_bytes" in file.schema_arrow.names:
+            arrays["part"] = _array(file.read(["range_bytes"])[0].fill_null(-1))
     names = [name for name in description["tables"] if name != "codes"]
     tables = {name: _read_table(folder / f"{name}.parquet") for name in names}
     if "late" in tables:

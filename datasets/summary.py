@@ -3,19 +3,14 @@
 import hashlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 from scipy.optimize import minimize
 
 from cellcache.arrays import Floats, Ints
-from cellcache.datasets.catalog import item_sizes
 from cellcache.datasets.cells import UNPLACED
 from cellcache.datasets.labels import count_codes, text_bytes
-from cellcache.datasets.readers.reading import read_usable
-from cellcache.datasets.readers.results import logged_metrics
-from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.records import Record
@@ -71,51 +66,11 @@ def trace_fingerprint(trace: Trace) -> str:
     )
     for array in (trace.time, trace.user, trace.item, ratings, trace.catalog.size):
         digest.update(np.ascontiguousarray(array).data)
+    if trace.part is not None:
+        digest.update(np.ascontiguousarray(trace.part).data)
     digest.update(pc.binary_length(trace.catalog.ids).to_numpy().data)
     digest.update(text_bytes(trace.catalog.ids))
     return digest.hexdigest()
-
-
-def inspect_log(settings: TraceSettings) -> dict[str, Any]:
-    """Plain values, ready for JSON. `malformed` has the first 20 such lines of each file."""
-    found = read_usable(settings)
-    rows, counts = found.rows, found.rows.item.counts()
-    size = item_sizes(rows, found.listing, settings)
-    rated = np.empty(0) if rows.rating is None else rows.rating[~np.isnan(rows.rating)]
-    return {
-        "format": found.format,
-        "synthetic": found.is_synthetic,
-        "requests": len(rows),
-        "users": len(rows.user.used_names()),
-        "items": int(np.count_nonzero(counts)),
-        "first": _plain(rows.time[0]),
-        "last": _plain(rows.time[-1]),
-        "catalog_bytes": sum(size[counts > 0].tolist()),
-        "ratings": len(rated),
-        "mean_rating": round(float(rated.mean()), 6) if len(rated) else None,
-        **popularity_metrics(counts, size),
-        **logged_metrics(rows.hit),
-        "dropped": dict(sorted(found.dropped.items())),
-        "malformed": [
-            {"file": tally.file, "line": line, "fault": fault}
-            for tally in found.tallies + found.listing_tallies
-            for line, fault in tally.malformed
-        ],
-        "files": [
-            {
-                "file": tally.file,
-                "format": tally.format,
-                "lines": tally.lines,
-                "columns": tally.columns,
-            }
-            for tally in found.tallies
-        ],
-        "skipped": found.skipped,
-    }
-
-
-def _plain(seconds: float) -> float:
-    return int(seconds) if seconds % 1 == 0 else float(seconds)
 
 
 def popularity_metrics(counts: Ints, size: Ints) -> dict[str, float]:

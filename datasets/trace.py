@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import csr_array
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints
 
 MACRO_NAME = "macro"
 REQUEST_COLUMNS = ("time", "user", "item", "rating", "station", "slot", "phase")
@@ -123,6 +123,8 @@ class Trace:
     """The times that the log gave for `late_rows`."""
     parents: tuple[int, ...] = ()
     """Each station's macro station; a macro station's is itself. Empty if there is only one."""
+    part: Ints | None = None
+    """The bytes of each range request, and -1 for other requests. None if there is no range."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -153,4 +155,16 @@ class Trace:
 
     def head(self, rows: int) -> Self:
         """The first `rows` requests, without copying. The catalogue stays whole."""
-        return replace(self, **{name: getattr(self, name)[:rows] for name in REQUEST_COLUMNS})
+        return self.select(slice(rows))
+
+    def select(self, rows: slice | Ints | Bools) -> Self:
+        """Some of the requests. The users and the catalogue stay whole."""
+        columns = {name: getattr(self, name)[rows] for name in REQUEST_COLUMNS}
+        return replace(self, **columns, part=None if self.part is None else self.part[rows])
+
+    def asked_bytes(self, rows: slice, size: Ints) -> Ints:
+        """The bytes that some requests asked for, given each item's `size`."""
+        whole = size[self.item[rows]]
+        if self.part is None:
+            return whole
+        return np.where(self.part[rows] < 0, whole, np.minimum(self.part[rows], whole))

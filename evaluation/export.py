@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from cellcache.arrays import Ints
+from cellcache.datasets.readers.formats.oracle_general import RECORD
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
 
 NEVER = -1
 
-_RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 _LARGEST = 2**32 - 1
 
 
@@ -42,7 +42,7 @@ def export_oracle_general(
         raise InputError(
             f"oracleGeneral holds sizes under 4 GiB. Use a size unit of {least} or more."
         )
-    records = np.empty(len(item), _RECORD)
+    records = np.empty(len(item), RECORD)
     records["time"] = np.clip(trace.time[rows], 0, _LARGEST)
     records["id"], records["size"] = item + 1, size
     following = next_requests(item)

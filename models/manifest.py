@@ -12,7 +12,7 @@ from cellcache.errors import InputError
 
 FORMAT = 2
 """Also covers the learned forecaster's features: only to add one at the end keeps the format."""
-_MANIFEST = "manifest.json"
+MANIFEST = "manifest.json"
 
 
 def _checksum(trace: Trace, rows: int) -> int:
@@ -25,17 +25,17 @@ def _checksum(trace: Trace, rows: int) -> int:
 def write_manifest(folder: Path, trace: Trace, fields: dict[str, Any]) -> None:
     log = {"rows": len(trace), "checksum": _checksum(trace, len(trace))}
     text = json.dumps({"format": FORMAT, **log, **fields}, indent=1, allow_nan=False)
-    (folder / _MANIFEST).write_text(text + "\n", encoding="utf-8")
+    (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
 
 def read_manifest(folder: Path, trace: Trace) -> dict[str, Any]:
     """The manifest of `folder`, which must have been made from `trace` or from its beginning."""
     try:
-        manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         newer = manifest["format"] > FORMAT
         matches = newer or manifest["checksum"] == _checksum(trace, manifest["rows"])
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise damaged(folder / _MANIFEST, error) from error
+        raise damaged(folder / MANIFEST, error) from error
     if newer:
         raise InputError(
             f"{folder} has format {manifest['format']}, and this cellcache reads up to {FORMAT}; "

@@ -1,5 +1,6 @@
 """Models on disk: a manifest, and the weights as plain arrays."""
 
+import json
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from cellcache.datasets.trace import Trace
 from cellcache.models.forecaster import Weights
-from cellcache.models.manifest import damaged, read_manifest, write_manifest
+from cellcache.models.manifest import MANIFEST, damaged, read_manifest, write_manifest
 from cellcache.models.settings import ModelSettings
 
 _WEIGHTS = "weights.npz"
@@ -74,3 +75,11 @@ def _from_format_1(weights: Weights) -> Weights:
         elif name != "shape":
             upgraded[key.replace("_", ".") if name.endswith("_bias") else f"{key}.weight"] = value
     return upgraded
+
+
+def learned_rows(folder: Path) -> int:
+    """Of the model in `folder`, without loading it."""
+    try:
+        return int(json.loads((folder / MANIFEST).read_bytes())["learned_rows"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise damaged(folder, error) from error

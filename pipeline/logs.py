@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.store import load_trace
-from cellcache.datasets.summary import inspect_log
 from cellcache.errors import InputError
 from cellcache.evaluation.export import export_oracle_general
 from cellcache.pipeline.params import PathName, Source, load_params
@@ -15,6 +15,7 @@ from cellcache.pipeline.runs.folder import RunFolder, read_manifest
 from cellcache.text import printable
 from cellcache.units import format_bytes
 
+_MOST_LINES = 12
 _POPULARITY = "Mandelbrot-Zipf, skew {zipf_skew:.2f}, plateau {zipf_plateau:.1f}"
 _LOGGED = "{logged_hit_ratio:.1%} of the {logged_requests:,} requests that have a result"
 _CEILING = (
@@ -37,19 +38,54 @@ def describe(facts: Mapping[str, Any]) -> str:
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in facts["dropped"].items())
     lines = [
         ("format", facts["format"] + " (synthetic)" * facts["synthetic"]),
+        *_how_read(facts["files"]),
+        *(("first rows" * (not at), _row(row)) for at, row in enumerate(facts["first_rows"])),
         ("requests", f"{facts['requests']:,}"),
         ("users", f"{facts['users']:,}"),
         ("items", f"{facts['items']:,}, {format_bytes(facts['catalog_bytes'])} in all"),
         ("time", f"{_date(facts['first'])} to {_date(facts['last'])} UTC"),
+        ("cells", _cells(facts["cells"])),
+        ("genres", _genres(facts["genres"])),
         ("popularity", _POPULARITY.format(**facts)),
         ("one-time items", f"{facts['one_time_share']:.1%}"),
         ("infinite cache", _CEILING.format(**facts)),
         *([("logged hits", _LOGGED.format(**facts))] if "logged_hit_ratio" in facts else []),
         ("dropped", dropped or "nothing"),
+        *(("assumed", text) for text in facts["assumed"]),
         *(("malformed", "{file}, line {line}: {fault}".format(**at)) for at in facts["malformed"]),
         *(("skipped", str(each)) for each in facts["skipped"]),
     ]
     return "\n".join(f"{name:<16}{printable(text)}" for name, text in lines)
+
+
+def _how_read(files: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    """Files that were read alike are described once."""
+    lines: dict[tuple[str, str], None] = {}
+    for file in files:
+        columns = ", ".join(f"{role} = {name}" for role, name in file["columns"].items())
+        described = {
+            "within": ", ".join(file["wrappers"]),
+            "layout": file["layout"],
+            "fields": columns,
+        }
+        lines |= {(name, text): None for name, text in described.items() if text}
+    return list(lines)[:_MOST_LINES]
+
+
+def _row(row: Mapping[str, Any]) -> str:
+    shown = {**row, "size": format_bytes(row["size"])}
+    return "  ".join(str(value)[:100] for value in shown.values() if value is not None)
+
+
+def _cells(cells: Mapping[str, Any]) -> str:
+    busiest = ", ".join(f"{name} {count:,}" for name, count in cells["busiest"].items())
+    return cells.get("fault") or f"{cells['count']:,} by {cells['assign']}; requests: {busiest}"
+
+
+def _genres(genres: Mapping[str, Any]) -> str:
+    if not genres["count"]:
+        return "none"
+    return f"{genres['count']:,} from {genres['from']}, such as {', '.join(genres['commonest'])}"
 
 
 def _date(seconds: float) -> str:

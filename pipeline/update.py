@@ -3,12 +3,14 @@
 import shutil
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cellcache.datasets.ingest import extend_trace
+from cellcache.datasets.extension import extend_trace
+from cellcache.datasets.labels import positions
 from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
@@ -19,6 +21,7 @@ from cellcache.models.retraining import refresh
 from cellcache.models.store import with_tail
 from cellcache.pipeline.params import Params, PathName, Source, flattened, params_from, source_list
 from cellcache.pipeline.report.page import write_report
+from cellcache.pipeline.runs.champions import Champions, earlier_versions
 from cellcache.pipeline.runs.delivered import warn_if_short
 from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, read_manifest
 from cellcache.pipeline.runs.next_plan import read_standing, write_next
@@ -28,7 +31,6 @@ from cellcache.pipeline.tracking.mirror import mirror, reporting_failure
 from cellcache.progress import log
 from cellcache.records import Record
 
-EARLIER_MODELS_KEPT = 10
 _OPEN_TO_CHANGE = ("reading", "fill", "tracking", "update.late", "catalog.file")
 
 
@@ -59,19 +61,27 @@ def take_in(
 
 
 def _take_in(step: "_Step", sources: list[str], fingerprints: Sequence[str]) -> dict[str, Any]:
-    folder, known = step.folder, len(step.trace)
-    step.trace, record = extend_trace(step.trace, sources, step.params)
-    record.metrics["added"] = len(step.trace) - known
-    if len(step.trace) == known:
+    folder, old, ends = step.folder, step.trace, [event.requests for event in step.manifest.history]
+    step.trace, record = extend_trace(old, sources, step.params, step.champions.fixed_rows(), ends)
+    record.metrics["added"] = added = len(step.trace) - len(old)
+    if not added:
         log.info("update: the run already holds every usable request; nothing changes")
         mirror(folder.path, step.params.tracking)  # The last update may have died before it did.
         return {"version": step.manifest.version, **record.metrics}
-    log.info("update: %s new requests", f"{len(step.trace) - known:,}")
-    record.metrics.update(step.follow_standing(known))
-    warn_if_short(record.metrics, step.terms().steered)
-    champion, demand = step.manifest.champion, None
+    log.info("update: %s new requests", f"{added:,}")
+    version, unchanged = step.manifest.version, int(record.metrics["unchanged_requests"])
+    if unchanged < len(old):
+        version = step.rewind(old, unchanged)
+    if version == step.manifest.version:
+        record.metrics.update(step.follow_standing(len(old)))
+        warn_if_short(record.metrics, step.terms().steered)
+    else:  # The standing plan was made after these requests, so it cannot be judged by them.
+        log.info("update: they overlap earlier updates, so it goes on from version %d", version)
+    champion, demand = step.manifest.history[version - 1].champion, None
     if step.manifest.forecaster:
-        demand, learned = refresh(step.trace, step.run.model, step.params, folder.scratch)
+        demand, learned = refresh(
+            step.trace, step.champions.folders[champion], step.params, folder.scratch
+        )
         (folder.scratch / "model").rename(step.draft.model)
         record.metrics.update(learned.metrics)
         record.curves.update(learned.curves)
@@ -91,7 +101,7 @@ def rollback(*, out: PathName, to: int | None = None) -> dict[str, Any]:
     _require_run(Path(out))
     with locked(Path(out)) as folder:
         step = _Step(folder, {})
-        kept, champion = _kept_versions(step.run), step.manifest.champion
+        kept, champion = earlier_versions(step.run), step.manifest.champion
         target = max((v for v in kept if v < champion), default=None) if to is None else to
         if target is None or target not in kept:
             others = f"Kept: {', '.join(map(str, kept))}." if kept else "No other is kept."
@@ -116,6 +126,7 @@ class _Step:
         self.params = _params(self.manifest, overrides)
         self.trace: Trace = load_trace(self.run.trace)
         self.held = read_standing(folder.path, self.trace)
+        self.champions = Champions.of(self.run, self.manifest)
         self.capacity = self.run.capacity()
         self.choices = self.run.outcome(self.strategy).record.choices
 
@@ -147,7 +158,7 @@ class _Step:
         )
         actions = write_next(self.draft.path, self.trace, self.held, planned, demand, self.terms())
         record.metrics.update({f"plan_{action}": count for action, count in actions.items()})
-        self._keep_earlier_models(event.champion)
+        self.champions.keep_all_but(event.champion, self.draft)
         self.manifest.history.append(event)
         path = self.draft.update_record(self.manifest.version)
         path.parent.mkdir(parents=True)
@@ -159,12 +170,16 @@ class _Step:
         mirror(self.folder.path, self.params.tracking, self.started)
         return {"version": self.manifest.version, "champion": event.champion, **record.metrics}
 
-    def _keep_earlier_models(self, champion: int) -> None:
-        models = {v: self.run.earlier_models / str(v) for v in _kept_versions(self.run)}
-        models[self.manifest.champion] = self.run.model
-        newest_first = sorted(models.keys() - {champion}, reverse=True)
-        for version in newest_first[:EARLIER_MODELS_KEPT]:
-            shutil.copytree(models[version], self.draft.earlier_models / str(version))
+    def rewind(self, old: Trace, row: int) -> int:
+        """The trace differs from `old` from `row` on. Returns the version to go on from."""
+        version = self.champions.version_before(row)
+        if version < self.manifest.version:
+            row = min(row, self.manifest.history[version - 1].requests)
+        self.champions = self.champions.rewound(old, self.trace, row, self.folder.scratch / "kept")
+        codes = positions(old.catalog.ids, self.trace.catalog.ids)
+        self.held = replace(self.held, item=codes[self.held.item].astype(self.held.item.dtype))
+        self.held = self.held.part(np.lexsort((self.held.item, self.held.station)))
+        return version
 
     def _carry_over(self) -> None:
         written_anew = {MANIFEST, "report.html", "plots", "next", "model", "earlier-models"}
@@ -177,10 +192,6 @@ def _require_run(folder: Path) -> None:
     """Checked before locking, so that a mistyped folder is left untouched."""
     if not is_half_published(folder):
         read_manifest(folder)
-
-
-def _kept_versions(run: RunFolder) -> list[int]:
-    return sorted(int(path.name) for path in run.earlier_models.glob("*") if path.name.isdigit())
 
 
 def _params(manifest: Manifest, overrides: Mapping[str, Any]) -> Params:

@@ -4,8 +4,8 @@ from typing import TypeVar
 
 from cellcache import plugins
 from cellcache.datasets.readers.columns import Vocabulary
-from cellcache.datasets.readers.files import OpenFile
 from cellcache.datasets.readers.formats.format import LineFormat, TableFormat
+from cellcache.datasets.readers.opening import OpenFile
 from cellcache.datasets.readers.table import Table
 
 _Format = TypeVar("_Format", TableFormat, LineFormat)
@@ -27,8 +27,8 @@ def formats_of(sort: type[_Format], wanted: str) -> dict[str, _Format]:
 
 
 def read_table(opened: OpenFile, vocabulary: Vocabulary, wanted: str = "auto") -> Table | None:
-    """None if the file is no table, or not of the format `wanted`. Parquet is always read."""
-    wanted = "parquet" if opened.text is None else wanted
+    """None if the file is no table, or not of the format `wanted`. Binary ones always are."""
+    wanted = opened.binary_format or wanted
     for name, form in formats_of(TableFormat, wanted).items():
         if wanted == "auto" and not form.matches(opened):
             continue

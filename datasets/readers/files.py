@@ -1,34 +1,36 @@
-"""Opens a file or a member of a zip: unpacks it, and decodes it to blocks of whole UTF-8 lines."""
+"""A file, or a member of a zip or tar archive, as blocks of unpacked bytes."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
 import re
+import tarfile
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from itertools import chain
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO, cast
 
 import pyarrow as pa
 
-from cellcache.datasets.readers.tally import Tally, UnknownFormat
-from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
 from cellcache.progress import progress
 from cellcache.text import printable
 from cellcache.units import format_bytes, parse_bytes
 
 BLOCK_BYTES = 1 << 23
-PARQUET_MAGIC = b"PAR1"
+MOST_MEMBERS = 200_000
+TAR_MARK = rb"(?s).{257}ustar(\x0000|  \x00)"
 _MOST_LAYERS = 3
 _MOST_GROWTH = 300
 _ALWAYS_ALLOWED_BYTES = 256_000_000
+_MOST_GROWTH_OF_HOLES, _ALWAYS_ALLOWED_HOLES = 1100, 4_000_000_000
+"""A log that was truncated in place starts with NULs, which gzip packs a thousand to one."""
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -38,31 +40,8 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 # zipfile raises the last three for a password, an unknown method and a bad name.
 _DAMAGE = (
     *(OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
-    *(RuntimeError, NotImplementedError, ValueError),
+    *(tarfile.TarError, RuntimeError, NotImplementedError, ValueError),
 )
-
-MAX_LINE_BYTES = 1 << 20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Windows-1252 agrees with Latin-1 on every letter, and Latin-1 fills its five gaps.
-_LEGACY = {
-    chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "ignore") or chr(byte)
-    for byte in range(128, 256)
-}
-
-_HEAD_LINES = 50
-_HEAD_LINE_BYTES = 20_000
-_LATIN_1_FILES = ("u.item", "movies.dat")
-_FOREIGN = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a nested zip; save it as CSV, or unpack it",
-    rb"(?s).{257}ustar(\x0000|  \x00)": "a tar archive; unpack it first",
-    rb"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
-    rb"\s*\[\s*\{(.*\} *, *\{|\s*\n)": "a JSON array; write one object a line with `jq -c '.[]'`",
-}
 
 
 @dataclass(frozen=True)
@@ -71,6 +50,7 @@ class File:
     member: str | None = None
     base: Path = field(default_factory=Path.cwd, compare=False)
     """What `path` is relative to, for workers that were started elsewhere."""
+    in_tar: bool = False
 
     def __str__(self) -> str:
         name = str(self.path) if self.member is None else f"{self.path}/{self.member}"
@@ -92,28 +72,52 @@ class File:
 
     def blocks(self, max_unpacked: str | int) -> Iterator[bytes]:
         with self.explained(), ExitStack() as stack:
-            stream, packed = self._open(stack)
-            limit = max(packed * _MOST_GROWTH, _ALWAYS_ALLOWED_BYTES)
-            left = limit = limit if max_unpacked == "auto" else parse_bytes(max_unpacked)
+            stream, stored, packed = self._open(stack, max_unpacked)
+            left = limit = unpacked_limit(packed, max_unpacked)
+            holes = max(packed * _MOST_GROWTH_OF_HOLES, _ALWAYS_ALLOWED_HOLES)
+            holes *= max_unpacked == "auto"
+            # The bar follows the bytes as they are stored, whose number is known.
+            total = packed // BLOCK_BYTES if self.member is None else 0
+            bar, shown = progress(range(total), f"Reading {self}, parts", total), 0
             while block := stream.read(BLOCK_BYTES):
-                left -= len(block)
-                if left < 0:
-                    raise InputError(
-                        f"{self} unpacks to more than {format_bytes(limit)}. If it is a real "
-                        "log, raise reading.max_unpacked."
-                    )
+                if holes > 0 and not block[0] and not block.strip(b"\0"):
+                    holes -= len(block)
+                elif (left := left - len(block)) < 0:
+                    raise self.too_large(limit)
                 yield block
+                while shown < min(stored.tell() // BLOCK_BYTES, total):
+                    shown = next(bar) + 1
 
-    def members(self) -> list["File"] | None:
-        """What a zip holds; None for any other file."""
+    def too_large(self, limit: int) -> InputError:
+        return InputError(
+            f"{self} unpacks to more than {format_bytes(limit)}. If it is a real log, raise "
+            "reading.max_unpacked."
+        )
+
+    def start(self, length: int) -> bytes:
+        with self.explained(), ExitStack() as stack:
+            return self._open(stack, "auto")[0].read(length)
+
+    def members(self, max_unpacked: str | int = "auto") -> list["File"] | None:
+        """What a zip or a tar archive holds; None for any other file."""
         with self.explained():
             with self.location.open("rb") as stream:
-                if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+                is_zip = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+            if is_zip:
+                names = [name for name in _zip(self._identity()).namelist() if name[-1:] != "/"]
+                if "[Content_Types].xml" in names or "mimetype" in names:  # A workbook.
                     return None
-            with zipfile.ZipFile(self.location) as archive:
-                names = sorted({name for name in archive.namelist() if not name.endswith("/")})
-        is_workbook = "[Content_Types].xml" in names or "mimetype" in names
-        return None if is_workbook else [File(self.path, name) for name in names]
+            elif re.match(TAR_MARK, self.start(512)):
+                names = list(_unpacked_tar(self._identity(), max_unpacked)[1])
+            else:
+                return None
+        if len(names) > MOST_MEMBERS:
+            raise _too_many_members(self)
+        return [File(self.path, name, in_tar=not is_zip) for name in sorted(set(names))]
+
+    def _identity(self) -> "_Archive":
+        found = self.location.stat()
+        return File(self.path, base=self.base), found.st_ino, found.st_size, found.st_mtime_ns
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -130,145 +134,70 @@ class File:
                 "Copy or download it again."
             ) from fault
 
-    def _open(self, stack: ExitStack) -> tuple[BinaryIO, int]:
-        stream: Any = stack.enter_context(self.location.open("rb"))
+    def _open(self, stack: ExitStack, max_unpacked: str | int) -> tuple[BinaryIO, BinaryIO, int]:
+        """The unpacked stream, the stored one, and the stored length."""
+        stored = stream = stack.enter_context(self.location.open("rb"))
         packed = self.location.stat().st_size
-        if self.member is not None:
-            archive = stack.enter_context(zipfile.ZipFile(stream))
+        if self.member is not None and self.in_tar:
+            copy, members = _unpacked_tar(self._identity(), max_unpacked)
+            tar = stack.enter_context(tarfile.open(copy.name, "r:"))  # noqa: SIM115
+            packed = min(packed, members[self.member].size)
+            stream = cast(Any, tar.extractfile(members[self.member]))
+        elif self.member is not None:
+            archive = _zip(self._identity())
             packed = min(packed, archive.getinfo(self.member).compress_size)
-            stream = stack.enter_context(archive.open(self.member))
+            stream = cast(Any, stack.enter_context(archive.open(self.member)))
         for _ in range(_MOST_LAYERS):
             start = stream.peek(10)
             unpack = next((way for mark, way in _UNPACKERS.items() if re.match(mark, start)), None)
             if unpack is None:
                 break
             stream = stack.enter_context(io.BufferedReader(unpack(stream)))
-        return stream, packed
+        return stream, stored, packed
 
 
-class TextFile:
-    """Iterates over blocks, each of which ends with a line feed."""
-
-    def __init__(self, file: File, reading: ReadingSettings) -> None:
-        self.file, self.reading = file, reading
-        self.guessed_encoding = False
-        """Whether bytes that are not UTF-8 were taken for Windows-1252."""
-        self.unlikely_guess = False
-        """Whether they came in runs, as the words of other scripts do."""
-
-    def __iter__(self) -> Iterator[bytes]:
-        rest = b""
-        for block in self._recoded():
-            # A final CR waits, as it may be the first half of a CRLF.
-            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            if end:
-                yield self._tidy(rest + memoryview(block)[:end])
-            rest = block[end:] if end else rest + block
-            if len(rest) > MAX_LINE_BYTES:
-                raise self._too_long()
-        if rest:
-            yield self._tidy(rest + b"\n")
-
-    def _recoded(self) -> Iterator[bytes]:
-        blocks = self.file.blocks(self.reading.max_unpacked)
-        first = next(blocks, b"")
-        encoding = _encoding_of(first, self.reading.encoding)
-        if encoding is None:
-            yield from chain([first], blocks)
-            return
-        decoder = codecs.getincrementaldecoder(encoding)()
-        try:
-            for block in chain([first], blocks, [b""]):
-                yield decoder.decode(block, final=not block).encode()
-        except UnicodeError as fault:
-            raise InputError(
-                f"{self.file} is cut off, or is not in {encoding} ({fault}). Set reading.encoding."
-            ) from None
-
-    def _tidy(self, block: bytes) -> bytes:
-        if b"\r" in block:
-            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        start = 0
-        while len(block) - start > MAX_LINE_BYTES:
-            start = block.rfind(b"\n", start, start + MAX_LINE_BYTES + 1) + 1
-            if not start:
-                raise self._too_long()
-        if block.isascii():
-            return block
-        try:
-            block.decode()
-        except UnicodeDecodeError:
-            self.guessed_encoding = True
-            text = block.decode(errors="surrogateescape")
-            self.unlikely_guess |= bool(re.search("[\udc80-\udcff]{3}", text))
-            block = re.sub("[\udc80-\udcff]", lambda byte: _LEGACY[byte[0]], text).encode()
-        # Files that were joined end to end have a mark in the middle.
-        return block.replace(codecs.BOM_UTF8, b"")
-
-    def _too_long(self) -> InputError:
-        return InputError(
-            f"{self.file} has a line longer than the limit of 1 MiB. "
-            "A log or a table has one request a line; check that this is the right file."
-        )
+_Archive = tuple[File, int, int, int]
+"""An archive, and what tells it from another at its path."""
 
 
-def _encoding_of(start: bytes, given: str) -> str | None:
-    """A byte-order mark outranks the parameter, which serves many files. None: UTF-8, mended."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if start.startswith(codecs.BOM_UTF8):
-        return None
-    if given != "auto":
-        return given
-    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
-    if max(even, odd) > len(start[:400]) / 4 and min(even, odd) <= max(even, odd) / 10:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def unpacked_limit(packed: int, max_unpacked: str | int) -> int:
+    if max_unpacked == "auto":
+        return max(packed * _MOST_GROWTH, _ALWAYS_ALLOWED_BYTES)
+    return parse_bytes(max_unpacked)
 
 
-@dataclass(frozen=True)
-class OpenFile:
-    """A file whose start has been looked at."""
-
-    file: File
-    tally: Tally
-    text: TextFile | None
-    """None for Parquet."""
-    head: list[str]
-    blocks: Iterator[bytes]
-    is_empty: bool = False
-
-    def close(self) -> None:
-        self.tally.check_share()
-        if self.text and self.file.name not in _LATIN_1_FILES:
-            self.tally.guessed_encoding = self.text.guessed_encoding
-            # In a log, such bytes are a client's garbage; in a table, they are names.
-            if self.text.unlikely_guess and self.tally.columns:
-                raise InputError(
-                    f"{self.file} is neither UTF-8 nor plainly Windows-1252. Name its encoding in "
-                    "reading.encoding (such as cp1251, gbk or cp1252), or save it as UTF-8."
-                )
+def close_archives() -> None:
+    _zip.cache_clear()
+    _unpacked_tar.cache_clear()
 
 
-def open_file(file: File, reading: ReadingSettings) -> OpenFile:
-    tally, start = Tally(str(file), reading), next(file.blocks(reading.max_unpacked), b"")
-    if start.startswith(PARQUET_MAGIC):
-        return OpenFile(file, tally, None, [], iter([]))
-    for pattern, kind in _FOREIGN.items():
-        if re.match(pattern, start[:_HEAD_LINE_BYTES]):
-            raise UnknownFormat(f"{file} is {kind}.")
-    text = TextFile(file, reading)
-    blocks, first = progress(text, f"Reading {file}, blocks of 8 MB"), b""
-    for block in blocks:
-        first += block
-        if first.count(b"\n") >= _HEAD_LINES:
-            break
-    blank_lines = first.count(b"\n", 0, len(first) - len(first.lstrip()))
-    lines = first.split(b"\n", _HEAD_LINES + min(blank_lines, _HEAD_LINES))[:-1]
-    head = [line[:_HEAD_LINE_BYTES].decode(errors="ignore") for line in lines]
-    if not first.strip():
-        return OpenFile(
-            file, tally, text, head, iter([]), is_empty=not any(map(bytes.strip, blocks))
-        )
-    return OpenFile(file, tally, text, head, chain([first], blocks))
+@lru_cache(1)
+def _zip(archive: _Archive) -> zipfile.ZipFile:
+    """Kept open, since opening reads the list of all members."""
+    return zipfile.ZipFile(archive[0].location)
+
+
+@lru_cache(2)
+def _unpacked_tar(
+    archive: _Archive, max_unpacked: str | int
+) -> tuple[IO[bytes], dict[str, tarfile.TarInfo]]:
+    """A temporary copy, since a member of a packed tar is reached only through all before it."""
+    file, members = archive[0], {}
+    copy = tempfile.NamedTemporaryFile(prefix="cellcache-", suffix=".tar")  # noqa: SIM115
+    copy.writelines(file.blocks(max_unpacked))
+    copy.flush()
+    with tarfile.open(copy.name, "r:") as tar:
+        for number, member in enumerate(tar):
+            if number > MOST_MEMBERS:
+                raise _too_many_members(file)
+            if member.isfile():
+                members[member.name] = member
+        # tarfile takes the end of the data for the end of the archive.
+        copy.seek(tar.offset)
+        if copy.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("its end is missing")
+    return copy, members
+
+
+def _too_many_members(file: File) -> InputError:
+    return InputError(f"{file} holds over {MOST_MEMBERS:,} files. Unpack those that are logs.")

@@ -4,23 +4,20 @@ import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.catalog import merge_listings
 from cellcache.datasets.labels import positions, whole
-from cellcache.datasets.readers.files import File
+from cellcache.datasets.readers.files import File, close_archives
+from cellcache.datasets.readers.overlaps import merge, place_among_files
 from cellcache.datasets.readers.requests import (
     FileRequests,
     has_request_columns,
     read_file,
     read_sample,
-    table_requests,
 )
 from cellcache.datasets.readers.rows import ANONYMOUS, SYNTHETIC_DOMAIN, SYNTHETIC_TITLE, Rows
 from cellcache.datasets.readers.side_tables import read_listing
@@ -32,16 +29,18 @@ from cellcache.datasets.readers.sources import (
     side_file,
     without_copies,
 )
+from cellcache.datasets.readers.table_requests import table_requests
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, check_size, quoted
+from cellcache.datasets.readers.web_rules import warn_of_queries
 from cellcache.datasets.settings import ReadingSettings, TraceSettings
 from cellcache.errors import InputError
 from cellcache.parallel import has_remote_workers, parallel_map
 from cellcache.progress import log
 from cellcache.text import printable
 
-OVERLAP_SHARE, ANONYMOUS_OVERLAP_SHARE = 0.5, 0.95
-"""Without user ids, different requests often look alike, so an overlap needs more evidence."""
 _LIGHT_BYTES = 500_000_000
+_FILES_TRIED, _MOST_FILES_NAMED = 100, 10
+_FEWEST_FOR_ONE_USER = 20
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Log:
     """Of the files of requests."""
     listing_tallies: list[Tally]
     skipped: list[str]
-    """Files in a folder, a zip or a glob that hold no requests."""
+    """Files in a folder, an archive or a glob that hold no requests."""
 
     @cached_property
     def listing(self) -> pa.Table | None:
@@ -88,11 +87,19 @@ class Log:
         reasons = ", ".join(f"{count:,} by {reason}" for reason, count in self.dropped.items())
         return (
             f"No usable request in {files}: all {lines:,} lines were dropped ({reasons}). "
-            "The rules are reading.methods, reading.statuses and reading.skip_urls."
+            "The rules are reading.methods, reading.statuses and reading.skip_urls, and "
+            "reading.ignore_query strips tokens from URLs."
         )
 
 
 def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
+    try:
+        return _read_sources(names, settings, catalog_file)
+    finally:
+        close_archives()
+
+
+def _read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
     sources, reading = find_sources(names, settings), settings.reading
     # A log of films may be called movies.csv too.
     logs = sources.logs | {x: True for x in sources.listings if has_request_columns(x, reading)}
@@ -102,11 +109,10 @@ def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | 
     parts, skipped = _read_parts(replace(sources, logs=logs), reading)
     if not parts:
         raise InputError(f"{printable(', '.join(names))} holds no log and no table of requests.")
-    # By content, so that the order in which files are named changes nothing.
-    parts.sort(
-        key=lambda part: (part.rows.time.min(initial=np.inf), part.rows.time.max(initial=-np.inf))
-    )
-    rows, duplicates = _merge([part.rows for part in parts if len(part.rows)])
+    parts.sort(key=lambda part: place_among_files(part.rows))
+    formats = {part.tally.format for part in parts}
+    rows, duplicates = merge([part.rows for part in parts if len(part.rows)], formats)
+    _warn([part.tally for part in parts], rows)
     dropped = sum((part.tally.dropped for part in parts), Counter(duplicate=duplicates))
     listings = [table for table, _ in listed] + [p.listing for p in parts if p.listing is not None]
     tallies = [part.tally for part in parts], [tally for _, tally in listed]
@@ -126,6 +132,8 @@ def read_usable(settings: TraceSettings) -> Log:
 def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[FileRequests], list[str]]:
     files = without_copies(list(sources.logs))
     tasks = [(file, sources.logs[file]) for file in files]
+    if len(tasks) > 2 * _FILES_TRIED and not sources.has_sample:
+        _refuse_if_none_is_a_log(tasks, reading)
     light = len(files) < 2 or sum(file.path.stat().st_size for file in files) < _LIGHT_BYTES
     digest = cache(fingerprint) if has_remote_workers() else lambda _: None
     checked = ((file, named, digest(file.path)) for file, named in tasks)
@@ -141,11 +149,44 @@ def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[FileRe
     if faults and not any(part.tally.lines for part in parts):
         raise next(iter(faults.values()))
     check_size(sum(len(part.rows) for part in parts), reading)
-    for part in parts:
-        part.tally.warn()
-    for fault in faults.values():
+    for fault in list(faults.values())[:_MOST_FILES_NAMED]:
         log.warning("Skipped: %s", fault)
+    if len(faults) > _MOST_FILES_NAMED:
+        log.warning("%s files were skipped in all; `inspect` lists them.", f"{len(faults):,}")
     return parts, list(faults)
+
+
+def _refuse_if_none_is_a_log(tasks: list[tuple[File, bool]], reading: ReadingSettings) -> None:
+    """Of very many files, try the largest and a hundred others before reading them all."""
+    largest = sorted(tasks, key=lambda task: task[0].path.stat().st_size)[-10:]
+    faults = []
+    for task in (*tasks[:: len(tasks) // _FILES_TRIED], *largest):
+        if isinstance(result := _read(reading, *task), UnknownFormat):
+            faults.append(result)
+        elif result.tally.lines:
+            return
+    if faults:
+        raise UnknownFormat(
+            f"{faults[0]} So it is with all {len(faults)} that were tried of {len(tasks):,} files. "
+            "If a few of them are logs, name just those."
+        )
+
+
+def _warn(tallies: list[Tally], rows: Rows) -> None:
+    for tally in [each for each in tallies if each.malformed or each.guessed_encoding][:20]:
+        tally.warn()
+    doubts = {
+        text: each.file for each in tallies[::-1] for text, is_so in each.assumed.items() if is_so
+    }
+    for text, file in doubts.items():
+        log.warning("%s: %s", file, text)
+    warn_of_queries(tallies, len(rows))
+    is_one = len(rows) >= _FEWEST_FOR_ONE_USER and np.ptp(rows.user.codes) == 0
+    if is_one and rows.user[np.arange(1)].tolist() != [ANONYMOUS]:
+        log.warning(
+            "All requests are of one user, who may be a proxy. If the log has the clients "
+            "behind it, name that field in reading.columns.user or reading.logformat."
+        )
 
 
 def _read_if_same(
@@ -169,20 +210,6 @@ def _read(reading: ReadingSettings, file: File, named: bool) -> FileRequests | U
         return fault
 
 
-def _merge(parts: list[Rows]) -> tuple[Rows, int]:
-    """The rows in time order without those that two files share, and how many those were."""
-    if len(parts) <= 1:
-        return (parts[0].in_time_order() if parts else Rows.none()), 0
-    rows = Rows.concatenate(parts)
-    order: Ints = np.argsort(rows.time, kind="stable")
-    file = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
-    labels = (rows.user, rows.item, rows.cell, rows.site)
-    keys = [column.codes[order] for column in labels if column is not None]
-    share = ANONYMOUS_OVERLAP_SHARE if rows.user.equals(ANONYMOUS).all() else OVERLAP_SHARE
-    copies = repeated(rows.time[order], keys, file[order], share)
-    return rows[order[~copies]], int(np.count_nonzero(copies))
-
-
 def _check_listed(items: pa.Array, found: Log, catalog_file: str | None) -> None:
     ids = [whole(table["item"]) for table in found.listings]
     if catalog_file and np.all(positions(items, ids[0]) < 0):
@@ -197,55 +224,3 @@ def _check_listed(items: pa.Array, found: Log, catalog_file: str | None) -> None
             "size, title and genres.",
             *(f"{len(unlisted):,}", f"{len(items):,}", quoted(unlisted[0].as_py())),
         )
-
-
-def repeated(time: Floats, keys: list[Ints], file: Ints, least_share: float) -> Bools:
-    """Which rows, given in time order, an earlier file has too.
-
-    Rows match by time and `keys`, one for one, so repeats within a file stay. A match counts only
-    if the two files overlap: `least_share` of the rows match in the period that both cover. Two
-    servers' logs of one period share a few rows by chance, and those are real requests.
-    """
-    rows = _at_shared_times(time, file)
-    rows = rows[np.lexsort([file[rows], *(key[rows] for key in keys), time[rows]])]
-    request = np.cumsum(_changes([time[rows], *(key[rows] for key in keys)]))
-    starts = _changes([request, file[rows]])
-    occurrence = np.arange(len(rows)) - np.flatnonzero(starts)[np.cumsum(starts) - 1]
-    order = np.lexsort([occurrence, request])
-    rows, matches = rows[order], ~_changes([request[order], occurrence[order]])
-    copies, originals = rows[matches], rows[np.flatnonzero(matches) - 1]
-
-    found = np.zeros(len(time), bool)
-    found[copies] = True
-    files = int(file.max(initial=0)) + 1
-    pairs, pair = np.unique(
-        file[originals].astype(np.int64) * files + file[copies], return_inverse=True
-    )
-    rows_of = np.split(np.argsort(file, kind="stable"), np.cumsum(np.bincount(file))[:-1])
-    shares = [_share(time, found, rows_of[p // files], rows_of[p % files]) for p in pairs]
-    found[copies] = (np.array(shares) >= least_share)[pair]
-    return found
-
-
-def _changes(columns: list[NDArray[Any]]) -> Bools:
-    """Which rows differ from the row before."""
-    differs = np.ones(len(columns[0]), bool)
-    differs[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
-    return differs
-
-
-def _at_shared_times(time: Floats, file: Ints) -> Ints:
-    new_time = _changes([time])
-    moment = np.cumsum(new_time)
-    shared = np.zeros(len(time) + 1, bool)
-    shared[moment[_changes([file]) & ~new_time]] = True
-    return np.flatnonzero(shared[moment])
-
-
-def _share(time: Floats, matched: Bools, earlier: Ints, later: Ints) -> float:
-    start = max(time[earlier[0]], time[later[0]])
-    end = min(time[earlier[-1]], time[later[-1]])
-    earlier, later = (
-        rows[(time[rows] >= start) & (time[rows] <= end)] for rows in (earlier, later)
-    )
-    return np.count_nonzero(matched[later]) / min(len(earlier), len(later))

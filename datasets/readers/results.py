@@ -18,10 +18,11 @@ _MISSES = (
     "(tcp_)?(refresh_|client_refresh_|ims_|swapfail_)?miss|tcp_refresh_(modified|fail_err)"
     "|tcp_(refresh|client_refresh|expired|swapfail)|expired|bypass|pass|dynamic"
 )
-# Squid adds tags and the status or route; a header may add the cache's name.
+# Squid and Fastly add tags, and Squid the status or route. A header may add a name.
 _AROUND = r"""(?i)^([\w-]+=)?("({0})( from \S+)?"|\[({0})\]|({0})( from \S+)?)"""
-_SQUID_TAGS = r"(_aborted|_timedout|_ignored)*([/:]\S*)?$"
+_SQUID_TAGS = r"(_aborted|_timedout|_ignored|-[a-z-]+)*([/:]\S*)?$"
 _LAST_WORDS = 8
+RESULT = _AROUND.format(f"{_HITS}|{_MISSES}") + _SQUID_TAGS
 
 
 def hits_of(results: Labels) -> Ints:
@@ -35,7 +36,7 @@ def hits_of(results: Labels) -> Ints:
 
 def place_of_result(lines: list[str]) -> int | None:
     """How many words follow the result in lines that have one among their last."""
-    is_result = re.compile(_pattern(f"{_HITS}|{_MISSES}")).match
+    is_result = re.compile(RESULT).match
     found = np.zeros(_LAST_WORDS, int)
     for line in lines:
         for place, word in enumerate(line.split()[: -_LAST_WORDS - 1 : -1]):

@@ -31,6 +31,7 @@ class Rows:
     item: Labels
     rating: Floats | None = None
     size: Ints | None = None
+    """The item's, as far as this request shows it."""
     cell: Labels | None = None
     content_type: Labels | None = None
     """Set for web requests, if only to an empty text."""
@@ -38,6 +39,8 @@ class Rows:
     """The IRCache site that the file is named after."""
     hit: Ints | None = None
     """What the cache logged: `HIT`, `MISS` or `NO_RESULT`."""
+    part: Ints | None = None
+    """The bytes that a range request got; `NO_SIZE` for a request for the whole item."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -75,5 +78,5 @@ def _joined(name: str, parts: Sequence[Rows]) -> Any:
 
 
 def _blank(name: str, rows: int) -> Labels | Floats | Ints:
-    blanks = {"rating": np.nan, "size": NO_SIZE, "hit": np.int8(NO_RESULT)}
+    blanks = {"rating": np.nan, "size": NO_SIZE, "part": NO_SIZE, "hit": np.int8(NO_RESULT)}
     return np.full(rows, blanks[name]) if name in blanks else Labels.constant("", rows)

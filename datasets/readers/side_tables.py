@@ -14,8 +14,9 @@ from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import Labels, texts
 from cellcache.datasets.readers.columns import CATALOG, MAPPING, plain
 from cellcache.datasets.readers.detection import read_table
-from cellcache.datasets.readers.files import File, open_file
+from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.formats.delimited import FILM_GENRES, explain_no_layout
+from cellcache.datasets.readers.opening import open_file
 from cellcache.datasets.readers.table import Table
 from cellcache.datasets.readers.tally import Tally, quoted
 from cellcache.datasets.readers.values import MISSING, parse_times
@@ -34,7 +35,7 @@ def read_listing(file: File, reading: ReadingSettings) -> tuple[pa.Table, Tally]
     vocabulary = replace(CATALOG, names=names)
     table = read_table(opened, vocabulary)
     if table is None or len(table.tally.columns) < 2:
-        explain_no_layout(opened.head, vocabulary, str(file))
+        explain_no_layout(opened, vocabulary)
         raise InputError(
             f"{file} is no catalogue: it needs a column 'item', and one of 'size', 'title', "
             "'genres' and 'release'."
@@ -70,6 +71,8 @@ def _genres(table: Table) -> Labels:
     genres = table.labels("genres")
     lists = genres.names.to_pylist()
     marks = r"\|" if any(SEPARATOR in text for text in lists) else "[,;]"
+    if marks != r"\|" and table.tally.columns.get("genres", "").endswith(":token_seq"):
+        marks = ", *" if any("," in text for text in lists) else " "  # RecBole's lists
     parts = ([part.strip(" []'\"") for part in re.split(marks, text)] for text in lists)
     tidy = [SEPARATOR.join(x for x in names if x.lower() not in _NO_GENRE) for names in parts]
     return genres.renamed(texts(tidy))

@@ -29,6 +29,8 @@ _MOVIELENS_EXTRAS = re.compile(
     r"(tags|links|users|genome-\w+)\.(csv|dat)|u\.(info|genre|user|occupation)"
     r"|[ur]\w\.(base|train|test)|allbut\.pl|mku\.sh|split_ratings\.sh|checksums\.txt"
 )
+_RECBOLE_EXTRAS = (".user", ".kg", ".link", ".net")
+_CATALOG = re.compile(r"catalog(ue)?\.(csv|tsv|jsonl?|parquet|xlsx)")
 _RESULT_MARKS = ("trace/trace.json", ".cellcache-stages")
 _PAPERWORK = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.(md|md5|sha256|dvc)|_success|thumbs\.db")
 
@@ -49,9 +51,9 @@ _TIMEOUT_SECONDS = 30
 @dataclass(frozen=True)
 class Sources:
     logs: dict[File, bool]
-    """Whether each was named by the user, and not merely found in a folder, a zip or a glob."""
+    """Whether each was named by the user, and not found in a folder, an archive or a glob."""
     listings: list[File]
-    """MovieLens's lists of films."""
+    """The catalogues among them, such as MovieLens's lists of films."""
     has_sample: bool
 
 
@@ -62,16 +64,18 @@ def find_sources(names: list[str], settings: TraceSettings) -> Sources:
     for name in names:
         if _is_name(name):
             name = "" if name == SAMPLE else str(fetch_edition(name))
-        for file, named in _expand(name) if name else ():
+        for file, named in _expand(name, settings.reading.max_unpacked) if name else ():
             if named or file.path.resolve() not in side_files:
                 found[file] = named or found.get(file, False)
-    listings = _film_lists(found)
+    listings = _film_lists(found) + _catalogs(found)
+    atomic = {_stem(file) for file in found if file.name.endswith(".inter")}
     folders = {file.folder for file in found if file.name in _FILMS_OF}
     logs = {
         file: named
         for file, named in found.items()
         if file not in listings
         and not (file.folder in folders and _MOVIELENS_EXTRAS.fullmatch(file.name))
+        and not (_stem(file) in atomic and file.name.endswith(_RECBOLE_EXTRAS))
     }
     return Sources(logs, listings, SAMPLE in names and _is_name(SAMPLE))
 
@@ -92,7 +96,7 @@ def side_file(name: str, key: str) -> File:
     members = [file for file in File(path).members() or [File(path)] if not _is_clutter(file)]
     if len(members) > 1:
         raise InputError(
-            f"{key} names a zip of {len(members)} files; unpack the one that is meant."
+            f"{key} names an archive of {len(members)} files; unpack the one that is meant."
         )
     return members[0] if members else File(path)
 
@@ -139,7 +143,7 @@ def _is_name(name: str) -> bool:
     return any((path / mark).exists() for mark in _RESULT_MARKS) or not any(path.glob("[!.]*"))
 
 
-def _expand(name: str) -> Iterator[tuple[File, bool]]:
+def _expand(name: str, max_unpacked: str | int) -> Iterator[tuple[File, bool]]:
     spelled = os.path.expanduser(name)  # noqa: PTH111 (Path's raises for an unknown user)
     is_literal = os.path.lexists(spelled)
     matches = [spelled] if is_literal else sorted(glob.glob(spelled, recursive=True))  # noqa: PTH207
@@ -149,7 +153,7 @@ def _expand(name: str) -> Iterator[tuple[File, bool]]:
         if match.exists() and not match.is_dir() and not match.is_file():
             raise InputError(f"{File(match)} is a pipe or a device; save the log to a file first.")
         for path in _walk(match) if match.is_dir() else [match]:
-            named, members = is_literal and path is match, File(path).members()
+            named, members = is_literal and path is match, File(path).members(max_unpacked)
             for file in [File(path)] if members is None else members:
                 if named and members is None:
                     yield file, True
@@ -183,6 +187,21 @@ def _film_lists(found: dict[File, bool]) -> list[File]:
         if file.member is None and file.name in _FILMS_OF:
             beside = map(File, sorted(file.folder.glob("[mMuU]*")))
             lists += [x for x in beside if x.name == _FILMS_OF[file.name] and x.path.is_file()]
+    return list(dict.fromkeys(lists))
+
+
+def _stem(file: File) -> Path:
+    return file.folder / file.name.rpartition(".")[0]
+
+
+def _catalogs(found: dict[File, bool]) -> list[File]:
+    """Files called `catalog` among the logs, and RecBole's items beside its interactions."""
+    lists = [file for file in found if _CATALOG.fullmatch(file.name)]
+    lists = lists if len(lists) < len(found) else []
+    for file in (file for file in found if file.name.endswith(".inter")):
+        beside = File(file.path.with_suffix(".item"))
+        nearby = [*found, *[beside] * (file.member is None and beside.path.is_file())]
+        lists += [x for x in nearby if x.name.endswith(".item") and _stem(x) == _stem(file)]
     return list(dict.fromkeys(lists))
 
 

@@ -5,21 +5,42 @@ Some values, such as 03/04/2024 and 1,234, can be read only once their whole col
 
 import unicodedata
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Floats, Ints
-from cellcache.datasets.labels import Labels, texts
-from cellcache.datasets.readers.columns import size_unit
+from cellcache.datasets.labels import Labels, text_bytes, texts
+from cellcache.datasets.readers.columns import is_url, size_unit
+from cellcache.datasets.readers.contents import holds
 from cellcache.datasets.readers.rows import LARGEST_SIZE
 from cellcache.datasets.readers.tally import Tally
-from cellcache.datasets.readers.values import BAD, ColumnContext, parse_numbers, parse_sizes
+from cellcache.datasets.readers.values import (
+    BAD,
+    MID_1979,
+    ColumnContext,
+    parse_numbers,
+    parse_sizes,
+    parse_zoned,
+)
+from cellcache.datasets.readers.web_fields import (
+    split_requests,
+    with_hosts,
+    with_queries,
+    with_slashes,
+    without_keys,
+)
 
-_PLAIN_NUMBERS = {"time": pa.float64(), "size": pa.int64()}
+if TYPE_CHECKING:
+    from cellcache.datasets.readers.formats.batches import Interner
+
+_PLAIN_NUMBERS = {"time": pa.float64(), "size": pa.int64(), "total": pa.int64()}
+_LARGE_BATCH_ROWS = 5000
 _LARGEST_RATING = 1e9
 
 Batch = tuple[dict[str, pa.Array], Ints]
@@ -48,9 +69,9 @@ class Table:
         rating = parse_numbers(self.labels("rating"), self.context)
         return np.where(np.abs(rating) > _LARGEST_RATING, BAD, rating)
 
-    def sizes(self) -> Floats:
-        column = self.columns.get("size", np.full(len(self), np.nan))
-        unit = size_unit(self.tally.columns.get("size", ""))
+    def sizes(self, role: str = "size") -> Floats:
+        column = self.columns.get(role, np.full(len(self), np.nan))
+        unit = size_unit(self.tally.columns.get(role, ""))
         if isinstance(column, Labels):
             size = parse_sizes(column, self.context, unit)
         else:
@@ -59,27 +80,99 @@ class Table:
 
 
 def gather(batches: Iterable[Batch], tally: Tally, usual_mark: str | None = ".") -> Table:
-    parts: list[dict[str, Any]] = []
-    lines = [np.empty(0, np.uint32)]
-    for columns, numbers in batches:
-        columns = {role: pc.utf8_trim_whitespace(values) for role, values in columns.items()}
+    """While one batch is parsed, the one before is made compact on another thread."""
+    batches = iter(batches)
+    first = list(islice(batches, 2))
+    store = _Store(tally, is_large=len(first) > 1 and len(first[0][1]) >= _LARGE_BATCH_ROWS)
+    with ThreadPoolExecutor(1) as thread:
+        adding: Future[int] = thread.submit(int)
+        for batch in chain(first, batches):
+            before, adding = adding, thread.submit(store.add, *batch)
+            tally.lines += before.result()
+            tally.check_so_far()
+        tally.lines += adding.result()
+    tally.check_so_far()
+    context = ColumnContext(tally.file, np.concatenate(store.lines), tally.reading, usual_mark)
+    return Table(store.columns(), context, tally)
+
+
+class _Store:
+    def __init__(self, tally: Tally, is_large: bool) -> None:
+        self.lines = [np.empty(0, np.uint32)]
+        self._tally, self._is_large = tally, is_large
+        self._parts: list[dict[str, Any]] = []
+        self._interners: dict[str, Interner] = {}
+
+    def add(self, columns: dict[str, pa.Array], lines: Ints) -> int:
+        """Returns the number of rows that are not empty."""
+        columns = {role: _trimmed(values) for role, values in columns.items()}
         filled = np.any([pc.binary_length(x).to_numpy() > 0 for x in columns.values()], axis=0)
         if not filled.all():
             columns = {role: values.filter(filled) for role, values in columns.items()}
-        parts.append({role: _compact(role, values) for role, values in columns.items()})
-        lines.append(numbers[filled].astype(np.uint32))
-        tally.lines += len(lines[-1])
-        tally.check_so_far()
-    joined = {}
-    for role in dict.fromkeys(role for part in parts for role in part):
-        blanks = (Labels.constant("", len(numbers)) for numbers in lines[1:])
-        joined[role] = _join([p.pop(role, b) for p, b in zip(parts, blanks, strict=True)])
-    return Table(
-        joined, ColumnContext(tally.file, np.concatenate(lines), tally.reading, usual_mark), tally
-    )
+        columns = _with_whole_urls(columns, self._tally)
+        self._parts.append({role: self._compact(role, values) for role, values in columns.items()})
+        self.lines.append(lines[filled].astype(np.uint32))
+        return len(self.lines[-1])
+
+    def _compact(self, role: str, values: pa.Array) -> Labels | Floats | Ints:
+        if role in _PLAIN_NUMBERS or not self._is_large:
+            return _compact(role, values, self._tally)
+        if role not in self._interners:
+            # Only a large table repays the wait for numba.
+            from cellcache.datasets.readers.formats.batches import Interner
+
+            self._interners[role] = Interner()
+        return self._interners[role].add_column(values)
+
+    def columns(self) -> dict[str, Labels | Floats]:
+        joined = {}
+        for role in dict.fromkeys(role for part in self._parts for role in part):
+            counts = zip(self._parts, map(len, self.lines[1:]), strict=True)
+            if interner := self._interners.get(role):
+                codes = [
+                    part.pop(role) if role in part else interner.add_column(texts([""] * rows))
+                    for part, rows in counts
+                ]
+                parts: list[Any] = [Labels(np.concatenate(codes), interner.names())]
+            else:
+                parts = [part.pop(role, Labels.constant("", rows)) for part, rows in counts]
+            joined[role] = _join(parts)
+        return joined
 
 
-def _compact(role: str, values: pa.Array) -> Labels | Floats:
+def _trimmed(values: pa.Array) -> pa.Array:
+    """Most columns have no space at all, which is quicker to see than to trim."""
+    if np.frombuffer(text_bytes(values), np.int8).min(initial=127) > ord(" "):
+        return values
+    return pc.utf8_trim_whitespace(values)
+
+
+def _with_whole_urls(columns: dict[str, pa.Array], tally: Tally) -> dict[str, pa.Array]:
+    """Done block by block, so that the tokens of signed URLs are never all in memory."""
+    if "item" not in columns or "time" not in columns:
+        return columns
+    item = columns["item"]
+    sample = item[:: len(item) // 100 + 1].to_pylist()
+    if holds("request", sample):
+        method, item = split_requests(item)
+        columns.setdefault("method", method)
+        tally.has_urls = True
+    elif tally.layout and tally.layout.lacks_slash:
+        item = with_slashes(item)
+    tally.has_urls |= is_url(tally.columns.get("item", ""))
+    is_web_layout = tally.layout is not None and "status" in tally.layout.fields
+    is_log = "status" in columns or "method" in columns
+    tally.has_urls |= is_web_layout or (is_log and holds("url", sample))
+    if (query := columns.pop("query", None)) is not None and tally.has_urls and is_log:
+        item = with_queries(item, query)
+    if tally.reading.ignore_query and (tally.has_urls or holds("url", sample)):
+        item = without_keys(item, tally.reading.ignore_query)
+    if tally.has_urls and "host" in columns:
+        item = with_hosts(columns.pop("host"), item)
+    return columns | {"item": item}
+
+
+def _compact(role: str, values: pa.Array, tally: Tally) -> Labels | Floats:
     if role in _PLAIN_NUMBERS:
         try:
             # Arrow goes on after a failure, slowly, so a few values are tried first.
@@ -87,6 +180,11 @@ def _compact(role: str, values: pa.Array) -> Labels | Floats:
             return values.cast(_PLAIN_NUMBERS[role]).to_numpy()
         except pa.ArrowInvalid:
             pass
+    if role == "time" and tally.reading.time_unit == "auto":
+        # Times to the microsecond all differ, so encoding them would save nothing.
+        seconds = parse_zoned(values)
+        if seconds is not None and seconds.min(initial=np.inf) > MID_1979:
+            return seconds
     return Labels.encode(values)
 
 

@@ -4,8 +4,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Ints
+from cellcache.datasets.labels import as_numpy
+from cellcache.datasets.readers.layouts import Layout
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
 from cellcache.progress import log
@@ -16,6 +20,16 @@ _LINES_KEPT = 20
 _LINES_SAID = 3
 _SHORT_FILE_LINES = 100
 _HOPELESS_LINES = 200_000
+# The error logs of nginx, Squid, Apache and HAProxy, and the scripts that start containers.
+_MESSAGE = (
+    r"^\s*(\d{4}/\d\d/\d\d \d\d:\d\d:\d\d(\.\d+)?( \[\w+\] | ?\w*\| )"
+    r"|\[\w{3} \w{3} +\d+ [\d:.]+ \d{4}\]"
+    r"|\[(NOTICE|WARNING|ALERT)\] |AH\d{5}: |nginx: |(/docker-entrypoint|\d\d-)[\w.-]*\.(env)?sh: "
+    r"|Proxy \S+ (started|stopped)|Server \S+ is (UP|DOWN)|\S+ \[[^\]]+\] \S+: SSL handshake)"
+)
+_LIKE_A_REQUEST = (
+    r'^\s*([{"\[]|[\d.:]{4,}(\s|$))|HTTP/|TCP_|\b(GET|POST|HEAD)\b|\[\d\d/\w{3}/\d|"\s*:'
+)
 
 
 class UnknownFormat(InputError):
@@ -42,6 +56,30 @@ class Tally:
     malformed: list[tuple[int, str]] = field(default_factory=list)
     """The first few: a line's number and its fault."""
     guessed_encoding: bool = False
+    layout: Layout | None = None
+    has_urls: bool = False
+    wrappers: dict[str, None] = field(default_factory=dict)
+    """What was taken off its lines."""
+    assumed: dict[str, bool] = field(default_factory=dict)
+    """What was assumed, and whether that is doubtful enough for a warning."""
+    query_keys: Counter[str] = field(default_factory=Counter)
+    """Of the first URLs that were dropped as queries."""
+
+    def assume(self, text: str) -> None:
+        self.assumed.setdefault(text, False)
+
+    def doubt(self, text: str) -> None:
+        self.assumed[text] = True
+
+    def reject_lines(self, lines: Ints, contents: pa.Array, fault: str, begun: float) -> None:
+        """Lines that fit no format are malformed, but for the messages of servers.
+
+        Before the line `begun`, and within a wrapper, all that is unlike a request is a message.
+        """
+        is_noise = as_numpy(pc.match_substring_regex(contents, _MESSAGE))
+        is_request = as_numpy(pc.match_substring_regex(contents, _LIKE_A_REQUEST))
+        is_noise |= ~is_request & ((lines < begun) | bool(self.wrappers))
+        self.reject(lines[self.drop(np.ones(len(lines), bool), is_noise, "noise")], fault)
 
     def reject(self, lines: Ints, fault: str) -> None:
         if len(lines):

@@ -6,6 +6,7 @@ Neither the machine's time zone nor its locale plays a part.
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -35,7 +36,7 @@ _MARKS = {"point": ".", "comma": ","}
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL_1970, _EXCEL_2100 = 25569, 73051
-_MID_1979 = 3e8
+MID_1979 = 3e8
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
@@ -57,6 +58,7 @@ _DOUBTFUL_FORM = rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<c>\d{{4}
 _ORDERS = {"dmy": "abc", "mdy": "bac", "ymd": "cba"}
 """Which of the three numbers are the day, the month and the year."""
 
+_ZONED = pa.timestamp("ns", "UTC")
 _Parts = dict[str, pa.Array]
 
 
@@ -162,7 +164,7 @@ def parse_times(values: Labels | Floats, context: ColumnContext) -> Floats:
 def implausible(time: Floats) -> Bools:
     """Out of range, or decades before the rest, as a zero or a number cut short is."""
     sound = (time >= EARLIEST) & (time <= LATEST)
-    recent = sound & (time >= _MID_1979)
+    recent = sound & (time >= MID_1979)
     return ~recent if 2 * np.count_nonzero(recent) > np.count_nonzero(sound) else ~sound
 
 
@@ -188,7 +190,11 @@ def _from_numbers(numbers: Floats, context: ColumnContext) -> Floats:
         seconds = parse_dates(dates, context)[dates.codes]
         if _mostly(np.isfinite(seconds), finite, 0.9):
             return np.where(np.isnan(seconds) & ~np.isnan(numbers), BAD, seconds)
-    # Since 1973 the four units have not overlapped, so each value tells its own.
+    return in_seconds(numbers)
+
+
+def in_seconds(numbers: Floats) -> Floats:
+    """Since 1973 the four units of Unix time have not overlapped, so each value tells its own."""
     steps = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
     return numbers / np.array(list(_PER_SECOND.values()))[steps]
 
@@ -228,16 +234,18 @@ def from_local(clock: Floats, zone: str) -> Floats:
     return clock + (placed.cast(pa.int64()).to_numpy() - whole)
 
 
+def parse_zoned(names: pa.Array, kind: Any = _ZONED) -> Floats | None:
+    """Unix seconds if every value is ISO 8601 with a zone, which is many times faster to read."""
+    try:
+        names[:1].cast(kind)
+        return names.cast(kind).cast(pa.int64()).to_numpy() // 1000 / 1e6
+    except pa.ArrowInvalid:
+        return None
+
+
 def _parse_iso(names: pa.Array, zone: str) -> Floats | None:
-    """The usual case, many times faster: every value is ISO 8601, all with a zone or none."""
-    for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
-        try:
-            names[:1].cast(kind)
-            seconds = names.cast(kind).cast(pa.int64()).to_numpy() // 1000 / 1e6
-        except pa.ArrowInvalid:
-            continue
-        return seconds if kind.tz else from_local(seconds, zone)
-    return None
+    clock = parse_zoned(names, pa.timestamp("ns"))
+    return parse_zoned(names) if clock is None else from_local(clock, zone)
 
 
 def _number(part: pa.Array) -> Floats:

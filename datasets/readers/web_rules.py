@@ -1,11 +1,20 @@
 """Which lines of a proxy's or a web server's log count as requests."""
 
+import re
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Ints
-from cellcache.datasets.labels import Labels, as_numpy, positions, texts
+from cellcache.datasets.labels import Labels, positions, texts
 from cellcache.datasets.readers.tally import Tally
+from cellcache.progress import log
+
+_QUERIES_NOTED, _FEWEST_QUERIES, _NOTABLE_QUERY_SHARE = 200, 10, 0.2
+PARTIAL_CONTENT = 206
 
 
 def sift_web_requests(
@@ -23,8 +32,20 @@ def sift_web_requests(
     return tally.drop(keep, is_query, "query")
 
 
-def full_urls(host: Labels, url: Labels) -> Labels:
-    """Puts the host before a bare path, so that two sites' `/logo.png` stay apart."""
-    is_path = as_numpy(pc.starts_with(url.names, "/"))[url.codes] & ~host.equals("-")
-    hosts = Labels.concatenate([host, Labels.constant("", 1)])
-    return Labels(np.where(is_path, hosts.codes[:-1], hosts.codes[-1]), hosts.names).joined("", url)
+def note_query_keys(tally: Tally, dropped_urls: pa.Array) -> None:
+    if tally.query_keys.total() < _QUERIES_NOTED:
+        for url in dropped_urls[:_QUERIES_NOTED].to_pylist():
+            tally.query_keys.update(re.findall(r"[?&]([\w.-]{1,40})=", url[:2000], re.ASCII))
+
+
+def warn_of_queries(tallies: Sequence[Tally], kept: int) -> None:
+    dropped = sum(tally.dropped["query"] for tally in tallies)
+    if dropped < _FEWEST_QUERIES or dropped < _NOTABLE_QUERY_SHARE * (dropped + kept):
+        return
+    keys = sum((tally.query_keys for tally in tallies), Counter[str]())
+    usual = ", ".join(key for key, _ in keys.most_common(5))
+    log.warning(
+        "%s of %s requests were dropped as queries%s. If the queries hold tokens that do not "
+        "change the content, list their keys in reading.ignore_query, or set it to all.",
+        *(f"{dropped:,}", f"{dropped + kept:,}", f", with keys such as {usual}" * bool(usual)),
+    )

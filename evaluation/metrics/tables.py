@@ -122,13 +122,15 @@ class _Span:
     ) -> "_Span":
         own = slice(rows.start - served.first_row, rows.stop - served.first_row)
         station, source = trace.station[rows], served.source[own]
-        size = network.size[trace.item[rows]].astype(float)
+        size = trace.asked_bytes(rows, network.size).astype(float)
         missed = source == ORIGIN
         share = ~missed if served.cached_share is None else served.cached_share[own]
         if served.delay is None:
             delay = size * network.byte_delay[source, station] + missed * network.origin_delay
         else:
             delay = served.delay[own]
+        if trace.part is not None:
+            fills = _with_rests(fills, trace, network, served)
         fills = fills.part((fills.before >= rows.start) & (fills.before < rows.stop))
         return cls(station, source, size, size * share, delay, fills)
 
@@ -210,6 +212,18 @@ class _Span:
                 "bytes": sums_by(cause[missed], (self.size - self.hit_bytes)[missed], len(CAUSES)),
             }
         )
+
+
+def _with_rests(fills: Fills, trace: Trace, network: Network, served: Served) -> Fills:
+    """A range that misses, before a hit on its item, must have brought the rest of the item."""
+    rows = slice(served.first_row, served.first_row + len(served.source))
+    item, missed = trace.item[rows], served.source == ORIGIN
+    order = np.argsort(item, kind="stable")
+    kept = order[:-1][(np.diff(item[order]) == 0) & missed[order[:-1]] & ~missed[order[1:]]]
+    rest = network.size[item[kept]] - trace.asked_bytes(rows, network.size)[kept]
+    before = kept[rest > 0] + served.first_row
+    rests = Fills(before, np.full(len(before), ORIGIN), trace.station[before], rest[rest > 0])
+    return Fills(*map(np.concatenate, zip(vars(fills).values(), vars(rests).values(), strict=True)))
 
 
 def _by_slot(trace: Trace, network: Network, served: Served, fills: Fills) -> pd.DataFrame:

@@ -60,6 +60,7 @@ class Region:
             ),
             stations=tuple(whole.stations[at] for at in stations),
             slots=replace(whole.slots, requests=per_slot),
+            part=None if whole.part is None else whole.part[rows],
         )
         return cls(trace, stations, np.append(rows, len(whole)), share)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.datasets.trace import REQUEST_COLUMNS, Phase, Trace
+from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.evaluation.metrics.tables import Fills, Served
 from cellcache.evaluation.policies.policy import Policy
@@ -59,7 +59,7 @@ class Validation:
         share = _share_to_sample(trace, network, int(rows[-1] - rows[0]))
         sampled = np.random.default_rng(0).random(len(network.size)) < share
         kept, code = np.flatnonzero(sampled[trace.item]), np.cumsum(sampled) - 1
-        small = replace(trace, **{name: getattr(trace, name)[kept] for name in REQUEST_COLUMNS})
+        small = trace.select(kept)
         catalog = trace.catalog.part(np.flatnonzero(sampled))
         catalog = replace(catalog, known_from=np.searchsorted(kept, catalog.known_from))
         small = replace(small, item=code[small.item], catalog=catalog)

@@ -28,6 +28,14 @@ class Plan:
         self.tiers = tiers_of(self._rows, path)
         self.terms = RuleTerms.beside(path)
         self.made_at = path.stat().st_mtime
+        if self.terms.ignore_query:
+            log.warning(
+                "The items lack the tokens of their URLs (reading.ignore_query), and cellcache "
+                "cannot sign a URL. A fetch helps only if the origin answers it without a token, "
+                "and the cache leaves tokens out of its key. The rules bar no request that still "
+                "has a query: Varnish can strip it in vcl_recv, but Squid and nginx will store "
+                "such answers as if there were no rules."
+            )
 
     def has_rows_for(self, cache: str) -> bool:
         return bool((self._rows["cache"] == cache).any())

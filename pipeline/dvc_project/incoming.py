@@ -19,7 +19,7 @@ def fold_incoming(params: Params, results: Path, incoming: Path, live: Path) -> 
     if not new:
         return
     # Imported late, as most runs of this stage have nothing to fold.
-    from cellcache.datasets.ingest import in_time_order
+    from cellcache.datasets.extension import in_time_order
     from cellcache.pipeline.runs.delivered import update_verdict
     from cellcache.pipeline.update import take_in
 

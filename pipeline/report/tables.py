@@ -30,6 +30,7 @@ _DROPS = {
     "status": "Not a counted status, such as 304 or 404",
     "query": "A query or a script's URL",
     "malformed": "Could not be read",
+    "noise": "A server's message, and no request",
     "duplicate": "Already in another file",
     "late": "Too old for the update that brought it",
 }

@@ -10,7 +10,8 @@ import pandas as pd
 from cellcache.arrays import Bools
 from cellcache.datasets.readers.columns import Vocabulary
 from cellcache.datasets.readers.detection import read_table
-from cellcache.datasets.readers.files import File, open_file
+from cellcache.datasets.readers.files import File
+from cellcache.datasets.readers.opening import open_file
 from cellcache.datasets.readers.table import Table
 from cellcache.datasets.readers.values import parse_numbers
 from cellcache.datasets.settings import ReadingSettings

@@ -29,6 +29,8 @@ class RuleTerms(BaseModel):
     slot_seconds: float = _DAY
     skip_urls: list[str] = ReadingSettings().skip_urls
     """The run did not count URLs that hold one of these, so the rules leave them alone."""
+    ignore_query: str | list[str] = []
+    """The items lack these keys of their URLs' queries."""
     unlisted: dict[str, Admission] = {}
     """By cache."""
 
@@ -40,6 +42,7 @@ class RuleTerms(BaseModel):
             steered="steers" in own[0],
             slot_seconds=_slot_seconds(trace),
             skip_urls=reading.skip_urls,
+            ignore_query=reading.ignore_query,
             unlisted=dict(zip(trace.stations, map(Admission.of, own), strict=True)),
         )
 

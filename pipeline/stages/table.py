@@ -20,7 +20,9 @@ from cellcache.evaluation.settings import NetworkSettings, SimulationSettings
 from cellcache.pipeline.params import Params, flattened
 from cellcache.pipeline.stages import functions
 from cellcache.pipeline.stages.functions import Call
+from cellcache.progress import log
 from cellcache.settings import Settings
+from cellcache.units import format_bytes
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,13 @@ class RunPlan:
 
     def check_against(self, trace: Trace) -> None:
         """Raise now for what would otherwise fail only after the training."""
-        resolve_capacity(trace, self.params)
+        largest, smallest = resolve_capacity(trace, self.params).max(), trace.catalog.size.min()
+        if smallest > largest:
+            log.warning(
+                "Even the smallest item (%s) is larger than every cache (%s at most), so no whole "
+                "item can be stored. Check network.cell_cache and catalog.size.",
+                *(format_bytes(int(smallest)), format_bytes(int(largest))),
+            )
         refuse_idle_macros(trace)
         for strategy in self.strategies:
             if reason := strategy.unmet_precondition(trace):

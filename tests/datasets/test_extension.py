@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 from traces import START, assert_same, draw_requests, squid_lines, write_movielens
 
-from cellcache.datasets.ingest import extend_trace, in_time_order, ingest
+from cellcache.datasets.extension import extend_trace, in_time_order
+from cellcache.datasets.ingest import ingest
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.trace import Phase

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cellcache.datasets.ingest import ingest
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import inspect_log
 from cellcache.datasets.synth import synthesize
 from cellcache.errors import InputError
 

@@ -9,28 +9,15 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.datasets.labels import TEXT, Labels
+from cellcache.datasets.labels import TEXT, Labels, text_bytes
 from cellcache.datasets.readers.formats import scanner as scan
 from cellcache.datasets.readers.formats.scanner import PADDING, hash_texts, intern_texts, rehash
+from cellcache.datasets.readers.formats.steps import CompiledFormat
 
 _BATCH_LINES = 120_000
-
-ScanStep = tuple[int, int, int, int]
-"""What to do, with which byte, the field that it fills, and how often to pass that byte."""
-
-
-@dataclass(frozen=True)
-class CompiledFormat:
-    name: str
-    steps: list[ScanStep]
-    date_format: str | None = None
-    """For `strptime`, where it is not Squid's default."""
-    is_utc: bool = False
-
-    def has(self, *fields: int) -> bool:
-        return any(step[2] in fields for step in self.steps)
 
 
 class GrowingArray:
@@ -71,6 +58,13 @@ class Interner:
         self._count = intern_texts(texts.ctypes.data, ends, rows, codes, *state)
         return codes
 
+    def add_column(self, column: pa.Array) -> Ints:
+        ends = np.zeros(len(column) + 1, np.int32)
+        np.cumsum(pc.binary_length(column).to_numpy(), out=ends[1:])
+        own = np.zeros(ends[-1] + PADDING, np.uint8)
+        own[: ends[-1]] = np.frombuffer(text_bytes(column), np.uint8)
+        return self.add(own, ends, np.arange(len(column)))
+
     def names(self) -> pa.Array:
         buffers = [None, pa.py_buffer(self._ends), pa.py_buffer(self._pool)]
         return pa.Array.from_buffers(TEXT, self._count, buffers)
@@ -105,6 +99,18 @@ class LineBatch:
         interner = Interner()
         return Labels(self.codes(field, rows, interner), interner.names())
 
+    def column(self, field: int) -> pa.Array:
+        """A copy of the field's texts. A misfit's may end within a character."""
+        buffers = [None, pa.py_buffer(self.ends[field].astype(np.int64))]
+        own = self.texts[field][: self.ends[field, -1]].tobytes()
+        return pa.Array.from_buffers(TEXT, len(self.lines), [*buffers, pa.py_buffer(own)])
+
+    def put(self, field: int, column: pa.Array) -> None:
+        """Replace the field's texts, which together take no more room than their lines did."""
+        own = np.frombuffer(text_bytes(column), np.uint8)
+        self.texts[field][: len(own)] = own
+        self.ends[field, 1:] = np.cumsum(pc.binary_length(column).to_numpy())
+
     def containing(self, field: int, parts: list[str]) -> Bools:
         found, base = np.zeros(len(self.lines), bool), self.texts[field].ctypes.data
         for part in (text.encode(errors="replace") for text in parts):
@@ -115,7 +121,7 @@ class LineBatch:
 
 def line_batches(blocks: Iterable[bytes], formats: list[CompiledFormat]) -> Iterator[LineBatch]:
     """The next batch is unpacked and scanned on a second thread while this one is used."""
-    batches = _scanned(blocks, formats)
+    batches = scanned(blocks, formats)
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(next, batches, None)
         while batch := coming.result():
@@ -128,15 +134,15 @@ class _Scanner:
         longest, end = max(len(form.steps) for form in formats), (scan.END, 0, scan.UNUSED, 0)
         self._steps = np.array([f.steps + [end] * (longest + 1 - len(f.steps)) for f in formats])
         self._found = np.empty((scan.REQUEST, 2), np.int64)
-        self._form = np.empty(_BATCH_LINES, np.int8)
-        self._numbers = np.empty((scan.DATE, _BATCH_LINES))
-        self._ends = np.zeros((scan.REQUEST, _BATCH_LINES + 1), np.int32)
         self._texts = np.empty((scan.REQUEST, 0), np.uint8)
 
     def take(self, block: Ints, line: int) -> tuple[LineBatch, Ints]:
         """The first lines of a padded block, and the rest of it."""
         if self._texts.shape[1] < len(block):
             self._texts = np.empty((scan.REQUEST, len(block) * 5 // 4), np.uint8)
+            lines = min(len(block), _BATCH_LINES)
+            self._form, self._numbers = np.empty(lines, np.int8), np.empty((scan.DATE, lines))
+            self._ends = np.zeros((scan.REQUEST, lines + 1), np.int32)
         arrays = (self._found, self._form, self._numbers, self._ends, self._texts)
         length = len(block) - scan.PADDING
         count, taken = scan.scan_lines(block.ctypes.data, length, self._steps, *arrays)
@@ -144,7 +150,7 @@ class _Scanner:
         return LineBatch(np.arange(line, line + count), *filled, self._texts), block[taken:]
 
 
-def _scanned(blocks: Iterable[bytes], formats: list[CompiledFormat]) -> Iterator[LineBatch]:
+def scanned(blocks: Iterable[bytes], formats: list[CompiledFormat]) -> Iterator[LineBatch]:
     scanners, line = cycle([_Scanner(formats) for _ in range(3)]), 1
     for text in blocks:
         block: Ints = np.frombuffer(text + bytes(scan.PADDING), np.uint8)

@@ -14,11 +14,13 @@ from pyarrow import csv as arrow_csv
 
 from cellcache.arrays import Ints
 from cellcache.datasets.labels import TEXT, texts, whole
-from cellcache.datasets.readers.columns import CATALOG, MAPPING, Vocabulary
-from cellcache.datasets.readers.files import OpenFile
+from cellcache.datasets.readers.columns import CATALOG, MAPPING, REQUESTS, Vocabulary
+from cellcache.datasets.readers.contents import is_data
 from cellcache.datasets.readers.formats.format import TableFormat
+from cellcache.datasets.readers.opening import OpenFile
 from cellcache.datasets.readers.table import Batch, Table, gather
-from cellcache.datasets.readers.tally import Tally, UnknownFormat
+from cellcache.datasets.readers.tally import Tally, UnknownFormat, quoted
+from cellcache.datasets.readers.text import count_lines
 
 DOUBLE_COLON = "::"
 FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Documentary Drama
@@ -26,6 +28,7 @@ FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Docu
 """The flags that end each line of MovieLens 100K's `u.item`."""
 
 _SEPARATORS = (",", ";", "\t", "|", DOUBLE_COLON, " ")
+_EVIDENT = ("status", "method", "result")
 _RATING_COLUMNS = {"user": 0, "item": 1, "rating": 2, "time": 3}
 
 _Split = tuple[Batch, list[int], bytes]
@@ -44,6 +47,8 @@ class TableLayout:
     skip: int = 0
     """Lines before the first row."""
     quoted: bool = True
+    is_padded: bool = True
+    """Whether a run of spaces is one separator."""
 
     @cached_property
     def least_width(self) -> int:
@@ -61,37 +66,66 @@ def split_line(line: str, separator: str) -> list[str]:
         return []
 
 
-def find_layout(head: list[str], vocabulary: Vocabulary, file: str) -> TableLayout | None:
+def find_layout(opened: OpenFile, vocabulary: Vocabulary) -> TableLayout | None:
     """From a file's first lines. None if they do not look like a table."""
+    head = opened.head
     if layout := _movielens(head, vocabulary):
         return layout
     best: tuple[tuple[bool, int], int, str, list[str]] | None = None
     for number, line in enumerate(head):
-        for separator in _SEPARATORS:
-            header = [name.strip() for name in split_line(line, separator)]
+        for separator in (each for each in _SEPARATORS if each in line):
+            header, below = _cells(line, separator), head[number + 1 :]
             found = vocabulary.find(header)
             named = len(found.keys() - vocabulary.numbered.keys())
+            # Without usual names, only a line that holds no data can be a header.
+            may_guess = (named or separator != " ") and not any(map(is_data, header))
+            if vocabulary.lacking(found) and may_guess:
+                rows = [split_line(each, separator) for each in below]
+                found = vocabulary.find(header, rows)
+                named = named or int(not vocabulary.lacking(found) and not vocabulary.numbered)
             score = (not vocabulary.lacking(found), named)
             # A title may hold a column's name by chance, but not with rows as wide below it.
-            fits = len(found) > 1 and _is_followed(head[number + 1 :], separator, len(header))
+            fits = len(found) > 1 and _is_followed(below, separator, len(header))
             if named and fits and (best is None or score > best[0]):
                 best = score, number, separator, header
         if best and best[0][0] and number > best[1] + 2:
             break
     if best and best[0][0]:
         _, number, separator, header = best
-        columns = vocabulary.resolve(header, file)
+        rows = [split_line(line, separator) for line in (*head[number + 1 :], *opened.sample)]
+        columns = vocabulary.resolve(header, opened.tally, rows)
         return TableLayout(separator, len(header), columns, header, number + 1)
-    return _without_names(head, vocabulary)
+    return _without_names(opened, vocabulary)
 
 
-def explain_no_layout(head: list[str], vocabulary: Vocabulary, file: str) -> None:
-    """Raises the error that names the missing column, if the file has columns at all."""
-    headers = [split_line(line, mark) for line in head[:10] for mark in _SEPARATORS[:-1]]
-    header = max(headers, key=lambda names: (len(vocabulary.find(names)), len(names)), default=[])
-    if len(header) > 1:
-        vocabulary.resolve([name.strip() for name in header], file)
-        raise UnknownFormat(f"{file}: its rows have not as many fields as its header; mend them.")
+def _cells(line: str, separator: str) -> list[str]:
+    return [cell.strip() for cell in split_line(line, separator)]
+
+
+def explain_no_layout(opened: OpenFile, vocabulary: Vocabulary) -> None:
+    """Raises the error that names what is missing, if the file has columns at all."""
+    splits = [
+        (_cells(line, mark), number, mark)
+        for number, line in enumerate(opened.head[:10])
+        for mark in _SEPARATORS[:-1]
+    ]
+    header, number, mark = max(
+        splits, key=lambda x: (len(vocabulary.find(x[0])), len(x[0])), default=([], 0, "")
+    )
+    rows = [split_line(line, mark) for line in opened.head[number + 1 :] if line.strip()]
+    if len(header) < 2:
+        return
+    if not any(map(is_data, header)) or len(vocabulary.find(header)) > len(vocabulary.numbered):
+        vocabulary.resolve(header, opened.tally, rows)
+        raise UnknownFormat(
+            f"{opened.file}: its rows have not as many fields as its header; mend them."
+        )
+    if 2 * sum(len(row) == len(header) for row in rows) >= len(rows):
+        remedy = ", or number them in reading.columns, as in {time: 1, user: 2, item: 3}"
+        raise UnknownFormat(
+            f"{opened.file} has no header: line {number + 1} is {quoted(opened.head[number])}. "
+            f"Add one that names its columns{remedy * (vocabulary.kind == REQUESTS.kind)}."
+        )
 
 
 def _is_followed(lines: list[str], separator: str, width: int) -> bool:
@@ -127,28 +161,34 @@ def _has_header(lines: list[str]) -> bool:
     return any(len(re.split("\t|::", line)) == 4 and not re.search(r"\d", line) for line in lines)
 
 
-def _without_names(head: list[str], vocabulary: Vocabulary) -> TableLayout | None:
+def _without_names(opened: OpenFile, vocabulary: Vocabulary) -> TableLayout | None:
     """Columns that the user gave by number, or the two of a bare mapping."""
     is_mapping = vocabulary.kind == MAPPING.kind
     columns = {"user": 0, "cell": 1} if is_mapping else vocabulary.numbered
     if vocabulary.lacking(columns):
         return None
     telling = columns["user" if is_mapping else "time"]
-    for number, line in enumerate(head):
+    for number, line in enumerate(opened.head):
         if line.startswith("#") or not line.strip():
             continue
         for separator in _SEPARATORS:
             row = split_line(line, separator)
             wide_enough = len(row) == 2 if is_mapping else len(row) > max(columns.values())
             if wide_enough and re.search(r"\d", row[telling]):
+                if not is_mapping:  # A status or a method shows by its contents.
+                    rows = [split_line(each, separator) for each in opened.head[number:]]
+                    found = vocabulary.find([""] * len(row), rows)
+                    columns = {k: v for k, v in found.items() if k in _EVIDENT} | columns
                 return TableLayout(separator, len(row), columns, skip=number)
         if is_mapping:
             return None
     return None
 
 
-def _batches(blocks: Iterable[bytes], layout: TableLayout, tally: Tally) -> Iterator[Batch]:
-    line, skip, held = 1 + layout.skip, layout.skip, b""
+def split_batches(
+    blocks: Iterable[bytes], layout: TableLayout, tally: Tally, first_line: int = 1
+) -> Iterator[Batch]:
+    line, skip, held = first_line + layout.skip, layout.skip, b""
     separator = _UNIT_SEPARATOR if layout.separator == DOUBLE_COLON else layout.separator
     for block in chain(blocks, [b""]):
         is_last = not block
@@ -158,7 +198,7 @@ def _batches(blocks: Iterable[bytes], layout: TableLayout, tally: Tally) -> Iter
         if layout.separator == DOUBLE_COLON:
             block = block.replace(DOUBLE_COLON.encode(), separator.encode())
         if block := held + block:
-            lines = np.arange(line, line + block.count(b"\n"))
+            lines = np.arange(line, line + count_lines(block))
             split = _split_at_once(block, lines, separator, layout)
             batch, misfits, held = split or _split_by_line(block, lines, separator, layout, is_last)
             line += len(lines) - held.count(b"\n")
@@ -174,7 +214,9 @@ def _is_filler(line: str, separator: str) -> bool:
 
 def _split_at_once(block: bytes, lines: Ints, separator: str, layout: TableLayout) -> _Split | None:
     """With Arrow's parser. None unless each line is one row, and plainly right or wrong."""
-    if separator == " " or (layout.quoted and b'"' in block and f'{separator} "'.encode() in block):
+    if separator == " " and layout.is_padded:
+        return None
+    if layout.quoted and b'"' in block and f'{separator} "'.encode() in block:
         return None
     odd_rows = []
 
@@ -222,7 +264,11 @@ def _split_by_line(
         row, length = _next_row(text, at, separator, layout.quoted)
         if at + length > len(text) and not is_last:
             break
-        if _is_sound(row, text[at : at + length], separator, layout):
+        is_sound = _is_sound(row, text[at : at + length], separator, layout)
+        if not is_sound and separator == "\t":  # Most who write tabs quote nothing.
+            row, length = text[at].split(separator), 1
+            is_sound = len(row) == layout.width
+        if is_sound:
             rows.append(row)
             kept.append(lines[at])
             at += length
@@ -260,14 +306,14 @@ def _is_sound(row: list[str], lines: list[str], separator: str, layout: TableLay
 
 def _read(opened: OpenFile, vocabulary: Vocabulary) -> Table | None:
     tally = opened.tally
-    layout = find_layout(opened.head, vocabulary, tally.file)
+    layout = find_layout(opened, vocabulary)
     if layout is None:
         return None
     for role, at in layout.columns.items():
         tally.columns[role] = layout.header[at] if layout.header else f"column {at + 1}"
     # Semicolons come from places where the comma is the decimal mark.
     usual_mark = None if layout.separator == ";" else "."
-    return gather(_batches(opened.blocks, layout, tally), tally, usual_mark)
+    return gather(split_batches(opened.blocks, layout, tally), tally, usual_mark)
 
 
 DELIMITED = TableFormat(lambda opened: True, _read)

@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import TEXT
 from cellcache.datasets.readers.columns import Vocabulary
-from cellcache.datasets.readers.files import PARQUET_MAGIC, File, OpenFile
+from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.formats.format import TableFormat
+from cellcache.datasets.readers.opening import PARQUET_MAGIC, SAMPLE_LINES, OpenFile
 from cellcache.datasets.readers.table import Batch, Table, gather
 from cellcache.datasets.readers.tally import Tally, check_size, quoted
 from cellcache.errors import InputError
@@ -30,8 +31,10 @@ def _batches(file: File, vocabulary: Vocabulary, tally: Tally) -> Iterator[Batch
         table = pq.ParquetFile(source)
         check_size(table.metadata.num_rows, tally.reading)
         header = table.schema_arrow.names
-        names = {role: header[at] for role, at in vocabulary.resolve(header, str(file)).items()}
-        tally.columns.update(names)
+        first = next(table.iter_batches(SAMPLE_LINES, use_threads=False), None)
+        samples = [_sample(column, file) for column in first.columns] if first else []
+        found = vocabulary.resolve_columns(header, tally, samples)
+        names = {role: header[at] for role, at in found.items()}
         row = 1
         for batch in table.iter_batches(
             _BATCH_ROWS, columns=sorted(set(names.values())), use_threads=False
@@ -39,6 +42,13 @@ def _batches(file: File, vocabulary: Vocabulary, tally: Tally) -> Iterator[Batch
             columns = {role: _as_text(batch[name], name, file) for role, name in names.items()}
             yield columns, np.arange(row, row + len(batch))
             row += len(batch)
+
+
+def _sample(column: pa.Array, file: File) -> list[str]:
+    try:
+        return _as_text(column, "", file).to_pylist()
+    except InputError:
+        return ["?"]
 
 
 def _as_text(column: pa.Array, name: str, file: File) -> pa.Array:
@@ -60,9 +70,9 @@ def _as_text(column: pa.Array, name: str, file: File) -> pa.Array:
 
 
 def _read(opened: OpenFile, vocabulary: Vocabulary) -> Table | None:
-    if opened.text is not None:
+    if opened.binary_format != "parquet":
         return None
     return gather(_batches(opened.file, vocabulary, opened.tally), opened.tally)
 
 
-PARQUET = TableFormat(lambda opened: opened.text is None, _read)
+PARQUET = TableFormat(lambda opened: opened.binary_format == "parquet", _read)

@@ -1,24 +1,23 @@
-"""Formats with one record of named fields on each line: JSON Lines, and the user's own."""
+"""Formats with one record of named fields on each line."""
 
-import json
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import texts
 from cellcache.datasets.readers.columns import Vocabulary, plain
-from cellcache.datasets.readers.files import OpenFile
 from cellcache.datasets.readers.formats.format import TableFormat
+from cellcache.datasets.readers.opening import SAMPLE_LINES, OpenFile
 from cellcache.datasets.readers.table import Batch, Table, gather
-from cellcache.datasets.readers.tally import Tally
+from cellcache.datasets.readers.tally import Tally, UnknownFormat
+from cellcache.datasets.readers.text import count_lines
 
 Parser = Callable[[str], Mapping[str, Any] | None]
-
-# Numbers stay text, so that ids keep every digit.
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
+_MOST_KEYS = 2000
+"""Clients choose the names of the headers that some servers log."""
 
 
 def record_format(
@@ -31,67 +30,78 @@ def record_format(
     """
 
     def read(opened: OpenFile, vocabulary: Vocabulary) -> Table:
-        return gather(_batches(opened, vocabulary, parse, fault), opened.tally)
+        return RecordReader(opened.tally, vocabulary, parse, fault).table(opened)
 
     return TableFormat(lambda opened: any(map(matches, opened.head)), read)
 
 
-def _batches(
-    opened: OpenFile, vocabulary: Vocabulary, parse: Parser, fault: str
-) -> Iterator[Batch]:
-    spellings: dict[str, str] = {}
-    first_line, tally = 1, opened.tally
-    for block in opened.blocks:
-        text = block.decode().split("\n")[:-1]
-        records, lines = _records(enumerate(text, first_line), parse, fault, tally)
-        first_line += len(text)
-        if not records:
-            continue
-        spellings |= {key: plain(key) for key in dict.fromkeys(k for r in records for k in r)}
-        header = list({name: key for key, name in spellings.items()}.values())
-        columns = {}
-        for role, at in vocabulary.resolve(header, tally.file).items():
-            tally.columns[role] = header[at]
-            values: list[Any] = [None] * len(records)
-            for key in (key for key, name in spellings.items() if name == spellings[header[at]]):
-                values = [r.get(key, value) for r, value in zip(records, values, strict=True)]
-            columns[role] = texts([_text(value) for value in values])
-        yield columns, np.array(lines)
+class RecordReader:
+    """Finds the columns among the keys that it has met so far."""
+
+    def __init__(self, tally: Tally, vocabulary: Vocabulary, parse: Parser, fault: str) -> None:
+        self.tally, self.vocabulary = tally, vocabulary
+        self._parse, self._fault = parse, fault
+        self._spellings: dict[str, list[str]] = {}
+        self._samples: dict[str, list[str]] = {}
+        self._known: set[str] = set()
+        self._begun: float = np.inf
+        """The line of the first record."""
+        self.keys: dict[str, list[str]] = {}
+        """By role, in all their spellings."""
+
+    def table(self, opened: OpenFile) -> Table:
+        def batches() -> Iterator[Batch]:
+            line = 1
+            for block in opened.blocks:
+                yield from self.batches(block, line)
+                line += count_lines(block)
+            if not self.keys and self.tally.dropped["noise"]:
+                raise UnknownFormat(f"{opened.file} holds messages, and no requests.")
+
+        return gather(batches(), self.tally)
+
+    def batches(self, block: bytes, first_line: int) -> Iterator[Batch]:
+        records, lines, misfits = [], [], {}
+        for number, line in enumerate(block.decode().split("\n")[:-1], first_line):
+            try:
+                if line.strip() and (record := self._parse(line)) is not None:
+                    records.append(record)
+                    lines.append(number)
+            except (ValueError, RecursionError):
+                misfits[number] = line
+        self.tally.lines += len(misfits)
+        self._begun = min([self._begun, *lines[:1]])
+        numbers = np.array(list(misfits), np.int64)
+        self.tally.reject_lines(numbers, texts(list(misfits.values())), self._fault, self._begun)
+        if records:
+            self.learn(records)
+            columns = {role: _column(records, keys) for role, keys in self.keys.items()}
+            yield columns, np.array(lines)
+
+    def learn(self, records: Sequence[Mapping[str, Any]]) -> bool:
+        """Whether the keys of these records change which columns are read."""
+        met = dict.fromkeys(key for record in records for key in record)
+        new = [key for key in met if key not in self._known][: _MOST_KEYS - len(self._known)]
+        if not new:
+            return False
+        sample = records[:: len(records) // SAMPLE_LINES + 1]
+        for key in new:
+            self._known.add(key)
+            self._spellings.setdefault(plain(key), []).append(key)
+            values = [_text(record.get(key)) for record in sample]
+            self._samples[plain(key)] = values + self._samples.get(plain(key), [])
+        header = [spellings[-1] for spellings in self._spellings.values()]
+        found = self.vocabulary.resolve_columns(header, self.tally, list(self._samples.values()))
+        before = self.keys
+        self.keys = {role: [*self._spellings[plain(header[at])]] for role, at in found.items()}
+        return self.keys != before
 
 
-def _records(
-    numbered: Iterable[tuple[int, str]], parse: Parser, fault: str, tally: Tally
-) -> tuple[list[Mapping[str, Any]], list[int]]:
-    records, lines, misfits = [], [], []
-    for number, line in numbered:
-        try:
-            if line.strip() and (record := parse(line)) is not None:
-                records.append(record)
-                lines.append(number)
-        except (ValueError, RecursionError):
-            misfits.append(number)
-    tally.lines += len(misfits)
-    tally.reject(np.array(misfits), fault)
-    return records, lines
-
-
-def _starts_an_object(line: str) -> bool:
-    return bool(re.match(r'\s*\[?\s*\{\s*"', line))
-
-
-def _parse_object(line: str) -> dict[str, Any] | None:
-    # An array with one object a line is as good.
-    line = line.strip().removeprefix("[").removesuffix("]").removesuffix(",")
-    return None if not line or line.startswith(("#", "```")) else _flat(_DECODER.decode(line))
-
-
-def _flat(record: Any) -> dict[str, Any]:
-    """`{"user": {"id": 7}}` becomes `{"user.id": 7}`."""
-    if not isinstance(record, dict):
-        raise ValueError("not an object")
-    for key in [key for key, value in record.items() if type(value) is dict]:
-        record |= {f"{key}.{name}": value for name, value in _flat(record.pop(key)).items()}
-    return record
+def _column(records: list[Mapping[str, Any]], keys: list[str]) -> pa.Array:
+    values: list[Any] = [None] * len(records)
+    for key in keys:
+        values = [record.get(key, value) for record, value in zip(records, values, strict=True)]
+    return texts([_text(value) for value in values])
 
 
 def _text(value: Any) -> str:
@@ -100,6 +110,3 @@ def _text(value: Any) -> str:
         value = SEPARATOR.join(map(str, parts))
     # JSON can spell half a surrogate pair, which UTF-8 cannot.
     return value if value.isascii() else value.encode(errors="backslashreplace").decode()
-
-
-JSONL = record_format(_starts_an_object, _parse_object, "not one JSON object")

@@ -18,14 +18,19 @@ from cellcache.compiled import helper, kernel, prefetch_address
 
 PADDING = _WIDTH = 32
 # Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
-EPOCH, MILLISECONDS, STATUS, SIZE, PORT = range(5)
-DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, REQUEST, UNUSED = range(5, 14)
+EPOCH, FRACTION, STATUS, SIZE, TOTAL = range(5)
+DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, QUERY, RANGE, FORWARDED, IDENTITY = range(5, 16)
+REQUEST, UNUSED = 16, 17
 # Steps: one given byte; spaces; a field without spaces; a field with; a client before its port;
-# a syslog header up to its tag's colon; a word counted from the line's end; a place where the line
-# may end; the end.
-BYTE, GAP, WORD, TEXT, ADDRESS, TAG, FROM_END, MAY_END, END = range(9)
+# words up to one that starts with a given byte; words joined by commas; a word or a quoted text;
+# a word counted from the line's end; a place where the line may end; the end.
+BYTE, GAP, WORD, TEXT, ADDRESS, BEFORE, LIST, QUOTABLE, FROM_END, MAY_END, END = range(11)
 BLANK, NO_FORMAT = -1, -2
 SPACE, _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _HASH, _DASH, _POINT, _ZERO = b' \n"\\:#-.0'
+_COMMA, _PLUS, _EQUALS, _LETTER_B = b",+=b"
+_BYTES = int.from_bytes(b"bytes", "little")
+_PARTIAL_CONTENT = 206
+_KEPT_OF_A_MISFIT = 300
 _HTTP = int.from_bytes(b" HTTP/", "little")
 _FIRST_BYTES = (255 * np.tri(_WIDTH + 1, _WIDTH, -1, np.uint8)).view(np.int64)
 """`[count, word]`: masks that keep the first `count` of 32 bytes."""
@@ -129,14 +134,21 @@ def _digits(start: int, count: int) -> int:
 
 @helper
 def _decimal(start: int, end: int, whole: bool) -> float:
-    """NaN unless the span is a number. A dash is a whole number, 0. Microseconds are enough."""
+    """NaN unless the span is a number. Microseconds are enough.
+
+    A whole number may be empty, a dash or -1, which all count as 0, and HAProxy may sign it.
+    """
+    start += whole and end > start and _byte(start) == _PLUS
     length = end - start
     others = ~(_below(start, _ZERO + 10) & ~_below(start, _ZERO))
     count = min(trailing_zeros(others), length)
     if count == length and 0 < length <= 18:
         return float(_digits(start, count))
     if whole:
-        return 0.0 if length == 1 and _byte(start) == _DASH else np.nan
+        is_absent = _byte(start) == _DASH and (
+            length == 1 or (length == 2 and _byte(start + 1) == _ZERO + 1)
+        )
+        return 0.0 if is_absent or not length else np.nan
     places = length - count - 1
     has_point = 0 < count <= 12 and _byte(start + count) == _POINT
     if not has_point or trailing_zeros(others >> (count + 1)) < places:
@@ -173,12 +185,49 @@ def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
         end = _find(at, SPACE, SPACE)
         while end > at and _byte(end) != _COLON:
             end -= 1
+    elif kind == BEFORE:
+        end = _find_in_line(at + (passes and _byte(at) == stop), stop)
+        while _byte(end) == stop and end > at and _byte(end - 1) != SPACE:
+            end = _find_in_line(end + 1, stop)
+        return end if _byte(end) == stop else 0
+    elif kind == LIST:
+        end = _list_end(at)
+    elif _byte(at) == _QUOTE:
+        end = _text_end(at + 1, _QUOTE, 0)
+        end += _byte(end) == _QUOTE
     else:
-        end = _find_in_line(at, _COLON)
-        while _byte(end) == _COLON and _byte(end + 1) != SPACE:
-            end = _find_in_line(end + 1, _COLON)
-        end += _byte(end) == _COLON
+        end = _find(at, stop, SPACE + 1)
     return end if end > at else 0
+
+
+@helper
+def _list_end(at: int) -> int:
+    """Past words like `a, b`, or nginx's `a : b` for upstreams in turn."""
+    end = _find(at, SPACE, SPACE + 1)
+    while end > at and _byte(end) == SPACE:
+        if _byte(end + 1) == _COLON and _byte(end + 2) == SPACE:
+            end += 2
+        elif _byte(end - 1) != _COMMA:
+            break
+        end = _find(end + 1, SPACE, SPACE + 1)
+    return end
+
+
+@helper
+def _range_in(start: int) -> tuple[int, int]:
+    """The numbers of a `Range` or, by preference, a `Content-Range` in the rest of the line."""
+    first = last = 0
+    at = _find_in_line(start, _LETTER_B)
+    while _byte(at) != _NEWLINE:
+        mark = _byte(at + 5)
+        if _masked(at, 256**5 - 1) == _BYTES and (mark == SPACE or (mark == _EQUALS and not first)):
+            end = at + 6
+            while _DASH <= _byte(end) <= _ZERO + 9:
+                end += 1
+            if end > at + 7:
+                first, last = at + 6, end
+        at = _find_in_line(at + 1, _LETTER_B)
+    return first, last
 
 
 @helper
@@ -223,7 +272,9 @@ def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, lin
             return 0
         if field == UNUSED:
             continue
-        start, end = _trimmed(start, at) if kind == TEXT else (start, at)
+        start, end = _trimmed(start, at) if kind in (TEXT, BEFORE) else (start, at)
+        if kind == QUOTABLE and end - start > 1 and _byte(start) == _QUOTE:
+            start, end = start + 1, end - 1
         if field < DATE:
             numbers[field, line] = _decimal(start, end, field != EPOCH)
             if np.isnan(numbers[field, line]):
@@ -249,27 +300,30 @@ def scan_lines(
 ) -> tuple[int, int]:
     """Splits lines until `form` is full, and returns how many lines and bytes that took.
 
-    A line gets its `form[line]`, an index into `formats`, and its `numbers[field, line]`. Its texts
-    are copied to `texts[field]`, up to `ends[field, line + 1]`. `found` is scratch space.
+    A line gets its `form[line]`, the first of `formats` that it fits, and `numbers[field, line]`.
+    Its texts are copied to `texts[field]`, up to `ends[field, line + 1]`. A line that fits no
+    format has its start in place of a URL. `found` is scratch space.
     """
-    start, line, current = base, 0, 0
+    start, line = base, 0
     while start < base + length and line < len(form):
         prefetch_address(start, 1024)
         at = _past_spaces(start)
         form[line] = BLANK if _byte(at) == _NEWLINE or _byte(at) == _HASH else NO_FORMAT
-        for tries_left in range(len(formats) if form[line] == NO_FORMAT else 0, -1, -1):
+        for current in range(0 if form[line] == NO_FORMAT else len(formats), len(formats) + 1):
             for field in range(DATE):
                 numbers[field, line] = np.nan
             for field in range(DATE, REQUEST):
                 found[field, 0] = found[field, 1] = 0
-            if not tries_left:
+            if current == len(formats):
+                found[URL, 0] = at
+                found[URL, 1] = min(_find_in_line(at, _NEWLINE), at + _KEPT_OF_A_MISFIT)
                 break
             end = _fit(at, formats, current, found, numbers, line)
             if end:
+                if numbers[STATUS, line] == _PARTIAL_CONTENT:
+                    found[RANGE, 0], found[RANGE, 1] = _range_in(max(found[URL, 1], at))
                 form[line], at = current, end
                 break
-            # The format that fits is tried first on the next line.
-            current = (current + 1) % len(formats)
         for field in range(DATE, REQUEST):
             count, target = found[field, 1] - found[field, 0], ends[field, line]
             _copy_text(

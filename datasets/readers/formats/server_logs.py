@@ -1,4 +1,4 @@
-"""Proxy and web server logs, each described by a Squid `logformat` string.
+"""Proxy and web server logs, each described by a format string.
 
 They are streamed: memory holds a few numbers for each request, and each URL once.
 """
@@ -9,124 +9,224 @@ from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
-from itertools import product
+from functools import lru_cache
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.labels import Labels
-from cellcache.datasets.readers.files import OpenFile
+from cellcache.datasets.readers.contents import ADDRESS
 from cellcache.datasets.readers.formats import scanner as scan
 from cellcache.datasets.readers.formats.batches import (
-    CompiledFormat,
     GrowingArray,
     Interner,
     LineBatch,
-    ScanStep,
     line_batches,
+    scanned,
 )
 from cellcache.datasets.readers.formats.format import LineFormat
+from cellcache.datasets.readers.formats.identities import split_identities
+from cellcache.datasets.readers.formats.steps import CompiledFormat, compile_format
+from cellcache.datasets.readers.layouts import COMMON
+from cellcache.datasets.readers.opening import OpenFile
 from cellcache.datasets.readers.results import hits_of, place_of_result
-from cellcache.datasets.readers.rows import ANONYMOUS, LARGEST_SIZE, NO_SIZE, Rows
+from cellcache.datasets.readers.rows import LARGEST_SIZE, NO_SIZE, Rows
 from cellcache.datasets.readers.tally import Tally
-from cellcache.datasets.readers.values import ColumnContext, from_local, implausible, parse_dates
-from cellcache.datasets.readers.web_rules import full_urls, sift_web_requests
+from cellcache.datasets.readers.values import (
+    ColumnContext,
+    from_local,
+    implausible,
+    in_seconds,
+    parse_dates,
+)
+from cellcache.datasets.readers.web_fields import (
+    clients,
+    full_urls,
+    least_sizes,
+    with_queries,
+    without_keys,
+)
+from cellcache.datasets.readers.web_rules import (
+    PARTIAL_CONTENT,
+    note_query_keys,
+    sift_web_requests,
+)
 from cellcache.errors import InputError
 
 _KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST, scan.RESULT)
+_RARE_TEXTS = (scan.FORWARDED, scan.IDENTITY)
 _HOPELESS_LINES = 1000
+_ALWAYS_TRIED = ("squid", "common")
+# nginx's own configuration has this after the user agent.
+_FORWARDED = re.compile(rf'" \d+ \S+ "[^"]*" "[^"]*" "{ADDRESS}[",]')
+_WITH_FORWARDED = f'{COMMON.patterns[0]} "$_" "$_" "$http_x_forwarded_for"'
+_ESCAPED_BY_SQUID = "~[]{}|^'"
 
-_CODE = re.compile(
-    r"""%["\[\]'#/]?-?(?P<width>\d*)(?:\.\d+)?(?:\{(?P<before>[^}]*)\})?(?:[a-z]+::)?
-    (?P<code>[<>]{0,2}[A-Za-z_]+(?:(?<=ssl)[<>]\w+)?|[<>]{1,2})(?:\{(?P<after>[^}]*)\})?""",
-    re.VERBOSE,
-)
-# The codes that can fill each field, in order of preference.
-_FIELDS = {
-    scan.EPOCH: ("ts", "tS"),
-    scan.MILLISECONDS: ("tu",),
-    scan.DATE: ("tl", "tg"),
-    scan.CLIENT: (">a", ">A", "un", "ul", ">eui"),
-    scan.REQUEST: ("request",),
-    scan.METHOD: ("rm", ">rm"),
-    scan.URL: ("ru", ">ru", "rp", ">rp"),
-    scan.HOST: (">rd", ">h:host"),
-    scan.STATUS: (">Hs", "Hs", "<Hs"),
-    scan.SIZE: ("<st", "st"),
-    scan.TYPE: ("mt", "<h:content-type"),
-    scan.RESULT: ("Ss", "<h:x-cache-status", "<h:x-cache", "<h:cf-cache-status"),
-    scan.PORT: ("lp",),
-}
-_DEFAULT_DATE = "%d/%b/%Y:%H:%M:%S %z"
-_SHORTHANDS = {
-    "%F": "%Y-%m-%d",
-    "%T": "%H:%M:%S",
-    "%R": "%H:%M",
-    "%D": "%m/%d/%y",
-    "%e": "%d",
-    "%h": "%b",
-}
-
-_WORD, _GAP = (scan.WORD, scan.SPACE, scan.UNUSED, 0), (scan.GAP, 0, scan.UNUSED, 0)
-# How a line shows each kind of syslog header, RFC 5424's and the usual one, and the steps past it.
-_SYSLOG: dict[str, list[ScanStep]] = {
-    r"<\d+>1 ": [(scan.BYTE, ord("<"), scan.UNUSED, 0), *[_WORD, _GAP] * 7],
-    r"(<\d+>)?(\w{3} +\d+ |[\d-]{10}T)\d\d:\d\d:\d\d\S* (\S+ )?\S+: ": [
-        (scan.TAG, 0, scan.UNUSED, 0),
-        _GAP,
-    ],
-}
+_compiled = lru_cache(64)(compile_format)
 
 
 def read_log(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> Rows | None:
     """None if no line of the first thousands fits a format."""
-    tally = opened.tally
-    formats = _formats_to_try(allowed, tally.reading.logformat, opened.head)
-    interners = {field: Interner() for field in (*_KEPT_TEXTS, scan.METHOD)}
-    codes = {field: GrowingArray(np.int32) for field in _KEPT_TEXTS}
-    times, sizes, seen = GrowingArray(np.float64), GrowingArray(np.int64), Counter[str]()
-
-    def number_texts(batch: LineBatch, rows: Ints) -> None:
-        for field, column in codes.items():
-            column.append(batch.codes(field, rows, interners[field]))
-
+    reader = _Reader(_formats_to_try(opened, allowed), opened.tally)
     # While one batch is sifted, the texts of the one before are numbered on another thread.
     with ThreadPoolExecutor(1) as thread:
         numbering: Future[None] = thread.submit(lambda: None)
-        for batch in line_batches(opened.blocks, formats):
-            for form, count in enumerate(np.bincount(batch.form[batch.form >= 0])):
-                seen[formats[form].name] += int(count)
-            if not seen.total() and batch.lines[-1] > _HOPELESS_LINES:
+        for batch in line_batches(opened.blocks, reader.formats):
+            rows = reader.sift(batch)
+            if not reader.seen.total() and batch.lines[-1] > _HOPELESS_LINES:
                 return None
-            time = _times(batch, formats[0], tally)
-            rows = np.flatnonzero(_sift(batch, time, formats[0], interners[scan.METHOD], tally))
-            times.append(time[rows])
-            sizes.append(np.fmax(batch.numbers[scan.SIZE].take(rows), NO_SIZE).astype(np.int64))
-            tally.check_so_far()
-            before, numbering = numbering, thread.submit(number_texts, batch, rows)
+            opened.tally.check_so_far()
+            before, numbering = numbering, thread.submit(reader.number_texts, batch, rows)
             before.result()
         numbering.result()
-    if not seen.total():
-        return None
-    tally.format = seen.most_common(1)[0][0]
-    client, url, content_type, host, result = (
-        Labels(codes[field].values(), interners[field].names()) for field in _KEPT_TEXTS
-    )
-    nameless = pc.is_in(client.names, pa.array(["", "-"], client.names.type))
-    return Rows(
-        time=times.values(),
-        user=client.renamed(pc.if_else(nameless, ANONYMOUS, client.names)),
-        item=url if host.names.to_pylist() in ([], [""]) else full_urls(host, url),
-        size=sizes.values(),
-        content_type=content_type,
-        hit=hits_of(result),
-    )
+    return reader.rows() if reader.seen.total() else None
+
+
+class _Reader:
+    """The `formats` agree in how their times are read, and in which rules apply to them."""
+
+    def __init__(self, formats: list[CompiledFormat], tally: Tally) -> None:
+        self.formats, self._tally, self._form = formats, tally, formats[0]
+        self.seen = Counter[int]()
+        rare = [field for field in _RARE_TEXTS if any(form.has(field) for form in formats)]
+        self._interners = {field: Interner() for field in (*_KEPT_TEXTS, *rare, scan.METHOD)}
+        self._codes = {field: GrowingArray(np.int32) for field in (*_KEPT_TEXTS, *rare)}
+        self._times, self._sizes = GrowingArray(np.float64), GrowingArray(np.int64)
+        self._part_rows, self._parts = GrowingArray(np.int64), GrowingArray(np.int64)
+        self._count = 0
+        self._is_known = np.empty(0, bool)
+        """For each identity, whether it is of a known form."""
+
+    def sift(self, batch: LineBatch) -> Ints:
+        """Take the numbers of the lines that count, and return those lines."""
+        tally, is_line = self._tally, batch.form != scan.BLANK
+        tally.lines += int(np.count_nonzero(is_line))
+        identity = self._identities(batch)
+        fits = batch.form >= 0
+        self._reject_misfits(batch, is_line & ~fits)
+        self.seen.update(dict(enumerate(np.bincount(batch.form[fits]).tolist())))
+        time = _times(batch, self._form, tally)
+        faults = {
+            "the time cannot be read": implausible(time) & fits,
+            "the size cannot be read": np.fmax(*batch.numbers[scan.SIZE :]) > LARGEST_SIZE,
+        }
+        rows = np.flatnonzero(self._by_rules(batch, tally.sift(batch.lines, faults) & fits))
+        self._times.append(time[rows])
+        self._take_sizes(batch, rows)
+        if identity is not None:
+            self._codes[scan.IDENTITY].append(identity[rows])
+        self._count += len(rows)
+        return rows
+
+    def _identities(self, batch: LineBatch) -> Ints | None:
+        """Each line's code. A line with one of no known form does not fit after all."""
+        if (interner := self._interners.get(scan.IDENTITY)) is None:
+            return None
+        codes = batch.codes(scan.IDENTITY, np.arange(len(batch.lines)), interner)
+        if len(new := interner.names()[len(self._is_known) :]):
+            self._is_known = np.append(self._is_known, split_identities(new)[2])
+        if batch.ends[scan.IDENTITY, -1]:
+            batch.form[batch.has(scan.IDENTITY) & ~self._is_known[codes]] = scan.NO_FORMAT
+        return codes
+
+    def _reject_misfits(self, batch: LineBatch, misfit: Bools) -> None:
+        fault = "it does not fit the log's format"
+        if misfit.any():
+            self._tally.reject(batch.lines[misfit & batch.has(scan.DATE)], fault)
+            fitting, misfit = batch.lines[batch.form >= 0], misfit & ~batch.has(scan.DATE)
+            begun = 0 if self.seen.total() else fitting[0] if len(fitting) else np.inf
+            starts = batch.column(scan.URL).filter(misfit)
+            self._tally.reject_lines(batch.lines[misfit], starts, fault, begun)
+
+    def _by_rules(self, batch: LineBatch, keep: Bools) -> Bools:
+        tally, form, method = self._tally, self._form, None
+        if form.has(scan.QUERY) or tally.reading.ignore_query:
+            urls = with_queries(batch.column(scan.URL), batch.column(scan.QUERY))
+            ignored = tally.reading.ignore_query
+            batch.put(scan.URL, without_keys(urls, ignored) if ignored else urls)
+        if form.has(scan.METHOD, scan.REQUEST):
+            methods = self._interners[scan.METHOD]
+            codes = batch.codes(scan.METHOD, np.arange(len(keep)), methods)
+            method = Labels(codes, methods.names())
+        status = batch.numbers[scan.STATUS] if form.has(scan.STATUS) else None
+        is_query = batch.containing(scan.URL, tally.reading.skip_urls)
+        if not tally.dropped["query"] and (is_query & keep).any():
+            note_query_keys(tally, batch.column(scan.URL).filter(is_query & keep))
+        keep = sift_web_requests(tally, keep, method, status, is_query)
+        return keep & tally.sift(batch.lines, {"no URL": keep & ~batch.has(scan.URL)})
+
+    def _take_sizes(self, batch: LineBatch, rows: Ints) -> None:
+        size = np.fmax(batch.numbers[scan.SIZE].take(rows), NO_SIZE).astype(np.int64)
+        parts = np.flatnonzero(batch.numbers[scan.STATUS].take(rows) == PARTIAL_CONTENT)
+        if len(parts):
+            sent = size[parts]
+            self._part_rows.append(self._count + parts[sent > 0])
+            self._parts.append(sent[sent > 0])
+            least = least_sizes(batch.column(scan.RANGE).take(rows[parts]), sent)
+            size[parts] = np.where(least > 0, least, sent)
+        if any(form.has(scan.TOTAL) for form in self.formats):
+            total = batch.numbers[scan.TOTAL].take(rows)
+            size = np.where(total > 0, total, size).astype(np.int64)
+        self._sizes.append(size)
+
+    def number_texts(self, batch: LineBatch, rows: Ints) -> None:
+        for field, column in self._codes.items():
+            if field != scan.IDENTITY:
+                column.append(batch.codes(field, rows, self._interners[field]))
+
+    def rows(self) -> Rows:
+        tally, form = self._tally, self.formats[self.seen.most_common(1)[0][0]]
+        tally.format, tally.columns = form.name, dict(form.columns)
+        text = {
+            field: Labels(column.values(), self._interners[field].names())
+            for field, column in self._codes.items()
+        }
+        client, url, host = text[scan.CLIENT], text[scan.URL], text[scan.HOST]
+        if (identity := text.get(scan.IDENTITY)) is not None and not _is_blank(identity):
+            own_client, own_host, _ = split_identities(identity.names)
+            client, host = (
+                identity.renamed(names)
+                if _is_blank(given)
+                else given.joined("", identity.renamed(names))
+                for given, names in ((client, own_client), (host, own_host))
+            )
+        if form.name == "alb":
+            default_port = r"^(?:(https://[^/]*):443|(http://[^/]*):80)(/|$)"
+            url = url.renamed(pc.replace_substring_regex(url.names, default_port, r"\1\2\3"))
+        for character in _ESCAPED_BY_SQUID * form.is_path_escaped:
+            url = url.renamed(pc.replace_substring(url.names, f"%{ord(character):02X}", character))
+        part = None
+        if len(self._parts.values()):
+            part = np.full(self._count, NO_SIZE, np.int64)
+            part[self._part_rows.values()] = self._parts.values()
+        _note_gaps(form, tally)
+        return Rows(
+            time=self._times.values(),
+            user=clients(client, text.get(scan.FORWARDED), tally),
+            item=url if _is_blank(host) else full_urls(host, url),
+            size=self._sizes.values(),
+            content_type=text[scan.TYPE],
+            hit=hits_of(text[scan.RESULT]),
+            part=part,
+        )
+
+
+def _is_blank(labels: Labels) -> bool:
+    return labels.names[:2].to_pylist() in ([], [""])
+
+
+def _note_gaps(form: CompiledFormat, tally: Tally) -> None:
+    if form.name == "haproxy":
+        tally.assume(f"HAProxy logs no time zone; reading.timezone is {tally.reading.timezone}.")
+    if not form.has(scan.STATUS):
+        tally.doubt("The format has no status, so errors and redirects count as requests.")
 
 
 def _times(batch: LineBatch, form: CompiledFormat, tally: Tally) -> Floats:
     time = batch.numbers[scan.EPOCH].copy()
+    if form.name != "squid":
+        time = in_seconds(time)
     dated = np.flatnonzero(batch.has(scan.DATE))
     if len(dated):
         dates = batch.labels(scan.DATE, dated)
@@ -136,8 +236,10 @@ def _times(batch: LineBatch, form: CompiledFormat, tally: Tally) -> Floats:
         else:
             seconds = _parse_custom(dates.names.to_pylist(), form.date_format, reading.timezone)
         time[dated] = seconds[dates.codes]
-    if form.has(scan.MILLISECONDS):
-        time = (time * 1000 + batch.numbers[scan.MILLISECONDS]) / 1000
+    if form.has(scan.FRACTION):
+        per_second = 10.0**form.fraction_digits
+        fraction = batch.numbers[scan.FRACTION]
+        time = np.where(fraction < per_second, (time * per_second + fraction) / per_second, np.nan)
     return time
 
 
@@ -157,132 +259,28 @@ def _parse_custom(dates: list[str], date_format: str, zone: str) -> Floats:
     return clock if re.search("%[zs]", date_format) else from_local(clock, zone)
 
 
-def _sift(
-    batch: LineBatch, time: Floats, form: CompiledFormat, methods: Interner, tally: Tally
-) -> Bools:
-    is_line = batch.form != scan.BLANK
-    tally.lines += int(np.count_nonzero(is_line))
-    faults = {
-        "it does not fit the log's format": batch.form == scan.NO_FORMAT,
-        "the time cannot be read": implausible(time) & is_line,
-        "the size cannot be read": batch.numbers[scan.SIZE] > LARGEST_SIZE,
-    }
-    keep = tally.sift(batch.lines, faults) & is_line
-    has_method = form.has(scan.METHOD, scan.REQUEST)
-    method = None
-    if has_method:
-        method = Labels(batch.codes(scan.METHOD, np.arange(len(keep)), methods), methods.names())
-    status = batch.numbers[scan.STATUS] if form.has(scan.STATUS) else None
-    is_query = batch.containing(scan.URL, tally.reading.skip_urls)
-    keep = sift_web_requests(tally, keep, method, status, is_query)
-    return keep & tally.sift(batch.lines, {"no URL": keep & ~batch.has(scan.URL)})
-
-
-def _formats_to_try(
-    allowed: Mapping[str, LineFormat], custom: str | None, head: list[str]
-) -> list[CompiledFormat]:
-    """The formats to try on each line of a file that starts with the lines `head`."""
-    if custom:
-        form = _compile_format("custom", re.sub(r"^\s*logformat\s+\S+\s+", "", custom).strip())
-        # A custom format may be loose enough to take a syslog header for its first fields.
-        shown = (steps for mark, steps in _SYSLOG.items() if any(re.match(mark, x) for x in head))
-        return [replace(form, steps=next(shown, []) + form.steps)]
-    bare = [_compile_format(name, text) for name, form in allowed.items() for text in form.patterns]
-    if (place := place_of_result(head)) is not None:  # As operators append it to a stock format.
+def _formats_to_try(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> list[CompiledFormat]:
+    if custom := opened.tally.reading.logformat:
+        return [_compiled("custom", custom)]
+    lines = [*opened.head, *opened.sample[::10]]
+    forms = []
+    for name, form in allowed.items():
+        if form is COMMON and 2 * sum(bool(_FORWARDED.search(line)) for line in lines) > len(lines):
+            forms.append(_compiled(name, _WITH_FORWARDED))
+        forms += [_compiled(name, text) for text in form.patterns]
+    if (place := place_of_result(opened.head)) is not None:  # As operators append it.
         step = (scan.FROM_END, 0, scan.RESULT, place)
-        bare = [f if f.has(scan.RESULT) else replace(f, steps=[*f.steps, step]) for f in bare]
+        # It comes first, since the line's last fields may hold it.
+        forms = [f if f.has(scan.RESULT) else replace(f, steps=[step, *f.steps]) for f in forms]
+    fitting = Counter[int]()
+    for batch in scanned(["".join(f"{line}\n" for line in lines).encode()], forms):
+        fitting.update(batch.form[batch.form >= 0].tolist())
     # One file may mix formats, as long as their times and rules are read alike.
-    groups: dict[object, list[CompiledFormat]] = {}
-    for prefix, form in product([[], *_SYSLOG.values()], bare):
-        fields = (
-            form.has(scan.MILLISECONDS),
-            form.has(scan.STATUS),
-            form.has(scan.METHOD, scan.REQUEST),
-        )
-        group = groups.setdefault((form.date_format, form.is_utc, fields), [])
-        group.append(replace(form, steps=prefix + form.steps))
-
-    def lines_that_fit(formats: list[CompiledFormat]) -> int:
-        batches = line_batches(["".join(f"{line}\n" for line in head).encode()], formats)
-        return sum(int(np.count_nonzero(batch.form >= 0)) for batch in batches)
-
-    return max(groups.values(), key=lines_that_fit) if len(groups) > 1 else groups.popitem()[1]
-
-
-def _tokens(text: str) -> list[str | tuple[str, str]]:
-    """Literal characters, and `(code, argument)`."""
-    text = re.sub(r'"%>?rm %[\[\'#]?>?r[up] HTTP/%>?rv"', '"%request"', text)
-    text = text.replace("\\t", "\t").replace('\\"', '"')
-    tokens: list[str | tuple[str, str]] = []
-    at = 0
-    while at < len(text):
-        if match := _CODE.match(text, at):
-            argument = match["before"] or match["after"] or ""
-            is_header = match["code"] in (">h", "<h")
-            tokens.append((match["code"] + f":{argument.lower()}" * is_header, argument))
-            at = match.end()
-        else:
-            tokens.append(text[at])
-            at += 2 if text.startswith("%%", at) else 1
-    return tokens
-
-
-def _compile_format(name: str, text: str) -> CompiledFormat:
-    tokens = _tokens(text)
-    fields = _choose_fields(tokens, is_custom=name != "common")
-    steps: list[ScanStep] = []
-    date_format, is_utc = _DEFAULT_DATE, False
-    for at, token in enumerate(tokens):
-        following = tokens[at + 1] if at + 1 < len(tokens) else "\n"
-        if token == " ":
-            steps += [_GAP] * (following != " ")
-        elif isinstance(token, str):
-            steps += [(scan.BYTE, byte, scan.UNUSED, 0) for byte in token.encode(errors="replace")]
-        elif not isinstance(following, str):
-            raise InputError(
-                f"reading.logformat has nothing between %{token[0]} and %{following[0]}, "
-                "so they cannot be told apart."
-            )
-        elif fields.get(at) == scan.DATE:
-            date_format = re.sub(
-                "%.", lambda x: _SHORTHANDS.get(x[0], x[0]), token[1] or date_format
-            )
-            is_utc = token[0] == "tg"
-            example = datetime(2000, 10, 10, tzinfo=UTC).strftime(date_format)
-            steps.append((scan.TEXT, _byte(following), scan.DATE, example.count(following)))
-        else:
-            field = fields.get(at, scan.UNUSED)
-            steps.append((_scan_kind(field, following), _byte(following), field, 0))
-    if name == "squid":  # Squid 1 wrote no content type
-        steps.insert(-2, (scan.MAY_END, 0, scan.UNUSED, 0))
-    return CompiledFormat(
-        name, steps, None if date_format == _DEFAULT_DATE else date_format, is_utc
-    )
-
-
-def _byte(character: str) -> int:
-    return character.encode(errors="replace")[0]
-
-
-def _scan_kind(field: int, following: str) -> int:
-    if field == scan.CLIENT and following == ":":
-        return scan.ADDRESS
-    return scan.WORD if following in " /:.\n" else scan.TEXT
-
-
-def _choose_fields(tokens: list[str | tuple[str, str]], is_custom: bool) -> dict[int, int]:
-    """The field that each token fills, by its position."""
-    codes = [token[0] if isinstance(token, tuple) else "" for token in tokens]
-    chosen = {}
-    for field, wanted in _FIELDS.items():
-        if code := next((code for code in wanted if code in codes), None):
-            chosen[field] = codes.index(code)
-    if scan.EPOCH in chosen:
-        chosen.pop(scan.DATE, None)
-    if "ts" not in codes and scan.EPOCH in chosen:
-        chosen.pop(scan.MILLISECONDS, None)
-    if is_custom:
-        chosen.pop(scan.PORT, None)
-    if not chosen.keys() & {scan.EPOCH, scan.DATE} or not chosen.keys() & {scan.URL, scan.REQUEST}:
-        raise InputError("reading.logformat needs a time (%ts, %tl or %tg) and a URL (%ru or %rp).")
-    return {at: field for field, at in chosen.items()}
+    groups: dict[object, list[int]] = {}
+    for at, each in enumerate(forms):
+        if fitting[at] or not fitting or each.name in _ALWAYS_TRIED:
+            fields = (each.has(scan.FRACTION), each.has(scan.STATUS), each.has(scan.QUERY))
+            has_method = each.has(scan.METHOD, scan.REQUEST)
+            groups.setdefault((each.date_format, each.is_utc, fields, has_method), []).append(at)
+    best = max(groups.values(), key=lambda group: sum(fitting[at] for at in group))
+    return [forms[at] for at in best]

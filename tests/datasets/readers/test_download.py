@@ -7,8 +7,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 from traces import write_movielens
 
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import inspect_log
 from cellcache.errors import InputError
 
 SETTINGS = TraceSettings(source="ml-latest-small")

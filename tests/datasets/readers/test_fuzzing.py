@@ -5,6 +5,8 @@ import io
 import json
 import os
 import random
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -13,8 +15,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from cellcache.datasets.ingest import ingest
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import inspect_log
 from cellcache.errors import InputError
 from cellcache.text import printable
 
@@ -53,7 +55,10 @@ def zipped():
     return buffer.getvalue()
 
 
-SAMPLES = {path.name: path.read_bytes() for path in sorted(INPUTS.glob("[ms]*"))} | {
+LAYOUTS = """alb.log caddy.jsonl docker-json.log haproxy.log iis.log k8s-cri.log logs.tar.gz
+    ranges-objsize.csv requests.xlsx trace.oracleGeneral.bin"""
+FILES = [*INPUTS.glob("[ms]*"), *(INPUTS / "layouts" / name for name in LAYOUTS.split())]
+SAMPLES = {path.name: path.read_bytes()[:9000] for path in sorted(FILES)} | {
     "table": TABLE.encode(),
     "combined": b'::1 - - [13/Mar/2024:20:15:00 +0100] "GET /a HTTP/1.1" 200 5 "-" "b"\n' * 3,
     "jsonl": b'{"ts": 1700000000, "user": {"id": 1}, "url": "/a", "status": 200, "host": "h"}\n'
@@ -119,3 +124,10 @@ def test_side_files(kind, write):
 
     read = list(outcomes(lambda s: ingest(s)[1].metrics, settings_for, SIDE_FILES[kind]))
     assert set(read) == {True, False}
+
+
+def test_the_scanner_stays_within_its_buffers(tmp_path):
+    checks = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    program = [sys.executable, Path(__file__).parents[2] / "support/guarded_scanning.py"]
+    fitting = subprocess.check_output([*program, str(100 * ROUNDS)], env=os.environ | checks)
+    assert int(fitting) > 10 * ROUNDS

@@ -8,9 +8,9 @@ import pytest
 from real_logs import real_log
 
 from cellcache.datasets.ingest import ingest
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.readers.reading import read_usable
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import inspect_log
 from cellcache.errors import InputError
 
 INPUTS = Path(__file__).parent / "inputs"

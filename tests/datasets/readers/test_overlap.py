@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from cellcache.datasets.readers.reading import repeated
+from cellcache.datasets.readers.overlaps import repeated
 
 
 @pytest.mark.parametrize("seed", range(20))

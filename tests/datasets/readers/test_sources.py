@@ -11,9 +11,9 @@ import pytest
 from traces import assert_same, draw_requests, squid_lines, write_movielens
 
 from cellcache.datasets.ingest import ingest
+from cellcache.datasets.inspection import inspect_log
 from cellcache.datasets.readers.sources import fingerprint, source_files
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import inspect_log
 from cellcache.errors import InputError
 from cellcache.parallel import using
 
@@ -130,11 +130,11 @@ def test_a_cut_off_archive_is_refused(kind, write, tmp_path):
             trace_of(write(packed[:length], "logs/cut").parent)
 
 
-def tar():
+def tar(content=LOG):
     buffer, member = io.BytesIO(), tarfile.TarInfo("log")
-    member.size = len(LOG)
-    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
-        archive.addfile(member, io.BytesIO(LOG))
+    member.size = len(content)
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        archive.addfile(member, io.BytesIO(content))
     return buffer.getvalue()
 
 
@@ -144,12 +144,18 @@ def tar():
         (gzip.compress(LOG), {"max_unpacked": "10kB"}, r"reading\.max_unpacked"),
         (LOG, {"max_requests": 399}, r"reading\.max_requests"),
         (gzip.compress(LOG + b"x" * 1_100_000 + b"\n" + LOG), {}, "1 MiB"),
-        (tar(), {}, "tar archive"),
+        (tar(tar()), {}, "archive within an archive"),
+        (tar()[:5000], {}, "cut off"),
+        (tar()[: 512 + -(-len(LOG) // 512) * 512], {}, "its end is missing"),
+        (gzip.compress(tar()), {"max_unpacked": "10kB"}, r"reading\.max_unpacked"),
+        (b'[{"time": 1, "item": "a"}, {"ti', {}, "not valid JSON"),
+        (b'[{"a": ' + b"[" * 200_000, {}, "nested too deeply"),
+        (b'[{"a": "' + b"x" * 3_000_000, {}, "1 MiB"),
         (b"", {}, "empty"),
         (b"time,item\n", {}, "only a header"),
         (b"\x89PNG\r\n\x1a\n\0\0", {}, "no format"),
     ],
-    ids=range(7),
+    ids=range(13),
 )
 def test_limits_and_other_files(content, reading, message, read):
     with pytest.raises(InputError, match=message):

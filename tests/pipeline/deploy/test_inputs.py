@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 from warming import url, write_caches, write_plan
 
+import cellcache
 from cellcache.errors import InputError
 from cellcache.pipeline.cli.deploy import commands
 from cellcache.pipeline.deploy.caches import read_caches
@@ -19,6 +20,7 @@ from cellcache.pipeline.deploy.limits import parse_bandwidth, seconds_left
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem
 from cellcache.pipeline.deploy.warm import warm
 from cellcache.pipeline.runs.plan_file import read_plan
+from cellcache.pipeline.runs.rule_terms import RuleTerms
 
 RULES = AllowedUrls([SITE, "*.cdn.example.org", "example.org:8080"], url("/films/{item}.mp4"))
 HEADER = "cache,item,fraction,size,action\n"
@@ -203,3 +205,12 @@ def test_exit_status(rows, status, tmp_path):
         result = CliRunner().invoke(commands, ["warm", *map(str, arguments), "--retries", "0"])
     assert result.exit_code == status
     assert "\x1b" not in result.stdout
+
+
+def test_items_without_their_tokens_come_with_a_warning(tmp_path, caplog):
+    (tmp_path / "plan.csv").write_text(
+        "cache,item,fraction,size,action\ncell1,http://a.test/x,1,9,fill\n"
+    )
+    RuleTerms(ignore_query=["token"]).write(tmp_path)
+    cellcache.warm(tmp_path / "plan.csv", allow_hosts="a.test", dry_run=True)
+    assert "cannot sign a URL" in caplog.text
