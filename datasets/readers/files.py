@@ -16,6 +16,7 @@ from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, BinaryIO, cast
 
+import numpy as np
 import pyarrow as pa
 
 from cellcache.errors import InputError
@@ -29,7 +30,7 @@ TAR_MARK = rb"(?s).{257}ustar(\x0000|  \x00)"
 _MOST_LAYERS = 3
 _MOST_GROWTH = 300
 _ALWAYS_ALLOWED_BYTES = 256_000_000
-_MOST_GROWTH_OF_HOLES, _ALWAYS_ALLOWED_HOLES = 1100, 4_000_000_000
+_ALLOWED_HOLE_BYTES = 4_000_000_000
 """A log that was truncated in place starts with NULs, which gzip packs a thousand to one."""
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -74,13 +75,12 @@ class File:
         with self.explained(), ExitStack() as stack:
             stream, stored, packed = self._open(stack, max_unpacked)
             left = limit = unpacked_limit(packed, max_unpacked)
-            holes = max(packed * _MOST_GROWTH_OF_HOLES, _ALWAYS_ALLOWED_HOLES)
-            holes *= max_unpacked == "auto"
+            holes = _ALLOWED_HOLE_BYTES * (max_unpacked == "auto")
             # The bar follows the bytes as they are stored, whose number is known.
             total = packed // BLOCK_BYTES if self.member is None else 0
             bar, shown = progress(range(total), f"Reading {self}, parts", total), 0
             while block := stream.read(BLOCK_BYTES):
-                if holes > 0 and not block[0] and not block.strip(b"\0"):
+                if holes > 0 and is_hole(block):
                     holes -= len(block)
                 elif (left := left - len(block)) < 0:
                     raise self.too_large(limit)
@@ -166,6 +166,10 @@ def unpacked_limit(packed: int, max_unpacked: str | int) -> int:
     return parse_bytes(max_unpacked)
 
 
+def is_hole(block: bytes) -> bool:
+    return block[:1] == b"\0" and not np.frombuffer(block, np.uint8).max()
+
+
 def close_archives() -> None:
     _zip.cache_clear()
     _unpacked_tar.cache_clear()
@@ -184,8 +188,12 @@ def _unpacked_tar(
     """A temporary copy, since a member of a packed tar is reached only through all before it."""
     file, members = archive[0], {}
     copy = tempfile.NamedTemporaryFile(prefix="cellcache-", suffix=".tar")  # noqa: SIM115
-    copy.writelines(file.blocks(max_unpacked))
-    copy.flush()
+    for block in file.blocks(max_unpacked):
+        if is_hole(block):
+            copy.seek(len(block), io.SEEK_CUR)
+        else:
+            copy.write(block)
+    copy.truncate()
     with tarfile.open(copy.name, "r:") as tar:
         for number, member in enumerate(tar):
             if number > MOST_MEMBERS:

@@ -1,11 +1,13 @@
 """From a table's columns to requests. A table of URLs with statuses follows the rules of logs."""
 
+from unicodedata import normalize
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.datasets.labels import Labels, as_numpy
+from cellcache.datasets.labels import Labels, as_numpy, texts
 from cellcache.datasets.readers.results import hits_of
 from cellcache.datasets.readers.rows import HIT, MISS, NO_SIZE, Rows
 from cellcache.datasets.readers.side_tables import listing_of
@@ -139,7 +141,10 @@ def _times(table: Table) -> Floats:
 
 def _statuses(table: Table) -> Ints:
     given = table.labels("status")
-    found = pc.extract_regex(given.names, r"(?:^|/)(?P<code>\d{3})(?:$|[. ])")
+    found = pc.extract_regex(
+        texts([normalize("NFKC", x) for x in given.names.to_pylist()]),
+        r"(?:^|/)(?P<code>\d{3})(?:$|[. ])",
+    )
     codes = pc.struct_field(found, "code").cast(pa.int64()).fill_null(0)
     return codes.to_numpy()[given.codes]
 

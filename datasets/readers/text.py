@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellcache.datasets.labels import TEXT
-from cellcache.datasets.readers.files import File
+from cellcache.datasets.readers.files import File, is_hole
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
 
@@ -137,6 +137,8 @@ def sample_lines(block: bytes, count: int) -> list[str]:
 def _without_holes(blocks: Iterable[bytes]) -> Iterator[bytes]:
     """Truncating a log that is being written leaves NULs, and a crash may cut a line with them."""
     for block in blocks:
+        if is_hole(block):
+            continue
         if b"\0" in block:
             block = _HOLE.sub(lambda hole: b"\n" if hole[1] else b"", block.lstrip(b"\0"))
         yield block

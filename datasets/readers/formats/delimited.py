@@ -28,6 +28,7 @@ FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Docu
 """The flags that end each line of MovieLens 100K's `u.item`."""
 
 _SEPARATORS = (",", ";", "\t", "|", DOUBLE_COLON, " ")
+_WIDEST_GUESSED = 200
 _EVIDENT = ("status", "method", "result")
 _RATING_COLUMNS = {"user": 0, "item": 1, "rating": 2, "time": 3}
 
@@ -79,7 +80,7 @@ def find_layout(opened: OpenFile, vocabulary: Vocabulary) -> TableLayout | None:
             named = len(found.keys() - vocabulary.numbered.keys())
             # Without usual names, only a line that holds no data can be a header.
             may_guess = (named or separator != " ") and not any(map(is_data, header))
-            if vocabulary.lacking(found) and may_guess:
+            if vocabulary.lacking(found) and may_guess and len(header) <= _WIDEST_GUESSED:
                 rows = [split_line(each, separator) for each in below]
                 found = vocabulary.find(header, rows)
                 named = named or int(not vocabulary.lacking(found) and not vocabulary.numbered)

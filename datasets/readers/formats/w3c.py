@@ -13,6 +13,7 @@ from cellcache.datasets.readers.tally import UnknownFormat
 from cellcache.datasets.readers.text import count_lines, sample_lines
 
 _DIRECTIVE = re.compile(rb"(?m)^#(.*)\n")
+_PEEK_BYTES = 1 << 16
 _FIELDS = re.compile(r"(?i)#? ?fields: *(.*)")
 
 
@@ -36,6 +37,8 @@ def _batches(opened: OpenFile, vocabulary: Vocabulary) -> Iterator[Batch]:
         for _, line, part in parts:
             if names is None:
                 raise UnknownFormat(f"{tally.file} has rows before any #Fields line; restore it.")
+            if part.endswith(b" \n") or b" \n" in part[:_PEEK_BYTES]:
+                part = b"\n".join(row.rstrip(b" ") for row in part.split(b"\n"))
             if layout is None:
                 header, sample = names.split(), sample_lines(part, SAMPLE_LINES)
                 separator = "\t" if 2 * sum("\t" in each for each in sample) > len(sample) else " "
