@@ -68,6 +68,7 @@ def test_the_python_examples_run(page):
 
 
 @pytest.mark.parametrize("language", ["sh", "python"])
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the packets' library does not build")
 def test_the_packets_page_rebuilds_its_film(language):
     for folder in ("run", "films"):
         Path(folder).mkdir()

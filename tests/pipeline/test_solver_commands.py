@@ -1,6 +1,7 @@
 """`solve`, `study`, `encode` and `decode`, from the command line."""
 
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -94,6 +95,7 @@ def test_study_prints_its_headlines_and_writes_its_folder(register):
     assert [path.name for path in Path("studies").iterdir()] == ["tiny"]
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the packets' library does not build")
 def test_a_file_is_encoded_and_decoded():
     film = bytes(range(256)) * 5
     Path("films").mkdir()
