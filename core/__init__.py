@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cellcache.pipeline.packets.commands import decode as decode
     from cellcache.pipeline.packets.commands import encode as encode
     from cellcache.pipeline.run import run as run
+    from cellcache.pipeline.serve.serve import serve as serve
     from cellcache.pipeline.solve import solve as solve
     from cellcache.pipeline.sweep.sweep import sweep as sweep
     from cellcache.pipeline.update import rollback as rollback
@@ -36,6 +37,7 @@ _HOMES = {
     "rollback": "pipeline.update:rollback",
     "rules": "pipeline.deploy.rules.writing:rules",
     "run": "pipeline.run:run",
+    "serve": "pipeline.serve.serve:serve",
     "solve": "pipeline.solve:solve",
     "study": "pipeline.experiments:study",
     "sweep": "pipeline.sweep.sweep:sweep",

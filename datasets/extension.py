@@ -53,7 +53,7 @@ def extend_trace(
     `update.late`; otherwise it is dropped. `unchanged_requests` counts the rows that stay.
     `update_ends` are the trace's lengths after earlier updates.
     """
-    key = _same_key(trace, settings)
+    key = same_key(trace, settings)
     names = [sources] if isinstance(sources, str) else [str(source) for source in sources]
     found = read_sources(names, settings, _if_present(settings.catalog.file))
     if not len(found.rows):
@@ -81,6 +81,23 @@ def extend_trace(
         replace(trace, setup=setup), rows, or_macro(placed), fixed_rows, update_ends, settings
     )
     record = _record(trace, extended, dropped, placed)
+    record.metrics.update(logged_metrics(rows.hit), unchanged_requests=unchanged)
+    return extended, record
+
+
+def append_placed(
+    trace: Trace, rows: Rows, station: Ints, settings: TraceSettings
+) -> tuple[Trace, Record]:
+    """As `extend_trace`, for rows that are all new and in order, and have the run's user ids."""
+    extended, unchanged = _insert(
+        trace,
+        replace(rows, time=np.maximum(rows.time, trace.time[-1])),
+        station,
+        len(trace),
+        (),
+        settings,
+    )
+    record = _record(trace, extended, Counter(), station)
     record.metrics.update(logged_metrics(rows.hit), unchanged_requests=unchanged)
     return extended, record
 
@@ -156,7 +173,7 @@ def in_time_order(sources: Sequence[str | Path], settings: TraceSettings) -> lis
     return sorted(names, key=first_time) if len(names) > 1 else names
 
 
-def _same_key(trace: Trace, settings: TraceSettings) -> bytes | None:
+def same_key(trace: Trace, settings: TraceSettings) -> bytes | None:
     key = read_key(settings.reading.client_key)
     if key_check(key) != trace.setup.key_check:
         was = "has no hashed ids" if trace.setup.key_check is None else "was made with another key"

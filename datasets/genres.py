@@ -12,6 +12,7 @@ SEPARATOR = "|"
 
 _DERIVED = ("type:", "site:", "sites:")
 _BATCH_URLS = 20_000
+_NARROW_KINDS = ("genre", "item", "folder")
 _NAMED_SITES = 24
 _SITE_GROUPS = 24
 """Later sites share this many genres, so that features per user and genre stay small."""
@@ -74,22 +75,24 @@ def typical_content_types(matrix: csr_array, names: tuple[str, ...]) -> Labels:
 
 
 def narrow_genres(ids: pa.Array, matrix: csr_array, names: tuple[str, ...]) -> Ints:
-    """For each item, the first item of its narrowest genre. There may be as many genres as items.
+    """For each item, the first item of its narrowest genre. Genres may be as many as items."""
+    genres = Labels.encode(narrow_genre_names(ids, matrix, names))
+    return genres.first_rows().astype(np.int64)[genres.codes]
 
-    That is the listed genre that came last, since common ones come early. An item without one has
-    its id's folder (or site), and failing that it stands alone.
+
+def narrow_genre_names(ids: pa.Array, matrix: csr_array, names: tuple[str, ...]) -> pa.Array:
+    """Each item's listed genre that came last, since common ones come early.
+
+    An item without one has its id's folder (or site), and failing that it stands alone.
     """
     is_listed = np.array([not name.startswith(_DERIVED) for name in names], bool)
     listed = np.zeros(len(ids), np.int64)
     rows = np.repeat(np.arange(len(ids)), np.diff(matrix.indptr))
     np.maximum.at(listed, rows, (matrix.indices + 1) * is_listed[matrix.indices])
     parts = pc.split_pattern(ids, "/", max_splits=1, reverse=True)
-    folder = Labels.encode(pc.list_element(parts, 0)).codes
-    has_folder = np.diff(parts.offsets.to_numpy()) > 1
-    other = np.where(has_folder, -1 - folder, len(names) + 1 + np.arange(len(ids)))
-    genre = np.where(listed > 0, listed, other)
-    _, first, place = np.unique(genre, return_index=True, return_inverse=True)
-    return first[place]
+    kind = np.where(listed > 0, 0, np.diff(parts.offsets.to_numpy()))
+    name = pc.if_else(listed > 0, texts(["", *names]).take(listed), pc.list_element(parts, 0))
+    return pc.binary_join_element_wise(texts(_NARROW_KINDS).take(kind), name, pa.scalar(":", TEXT))
 
 
 def _kind_of(content_type: str) -> str:

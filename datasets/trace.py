@@ -39,6 +39,8 @@ class Catalog:
     """Unix seconds, from the user's catalogue; NaN where it gives none."""
     known_from: Ints
     """The first row before which the item may be a candidate. It never falls with the code."""
+    narrow_genre: Ints | None = None
+    """As `genres.narrow_genres` gives it. Only a catalogue that is filled in as it grows has it."""
 
     def __len__(self) -> int:
         return len(self.size)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cellcache.datasets.extension import extend_trace
+from cellcache.arrays import Ints
+from cellcache.datasets.extension import append_placed, extend_trace
 from cellcache.datasets.labels import positions
+from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.store import load_trace, save_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
@@ -57,12 +59,27 @@ def take_in(
 ) -> dict[str, Any]:
     step = _Step(folder, overrides)
     with reporting_failure(folder.path, step.params.tracking, "update"):
-        return _take_in(step, sources, fingerprints)
+        fixed, ends = step.champions.fixed_rows(), [x.requests for x in step.manifest.history]
+        return _take_in(
+            step, *extend_trace(step.trace, sources, step.params, fixed, ends), fingerprints
+        )
 
 
-def _take_in(step: "_Step", sources: list[str], fingerprints: Sequence[str]) -> dict[str, Any]:
-    folder, old, ends = step.folder, step.trace, [event.requests for event in step.manifest.history]
-    step.trace, record = extend_trace(old, sources, step.params, step.champions.fixed_rows(), ends)
+def take_in_served(
+    folder: OutputFolder, rows: Rows, station: Ints, promised: float, mark: str
+) -> dict[str, Any]:
+    """An update with requests that `serve` has followed. The history names it by `mark`."""
+    step = _Step(folder, {})
+    with reporting_failure(folder.path, step.params.tracking, "update"):
+        trace, record = append_placed(step.trace, rows, station, step.params)
+        record.metrics["promised_hit_ratio"] = promised
+        return _take_in(step, trace, record, [mark])
+
+
+def _take_in(
+    step: "_Step", trace: Trace, record: Record, fingerprints: Sequence[str]
+) -> dict[str, Any]:
+    folder, old, step.trace = step.folder, step.trace, trace
     record.metrics["added"] = added = len(step.trace) - len(old)
     if not added:
         log.info("update: the run already holds every usable request; nothing changes")
@@ -73,8 +90,9 @@ def _take_in(step: "_Step", sources: list[str], fingerprints: Sequence[str]) -> 
     if unchanged < len(old):
         version = step.rewind(old, unchanged)
     if version == step.manifest.version:
-        record.metrics.update(step.follow_standing(len(old)))
-        warn_if_short(record.metrics, step.terms().steered)
+        is_served = "promised_hit_ratio" in record.metrics
+        record.metrics = step.follow_standing(len(old)) | record.metrics
+        warn_if_short(record.metrics, step.terms().steered or is_served)
     else:  # The standing plan was made after these requests, so it cannot be judged by them.
         log.info("update: they overlap earlier updates, so it goes on from version %d", version)
     champion, demand = step.manifest.history[version - 1].champion, None

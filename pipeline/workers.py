@@ -21,7 +21,7 @@ from cellcache.progress import log, log_to_stderr
 _Task = Callable[[], Any]
 _CONNECT_SECONDS = 15
 _WORKERLESS_SECONDS = 120
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def _attempt_with(code: str, task: _Task) -> Any:
     return _attempt(task)
 
 
-def _start_worker(driver: int, log_level: int) -> None:
+def start_worker(driver: int, log_level: int) -> None:
     def end_with_driver() -> None:
         """The worker of a killed command must not write into the next one's folder."""
         while os.getppid() == driver:
@@ -95,9 +95,9 @@ class _Processes:
 
     def _submit(self, task: _Task) -> Any:
         try:
-            start = partial(_start_worker, os.getpid(), log.getEffectiveLevel())
+            start = partial(start_worker, os.getpid(), log.getEffectiveLevel())
             self._pool = self._pool or loky.ProcessPoolExecutor(
-                self._count, initializer=start, env=_ONE_THREAD
+                self._count, initializer=start, env=ONE_THREAD
             )
             return self._pool.submit(task)
         except BrokenExecutor:

@@ -21,7 +21,7 @@ _WASTE_PER_HIT = 0.02
 _ENTRY = np.dtype([("item", "i4"), ("period", "i4"), ("stage", "i4"), ("chance", "f4")])
 _BUFFER = np.dtype([(name, "i8") for name in ("capacity", "used", "oldest", "next")])
 _ACCOUNT = np.dtype(
-    [(name, "i8") for name in ("period", "passing", "under_way", "lines")]
+    [(name, "i8") for name in ("period", "passing", "under_way", "lines", "issues")]
     + [(name, "f8") for name in ("overhead", "cache_price", "allowance", "reserved")]
 )
 _TALLY = np.dtype([(name, "f8") for name in ("count", "bytes", "expected", "used", "used_bytes")])
@@ -67,6 +67,7 @@ class _State(NamedTuple):
     arrivals: Heap
     tally: NDArray[Any]
     journal: Ints
+    issued: Ints
 
 
 class PrefetchBuffers:
@@ -85,7 +86,7 @@ class PrefetchBuffers:
         )
         self._state = _State(
             account,
-            np.array(network.size, np.int64),
+            np.require(network.size, np.int64, ["C", "W"]),
             network.routes(),
             own,
             plain,
@@ -95,7 +96,10 @@ class PrefetchBuffers:
             arrivals=np.zeros(_MOST_UNDER_WAY, PLACE),
             tally=np.zeros(periods, _TALLY),
             journal=np.zeros((0, 4), np.int64),
+            issued=np.zeros((0, 3), np.int64),
         )
+        self.issued = self._state.issued
+        """The prefetches that the last `follow` began: `(requests so far, station, item)`."""
 
     @property
     def holds(self) -> Bools:
@@ -111,9 +115,11 @@ class PrefetchBuffers:
         """Go through `requests` with the changes that the two planners made. Returns our own."""
         waiting = int((self._state.buffers["next"] - self._state.buffers["oldest"]).sum())
         most = len(planned) + 2 * (len(guesses.row) + waiting)
-        state = self._state._replace(journal=np.empty((most, 4), np.int64))
-        state.account["lines"] = 0
+        issued = np.empty((len(guesses.row), 3), np.int64)
+        state = self._state._replace(journal=np.empty((most, 4), np.int64), issued=issued)
+        state.account["lines"] = state.account["issues"] = 0
         _follow(state, requests, guesses, planned, plain)
+        self.issued = issued[: state.account["issues"][0]]
         return state.journal[: state.account["lines"][0]].copy()
 
 
@@ -215,6 +221,9 @@ def _issue(
     entry["item"], entry["stage"], entry["chance"] = item, _UNDER_WAY, chance
     state.place[item, station] = place + 1
     push(state.arrivals, account["under_way"], arrival, buffer["next"], station)
+    line = state.issued[account["issues"]]
+    line[0], line[1], line[2] = moment, station, item
+    account["issues"] += 1
     account["under_way"] += 1
     account["reserved"] += size
     buffer["used"] += size

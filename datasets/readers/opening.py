@@ -69,6 +69,11 @@ def open_file(file: File, reading: ReadingSettings) -> OpenFile:
     return _look_at(unwrapped(lines, tally), text, tally)
 
 
+def open_lines(lines: bytes, file: File, reading: ReadingSettings) -> OpenFile:
+    tally, text = Tally(str(file), reading), TextFile(file, reading)
+    return _look_at(unwrapped(text.lines(text.recoded(iter([lines]))), tally), text, tally)
+
+
 def _look_at(blocks: Iterator[bytes], text: TextFile, tally: Tally) -> OpenFile:
     first = b""
     for block in blocks:

@@ -14,7 +14,7 @@ from cellcache.datasets.readers.detection import formats_of, read_table
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.formats.delimited import explain_no_layout, find_layout
 from cellcache.datasets.readers.formats.format import LineFormat
-from cellcache.datasets.readers.opening import OpenFile, open_file
+from cellcache.datasets.readers.opening import OpenFile, open_file, open_lines
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.readers.table import Table, gather
 from cellcache.datasets.readers.table_requests import table_requests
@@ -47,6 +47,12 @@ def read_file(file: File, reading: ReadingSettings) -> FileRequests:
         parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar("#", TEXT))
         rows = replace(rows, user=Labels(rows.user.codes, pc.binary_join_element_wise(*parts)))
     return FileRequests(rows, listing, opened.tally)
+
+
+def read_lines(lines: bytes, file: File, reading: ReadingSettings) -> FileRequests:
+    """As `read_file`, for some lines of the file. It warns of nothing."""
+    opened = open_lines(lines, file, reading)
+    return FileRequests(*_requests(opened, reading), opened.tally)
 
 
 def has_request_columns(file: File, reading: ReadingSettings) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cellcache.arrays import Ints
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
@@ -30,6 +31,8 @@ class PlannedStrategy(Strategy):
     deployable = True
     cells_first = False
     """Whether a miss tries the other cells before the macro cache."""
+    leaves_eviction = False
+    """Whether its changes are those that stock caches make by themselves, under its rules."""
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         """The choices for `start`, from the phases before the test. By default there are none."""
@@ -72,6 +75,13 @@ class PlannedStrategy(Strategy):
         """The fills and evictions since the last call, in order."""
         changes, self._changes = Changes.joined(self._changes), []
         return changes
+
+    def prefetches(self) -> Ints:
+        """The fetches that the last `observe` began: `(requests so far, station, item)`.
+
+        Each is among the changes only once it has arrived.
+        """
+        return np.empty((0, 3), np.int64)
 
     def serve(self, changes: Changes, first_row: int) -> tuple[Served, Fills]:
         """Who served each request from `first_row` on under all `changes`, and the fills."""

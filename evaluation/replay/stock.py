@@ -161,6 +161,8 @@ class StockCaches:
     def _run(self, batch: Router, admits: Admits | None) -> Ints:
         station, item = batch.station, batch.item
         entries = self._entries(station, item)
+        # A live log tells an item's size only with its first request.
+        self._state.nodes["size"][self._state.first_node + item] = self._router.size[item]
         most_changes = CHANGES_PER_REQUEST * len(item) + len(self._state.heaps)
         state = self._state._replace(
             cell_entry=entries, journal=np.empty((most_changes, 4), np.int32)

@@ -101,6 +101,9 @@ class Prefetching(PlannedStrategy):
         journal, self._journal = np.concatenate([np.empty((0, 4), int), *self._journal]), []
         return Changes.net_of(journal)
 
+    def prefetches(self) -> Ints:
+        return self._buffers.issued
+
     def report(self, outcome: Outcome, served: Served) -> None:
         tally = self._buffers.tally[Phase.TEST]
         outcome.record.metrics.update(

@@ -63,6 +63,7 @@ class Steering:
 class Steered(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
+    leaves_eviction = True
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         guess, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)

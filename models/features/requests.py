@@ -59,7 +59,11 @@ class RequestFeatures:
         """It starts before the first request. `scale`, in requests, sets the half-lives."""
         catalog = past.catalog
         self.rows, self._scale = 0, scale
-        self._genre_of = narrow_genres(catalog.ids, catalog.genres, catalog.genre_names)
+        self._genre_of = (
+            narrow_genres(catalog.ids, catalog.genres, catalog.genre_names)
+            if catalog.narrow_genre is None
+            else catalog.narrow_genre
+        )
         items, users, pairs = len(catalog), len(past.user_ids), min(int(8 * scale), _MOST_PLACES)
         layout = {
             "item": (items, -13, -10, -7, -5, -3, -1),

@@ -29,6 +29,11 @@ ValidFor = Annotated[
     str | None,
     Option(metavar="TIME", help="Rules lapse this long after the plan. Default: 3 slots."),
 ]
+Concurrency = Annotated[int, Option(metavar="N", help="Connections, over all caches.")]
+Bandwidth = Annotated[
+    str | None, Option(metavar="RATE", help="Over all caches: 10MB/s or 80Mbit/s.")
+]
+Timeout = Annotated[str, Option(metavar="TIME", help="The longest silence to bear.")]
 
 
 def _hosts(given: list[str] | None) -> list[str]:
@@ -63,20 +68,68 @@ def rules(
 
 
 @commands.command()
+def serve(
+    run: Annotated[Path, Argument(metavar="RUN", help="A run's folder.")],
+    follow: Annotated[
+        list[str], Option(metavar="LOG...", help="Access logs. CACHE=LOG names a log's cache.")
+    ],
+    more_logs: Annotated[list[str] | None, Argument(metavar="", hidden=True)] = None,
+    caches: Annotated[Path | None, _CACHES] = None,
+    allow_host: AllowedHosts = None,
+    url_template: UrlTemplate = None,
+    concurrency: Concurrency = 8,
+    bandwidth: Bandwidth = None,
+    timeout: Timeout = "30s",
+    retrain_every: Annotated[
+        str, Option(metavar="TIME", help="The least time between updates of the run.")
+    ] = "1h",
+    metrics: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="For Prometheus, or none. Default: 127.0.0.1:9464."),
+    ] = None,
+    state: Annotated[Path | None, Option(metavar="DIR", help="Default: RUN.serve.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only count what it would gain.")] = False,
+    once: Annotated[bool, Option("--once", help="Stop at the end of the logs.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Follow the caches' logs, and run the deployed strategy on them live."""
+    from cellcache.pipeline.serve.serve import describe
+
+    counts = cellcache.serve(
+        run,
+        follow=[*follow, *(more_logs or ())],
+        allow_hosts=_hosts(allow_host),
+        caches=caches,
+        url_template=url_template,
+        concurrency=concurrency,
+        bandwidth=bandwidth,
+        timeout=timeout,
+        retrain_every=retrain_every,
+        metrics=metrics,
+        state=state,
+        dry_run=dry_run,
+        once=once,
+    )
+    if as_json:
+        print_json(counts)
+    else:
+        print(describe(counts, dry_run))
+    raise Exit(int(counts["unfinished"]))
+
+
+@commands.command()
 def warm(
     plan: PlanPath,
     caches: Annotated[Path | None, _CACHES] = None,
     allow_host: AllowedHosts = None,
     url_template: UrlTemplate = None,
     valid_for: ValidFor = None,
-    concurrency: Annotated[int, Option(metavar="N", help="Connections, over all caches.")] = 8,
-    bandwidth: Annotated[
-        str | None, Option(metavar="RATE", help="Over all caches: 10MB/s or 80Mbit/s.")
-    ] = None,
+    concurrency: Concurrency = 8,
+    bandwidth: Bandwidth = None,
     window: Annotated[
         str | None, Option(metavar="WHEN", help="Work only within 01:00-05:30, or for 90min.")
     ] = None,
-    timeout: Annotated[str, Option(metavar="TIME", help="The longest silence to bear.")] = "30s",
+    timeout: Timeout = "30s",
     retries: Annotated[int, Option(metavar="N", help="Further tries of an item.")] = 3,
     dry_run: Annotated[bool, Option("--dry-run", help="List the steps, and take none.")] = False,
     export: Annotated[

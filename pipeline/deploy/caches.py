@@ -36,6 +36,8 @@ class CacheServer(Settings):
     """nginx's settings of these names."""
     inactive: Duration | None = None
     min_uses: int = Field(1, ge=1, le=100)
+    sees_us_as: str | None = None
+    """The address in its log of the machine that runs `serve`, if that is translated."""
 
     @property
     def is_forward(self) -> bool:

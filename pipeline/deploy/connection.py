@@ -102,6 +102,12 @@ class Connection:
         except (OSError, HTTPException):
             return b""
 
+    def own_address(self) -> str:
+        """Ours, as the cache sees it unless something between translates it."""
+        if self._http.sock is None:
+            self._connect()
+        return self._http.sock.getsockname()[0]
+
     def abort(self) -> None:
         if self._socket:
             with suppress(OSError):

@@ -34,7 +34,7 @@ _PLOTS = {
 _OPTIONAL = ("stock", "prefetch")
 _EMPTY_FOLDERS = ("data", "incoming", "mlruns")
 _IGNORED_BY_GIT = (
-    *("/work/", "/results/", "/live/", "/live-*/", "/dvc_plots/", "/mlflow.db*"),
+    *("/work/", "/results/", "/live/", "/live-*/", "/live.serve/", "/dvc_plots/", "/mlflow.db*"),
     *(rule for name in _EMPTY_FOLDERS for rule in (f"/{name}/*", f"!/{name}/.gitkeep")),
 )
 

@@ -158,7 +158,7 @@ class Server:
         self.folder = Path(tempfile.mkdtemp(prefix="cellcache-test-"))
         self.folder.chmod(0o777)
         self.access_log = self.folder / "access.log"
-        self.pid = None
+        self.pid = self._process = None
 
     def include(self, cache):
         """The file of rules for the cache of this name, empty at first."""
@@ -230,7 +230,7 @@ class Server:
                     start_new_session=True,
                     env=environment,
                 )
-            self.pid = process.pid
+            self.pid, self._process = process.pid, process
             wait_for(lambda: process.poll() is not None or self._listens())
             assert process.poll() is None, output.read_text()
             yield self
@@ -241,6 +241,9 @@ class Server:
             for segment in Path("/dev/shm").glob(f"cellcache{self.port}-*"):
                 segment.unlink()
             shutil.rmtree(self.folder, ignore_errors=True)
+
+    def stop(self):
+        _end(self._process)
 
     def _listens(self):
         with socket.socket() as probe:

@@ -49,7 +49,7 @@ def _write(file: RuleFile) -> bytes | None:
     """Returns what the file held before."""
     path = file.path(_folder(file))
     former = path.read_bytes() if path.is_file() else None
-    log.info("warm: wrote %s", printable(str(file.write(_folder(file)))))
+    log.info("Wrote %s", printable(str(file.write(_folder(file)))))
     return former
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from cellcache.datasets.slots import iso
 from cellcache.errors import InputError
@@ -18,6 +18,7 @@ from cellcache.pipeline.deploy.rules.ruleset import LONGEST_KEY, Ruleset
 from cellcache.pipeline.deploy.steps import Plan
 from cellcache.pipeline.deploy.urls import AllowedUrls
 from cellcache.pipeline.params import PathName
+from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.pipeline.runs.summary import aligned
 from cellcache.placement.admission import Admission
 from cellcache.progress import log
@@ -61,6 +62,11 @@ def rules(
     return written
 
 
+class Planned(Protocol):
+    terms: RuleTerms
+    made_at: float
+
+
 @dataclass(frozen=True)
 class RuleFile:
     cache: str
@@ -96,7 +102,7 @@ class RuleFile:
 
 
 def rule_files(
-    plan: Plan,
+    plan: Planned,
     steps: Sequence[Step],
     allowed: AllowedUrls,
     servers: Mapping[str, CacheServer],
@@ -134,7 +140,7 @@ def describe_rules(written: Mapping[str, Mapping[str, Any]]) -> str:
     return aligned([["cache", "file", "until", "unlisted items", "listed"], *rows], 4)
 
 
-def _lapse(plan: Plan, valid_for: str | None) -> int:
+def _lapse(plan: Planned, valid_for: str | None) -> int:
     """Counted from the plan, so that rules also lapse if only the updates have stopped."""
     seconds = max(_SLOTS_VALID * plan.terms.slot_seconds, _LEAST_SECONDS_VALID)
     if (

@@ -1,0 +1,1 @@
+"""`cellcache serve`: the deployed strategy, run live on the logs of real caches."""

@@ -1,0 +1,160 @@
+"""The macro cells of a run, each with its strategy and its picture of the caches."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cellcache.arrays import Bools, Ints
+from cellcache.datasets.labels import positions, texts, whole
+from cellcache.datasets.readers.rows import HIT, NO_RESULT
+from cellcache.datasets.trace import Trace
+from cellcache.evaluation.replay.regions import own_choices, regions_of
+from cellcache.evaluation.replay.stock import StockCaches
+from cellcache.evaluation.replay.strategy import Choices
+from cellcache.pipeline.deploy.account import Step
+from cellcache.pipeline.params import Params
+from cellcache.pipeline.runs.folder import RunFolder
+from cellcache.pipeline.runs.next_plan import read_standing
+from cellcache.pipeline.serve.dispatch import Dispatcher
+from cellcache.pipeline.serve.driver import Decisions, Deployment, Driver
+from cellcache.pipeline.serve.intake import Arrivals
+from cellcache.pipeline.serve.journal import replacing
+from cellcache.pipeline.serve.learning import Forecast
+from cellcache.pipeline.serve.metrics import Metrics
+from cellcache.pipeline.serve.picture import Picture
+from cellcache.placement.contents import Contents, Listing
+from cellcache.placement.network import ORIGIN
+
+
+@dataclass
+class _Cell:
+    driver: Driver
+    picture: Picture
+    stock: StockCaches | None = None
+    """In a dry run, the same caches under their own policy."""
+
+
+class MacroCells:
+    def __init__(
+        self,
+        run: RunFolder,
+        name: str,
+        params: Params,
+        trace: Trace,
+        held_file: Path,
+        dispatcher: Dispatcher | None,
+        metrics: Metrics,
+    ) -> None:
+        """They start from `held_file` if an earlier process wrote it, or from the run's plan."""
+        self._metrics, self._dispatcher, self._held_file = metrics, dispatcher, held_file
+        capacity, choices = run.capacity(), run.outcome(name).record.choices
+        is_loaded = held_file.exists()
+        held = _read_held(held_file, trace) if is_loaded else read_standing(run.path, trace)
+        parts: list[tuple[Trace, Ints, float, Choices, Contents]]
+        parts = [(trace, np.arange(len(capacity)), 1.0, choices, held)]
+        if trace.parents:
+            parts = [
+                (x.trace, x.stations, x.share, own_choices(x.name, choices), x.own_contents(held))
+                for x in regions_of(trace)
+            ]
+        self._cells = []
+        self._cell_of, self._own_station = np.zeros((2, len(capacity)), np.int32)
+        for number, (past, stations, share, own, contents) in enumerate(parts):
+            deployment = Deployment(name, params, own, capacity[stations], stations, share)
+            driver = Driver(deployment, replace(past, setup=trace.setup), contents)
+            self._cells.append(_Cell(driver, Picture(driver, dispatcher, metrics, is_loaded)))
+            self._cell_of[stations], self._own_station[stations] = number, np.arange(len(stations))
+        self.strategy = self._cells[0].driver.strategy
+        self.cover_bytes = int(capacity.sum()) * self.strategy.needs_tail
+
+    def decide(self, forecast: Forecast) -> list[Decisions]:
+        for cell in self._cells:
+            self._make_room(cell, len(forecast.ids))
+        self._metrics.add("plans")
+        return [cell.driver.plan(forecast) for cell in self._cells]
+
+    def carry_out(self, decisions: list[Decisions]) -> None:
+        for cell, own in zip(self._cells, decisions, strict=True):
+            self._metrics.add("promised_origin_bytes", own.filled_bytes)
+            cell.picture.after_plan(own)
+
+    def listed(self) -> list[Step]:
+        steps = []
+        for driver in (cell.driver for cell in self._cells):
+            listed, window = (
+                Listing.from_contents(driver.strategy.standing()).listed(),
+                driver.window,
+            )
+            names = window.trace.stations
+            copies = zip(listed.station.tolist(), listed.item.tolist(), strict=True)
+            steps += [
+                Step(names[at], window.ids[x], "admit", int(window.size[x])) for at, x in copies
+            ]
+        return steps
+
+    def observe(self, arrivals: Arrivals, slot: Ints) -> Bools:
+        """Returns whether the strategy had each request's item in the cache that was asked."""
+        promised, cell_of = np.zeros(len(slot), bool), self._cell_of[arrivals.station]
+        for number in np.unique(cell_of):
+            cell, rows = self._cells[number], np.flatnonzero(cell_of == number)
+            own = arrivals if len(rows) == len(slot) else arrivals[rows]
+            self._make_room(cell, len(rows))
+            if not self._dispatcher and not cell.stock:
+                cell.stock = StockCaches(cell.driver.strategy.scenario, cell.driver.window.trace)
+            decisions = cell.driver.observe(own.rows, self._own_station[own.station], slot[rows])
+            cell.picture.after_requests(decisions, own.rows.hit, own.logged_at)
+            self._count(cell, own, decisions)
+            promised[rows] = decisions.promised
+        return promised
+
+    def _make_room(self, cell: _Cell, count: int) -> None:
+        if not cell.driver.window.has_room(count):
+            cell.picture.renew()
+            cell.stock = None
+
+    def _count(self, cell: _Cell, arrivals: Arrivals, decisions: Decisions) -> None:
+        rows, add, size = arrivals.rows, self._metrics.add, cell.driver.window.size[decisions.item]
+        size = size if rows.part is None else np.where(rows.part < 0, size, rows.part)
+        # What a client took in fact, so that breaking off large downloads earns no budget.
+        taken = (
+            size
+            if rows.size is None
+            else np.where(rows.size < 0, size, np.minimum(rows.size, size))
+        )
+        if self._dispatcher:
+            self._dispatcher.earn(float(taken.sum()))
+        add("requests", len(rows))
+        add("requested_bytes", float(size.sum()))
+        add("promised_hits", np.count_nonzero(decisions.promised))
+        add("promised_origin_bytes", float(size[~decisions.is_hit].sum()) + decisions.filled_bytes)
+        if rows.hit is not None:
+            add("logged_requests", np.count_nonzero(rows.hit != NO_RESULT))
+            add("logged_hits", np.count_nonzero(rows.hit == HIT))
+        if cell.stock:
+            source = cell.stock.serve(cell.driver.window.trace, None).source
+            cell.stock.take_changes()
+            add("stock_hits", np.count_nonzero(source == decisions.station))
+            add("stock_origin_bytes", float(size[source == ORIGIN].sum()))
+
+    def save(self) -> None:
+        """What the strategies hold, for the next process."""
+        tables = []
+        for driver in (cell.driver for cell in self._cells):
+            held = driver.strategy.standing()
+            ids = texts([driver.window.ids[code] for code in held.item.tolist()])
+            station = driver.deployment.stations[held.station]
+            tables.append(pa.table(vars(held) | {"item": ids, "station": station}))
+        with replacing(self._held_file) as file:
+            pq.write_table(pa.concat_tables(tables), file)
+
+
+def _read_held(path: Path, trace: Trace) -> Contents:
+    with path.open("rb") as file:
+        table = pq.ParquetFile(file).read()
+    columns = {name: np.array(table[name]) for name in table.column_names if name != "item"}
+    columns["item"] = positions(whole(table["item"]), trace.catalog.ids)
+    held = Listing(**columns) if "action" in columns else Contents(**columns)
+    return held.part(held.item >= 0)

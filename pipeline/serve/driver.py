@@ -1,0 +1,145 @@
+"""Drives the deployed strategy of one macro cell as the replay does, on a window of requests."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cellcache.arrays import Bools, Ints
+from cellcache.compiled import kernel
+from cellcache.datasets.readers.rows import Rows
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Outlook
+from cellcache.errors import InputError
+from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.replay.changes import Changes
+from cellcache.evaluation.replay.loop import PlannedStrategy
+from cellcache.evaluation.replay.network import build_network
+from cellcache.evaluation.replay.strategy import Choices, Scenario
+from cellcache.pipeline.params import Params
+from cellcache.pipeline.serve.learning import Forecast
+from cellcache.pipeline.serve.window import Window
+from cellcache.placement.contents import Contents
+
+
+class Decisions(NamedTuple):
+    changes: Changes
+    prefetches: Ints
+    """`(row, station, item)`, with rows counted within the batch."""
+    station: Ints
+    item: Ints
+    """These two are the batch's requests."""
+    promised: Bools
+    """Whether each request's own cache had its item."""
+    is_hit: Bools
+    """Whether any cache within its reach had."""
+    filled_bytes: int
+    """From the origin."""
+
+
+@dataclass(frozen=True)
+class Deployment:
+    name: str
+    params: Params
+    choices: Choices
+    capacity: Ints
+    stations: Ints
+    """Of the whole network, those of this macro cell."""
+    share: float
+    """Of all requests."""
+
+    def new_strategy(self) -> PlannedStrategy:
+        strategy = resolve_strategy(self.name, self.params.options)
+        if not isinstance(strategy, PlannedStrategy):
+            raise InputError(
+                f"The run deploys {self.name}, which makes no plans. Run with `deploy` set to "
+                "prefetching, proactive or steered."
+            )
+        return strategy
+
+
+class Driver:
+    def __init__(self, deployment: Deployment, past: Trace, held: Contents) -> None:
+        if ((held.fraction > 0) & (held.fraction < 1)).any():
+            raise InputError(f"{deployment.name} stores coded packets, which no HTTP cache can.")
+        self.deployment = deployment
+        self._forecast: Forecast | None = None
+        self._start(Window(past, deployment.params, held.item), held)
+
+    def _start(self, window: Window, held: Contents) -> None:
+        deployment, past = self.deployment, window.trace
+        network = build_network(past, deployment.params, deployment.capacity)
+        scenario = Scenario(past, deployment.params, replace(network, size=window.size))
+        held = replace(held, item=np.searchsorted(window.old_codes, held.item).astype(np.int32))
+        self.window, self.strategy = window, deployment.new_strategy()
+        self.strategy.start(scenario, deployment.choices, past, held)
+        self.strategy.take_changes()
+        contents = self.strategy.contents()
+        self.holds: Bools = np.zeros((len(window.size), network.stations), bool)
+        """`[item, station]`, by the strategy."""
+        self.holds[contents.item, contents.station] = True
+        self._routes, self._passing = network.routes(self.strategy.cells_first), -1
+
+    def renew(self) -> Decisions | None:
+        """Start again from the latest requests and what is held. Items get new codes."""
+        held = self.strategy.standing()
+        self._start(self.window.renewed(held.item), held)
+        return self.plan(self._forecast) if self._forecast else None
+
+    def plan(self, forecast: Forecast) -> Decisions:
+        self._forecast, deployment = forecast, self.deployment
+        demand: Outlook = forecast.with_codes(self.window.codes(forecast.ids, forecast.sizes))
+        if len(deployment.stations) < len(demand.requests):
+            demand = demand.of_stations(deployment.stations, deployment.share)
+        self.strategy.plan(demand)
+        return self._decisions(self.window.rows, np.empty((0, 3), np.int64))
+
+    def observe(self, rows: Rows, station: Ints, slot: Ints) -> Decisions:
+        first = self.window.rows
+        self.window.append(rows, station, slot)
+        self.strategy.observe(self.window.trace)
+        return self._decisions(first, self.strategy.prefetches() - np.array([first + 1, 0, 0]))
+
+    def _decisions(self, first: int, prefetches: Ints) -> Decisions:
+        changes, past = self.strategy.take_changes(), self.window.trace
+        station, item = (np.array(column[first:], np.int64) for column in (past.station, past.item))
+        lines = changes.journal() - np.array([first, 0, 0, 0])
+        hits = np.zeros((2, len(item)), bool)
+        state = (self.holds, self._routes, self.window.size)
+        filled = _follow(*state, station, item, lines, self._passing, hits)
+        self._passing = int(item[-1]) if len(item) else self._passing
+        return Decisions(changes, prefetches, station, item, hits[0], hits[1], filled)
+
+
+@kernel
+def _follow(
+    holds: Bools,
+    routes: Ints,
+    size: Ints,
+    station: Ints,
+    item: Ints,
+    lines: Ints,
+    passing: int,
+    hits: Bools,
+) -> int:
+    """Apply the changes among the requests, and mark the hits. Returns the origin's fill bytes."""
+    filled = stop = 0
+    for row in range(len(item) + 1):
+        start = stop
+        while stop < len(lines) and lines[stop, 0] <= row:
+            here, changed = lines[stop, 1], lines[stop, 2]
+            if lines[stop, 3] > 0:
+                is_at_hand = changed == passing
+                for other in range(holds.shape[1]):
+                    is_at_hand |= holds[changed, other]
+                filled += 0 if is_at_hand else size[changed]
+                holds[changed, here] = True
+            stop += 1
+        for line in range(start, stop):
+            holds[lines[line, 2], lines[line, 1]] = lines[line, 3] > 0
+        if row < len(item):
+            passing = item[row]
+            hits[0, row] = holds[passing, station[row]]
+            for source in routes[station[row]]:
+                hits[1, row] |= source >= 0 and holds[passing, source]
+    return filled

@@ -1,0 +1,134 @@
+"""The work on the whole run, which a second process does: forecasts and updates."""
+
+import os
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import loky
+import numpy as np
+import pyarrow as pa
+
+from cellcache.arrays import Ints, union
+from cellcache.datasets.extension import append_placed
+from cellcache.datasets.store import load_trace
+from cellcache.datasets.trace import Trace
+from cellcache.demand import Outlook
+from cellcache.models.forecasting import load_forecaster, one_thread
+from cellcache.models.store import with_tail
+from cellcache.pipeline.params import params_from
+from cellcache.pipeline.runs.folder import RunFolder, read_manifest
+from cellcache.pipeline.runs.publishing import locked
+from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
+from cellcache.pipeline.workers import ONE_THREAD, start_worker
+from cellcache.progress import log
+
+_IDLE_SECONDS = 120
+"""After this the process ends, and gives its memory back."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """An outlook that holds whatever the items' codes are."""
+
+    outlook: Outlook
+    """Its items are places in `ids`."""
+    ids: pa.Array
+    sizes: Ints
+
+    @classmethod
+    def of(cls, outlook: Outlook, trace: Trace) -> "Forecast":
+        items = union(outlook.items, outlook.local.item)
+        local = outlook.local._replace(item=np.searchsorted(items, outlook.local.item))
+        outlook = replace(outlook, items=np.searchsorted(items, outlook.items), local=local)
+        return cls(outlook, trace.catalog.ids.take(items), trace.catalog.size[items])
+
+    def with_codes(self, codes: Ints) -> Outlook:
+        outlook, own = self.outlook, self.outlook.local
+        order, own = np.argsort(codes[outlook.items]), own._replace(item=codes[own.item])
+        requests = outlook.requests[:, order]
+        return replace(
+            outlook,
+            items=codes[outlook.items][order],
+            requests=requests,
+            steady=requests if outlook.steady is outlook.requests else outlook.steady[:, order],
+            local=own.part(np.lexsort((own.item, own.station))),
+        )
+
+
+def followed_so_far(run: Path, state: Path, checkpoint: Checkpoint, *recent: Served) -> Trace:
+    """The run's trace, then the journal's requests, and then the `recent` ones."""
+    manifest, trace = read_manifest(run), load_trace(RunFolder(run).trace)
+    served = Journal(state).read(checkpoint.folded_into(manifest), checkpoint.part)
+    if len(served := Served.joined([served, *recent])):
+        trace, _ = append_placed(
+            trace, served.rows, served.station, params_from(manifest.params, {})
+        )
+    return trace
+
+
+def forecast(run: Path, trace: Trace, cover_bytes: int) -> Forecast:
+    """The champion's, for the slot after `trace`."""
+    forecaster = load_forecaster(RunFolder(run).model, trace)
+    with one_thread():
+        return Forecast.of(with_tail(forecaster.predict(), trace, cover_bytes), trace)
+
+
+def _forecast(
+    run: Path, state: Path, checkpoint: Checkpoint, recent: Served, cover_bytes: int
+) -> Forecast:
+    return forecast(run, followed_so_far(run, state, checkpoint, recent), cover_bytes)
+
+
+def _fold(run: Path, state: Path, checkpoint: Checkpoint) -> dict[str, Any]:
+    from cellcache.pipeline.update import take_in_served
+
+    journal, metrics = Journal(state), {}
+    with locked(run) as folder:
+        served = journal.read(checkpoint.folded_into(read_manifest(run)), checkpoint.part)
+        if len(served):
+            promised = float(served.promised.mean())
+            metrics = take_in_served(folder, served.rows, served.station, promised, checkpoint.mark)
+    journal.forget(checkpoint.part)
+    return metrics
+
+
+def _start(driver: int, log_level: int) -> None:
+    start_worker(driver, log_level)
+    os.nice(10)
+    os.setsid()  # A signal to the whole group must not end an update that is to be finished.
+
+
+class Learner:
+    """One job at a time, so that a forecast never meets an update half done."""
+
+    def __init__(self, run: Path, state: Path) -> None:
+        self._places = run, state
+        self._pool: Any = None
+
+    def forecast(
+        self, checkpoint: Checkpoint, recent: Served, cover_bytes: int
+    ) -> "Future[Forecast]":
+        return self._submit(partial(_forecast, *self._places, checkpoint, recent, cover_bytes))
+
+    def fold(self, checkpoint: Checkpoint) -> "Future[dict[str, Any]]":
+        return self._submit(partial(_fold, *self._places, checkpoint))
+
+    def _submit(self, job: Any) -> Any:
+        if self._pool:
+            try:
+                return self._pool.submit(job)
+            except loky.BrokenProcessPool:
+                self.close()
+        start = partial(_start, os.getpid(), log.getEffectiveLevel())
+        self._pool = loky.ProcessPoolExecutor(
+            1, timeout=_IDLE_SECONDS, initializer=start, env=ONE_THREAD
+        )
+        return self._pool.submit(job)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(kill_workers=True)
+        self._pool = None

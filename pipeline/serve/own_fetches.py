@@ -1,0 +1,92 @@
+"""Tells our own fetches from demand, also in a log that shows no user agent."""
+
+import json
+import re
+import threading
+import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow.compute as pc
+
+from cellcache.arrays import Bools
+from cellcache.datasets.labels import as_numpy, texts
+from cellcache.datasets.readers.rows import Rows
+
+USER_AGENT = "cellcache-serve"
+_SIGNED = re.compile(rb"cellcache-(?:serve|warm)[^\w./-]")
+_LONGEST_WAIT_SECONDS = 86400
+_MOST_AWAITED = 200_000
+
+
+def split_signed(lines: bytes) -> tuple[bytes, bytes]:
+    """The lines without our user agent, and those with it."""
+    if b"cellcache-" not in lines:
+        return lines, b""
+    parts: tuple[list[bytes], list[bytes]] = [], []
+    for line in lines.splitlines(keepends=True):
+        parts[bool(_SIGNED.search(line))].append(line)
+    return b"".join(parts[0]), b"".join(parts[1])
+
+
+class OwnFetches:
+    """Each fetch is noted on disk before it is sent, and awaited until a log has shown it."""
+
+    def __init__(self, path: Path, awaited: list[tuple[str, str, float]], made: int) -> None:
+        """`awaited` and `made` are as of the last checkpoint."""
+        self._path, self._lock, self.made = path, threading.Lock(), made
+        self._awaited: dict[tuple[str, str], list[float]] = defaultdict(list)
+        for address, item, at in awaited:
+            self._awaited[address, item].append(at)
+        for line in path.read_bytes().splitlines() if path.exists() else ():
+            with suppress(ValueError):  # A full disk cut it off, and so it was not sent.
+                number, address, item, step = json.loads(line)
+                if number > made:
+                    self.made = number
+                    self._change(address, item, step)
+
+    def note(self, address: str, item: str, step: int = 1) -> None:
+        """With the step -1, take back one that the log will not count."""
+        with self._lock:
+            with self._path.open("a", encoding="ascii") as file:
+                file.write("\n" + json.dumps([self.made + 1, address, item, step]))
+            self.made += 1
+            self._change(address, item, step)
+
+    def _change(self, address: str, item: str, step: int) -> bool:
+        if step > 0:
+            self._awaited[address, item].append(time.time())
+        elif (address, item) not in self._awaited:
+            return False
+        elif self._awaited[address, item].pop() and not self._awaited[address, item]:
+            del self._awaited[address, item]
+        return True
+
+    def claim(self, rows: Rows) -> Bools:
+        """Which rows are fetches that were awaited."""
+        is_ours = np.zeros(len(rows), bool)
+        with self._lock:
+            if not self._awaited or not len(rows):
+                return is_ours
+            addresses = pc.replace_substring(rows.user.names, "::ffff:", "")
+            may_be = as_numpy(pc.is_in(addresses, texts(list({x for x, _ in self._awaited}))))
+            suspects = np.flatnonzero(may_be[rows.user.codes])
+            users, items = addresses.take(rows.user.codes[suspects]), rows.item[suspects].tolist()
+            for row, user, item in zip(suspects, users.to_pylist(), items, strict=True):
+                is_ours[row] = self._change(user, item, -1)
+        return is_ours
+
+    def state(self) -> tuple[list[tuple[str, str, float]], int]:
+        with self._lock:
+            oldest = time.time() - _LONGEST_WAIT_SECONDS
+            for number, key in enumerate(reversed([*self._awaited])):
+                if self._awaited[key][-1] < oldest or number > _MOST_AWAITED:
+                    del self._awaited[key]
+            return [(*key, at) for key, times in self._awaited.items() for at in times], self.made
+
+    def checkpointed(self, made: int) -> None:
+        with self._lock:
+            if made == self.made:
+                self._path.unlink(missing_ok=True)
