@@ -1,6 +1,7 @@
 """The chance that a user soon asks for each item that tends to follow their latest request."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -60,6 +61,11 @@ class NextRequests(PerRequest):
         self._chance = grown(self._chance, new.stop)
         self._row[new], self._item[new] = followers.row[likely], followers.item[likely]
         self._chance[new], self._count = chance[likely], new.stop
+
+    def _apart(self) -> Self:
+        other = super()._apart()
+        other._sequences = self._sequences.apart()
+        return other
 
     def _examples(self, past: Trace) -> Dataset:
         # What follows the very latest requests is not known yet. A short log must make do.

@@ -4,6 +4,8 @@ A network gives the hazard of the next request as a sum of exponentials that fad
 one sum for the requester's own cell, and one for all the others.
 """
 
+from typing import Any, Self
+
 import numpy as np
 from torch import Tensor
 
@@ -77,15 +79,25 @@ class Reuse(PerRequest):
         rows = np.arange(self._features.rows, len(past))
         features = stack(self._features.observe(past)).T
         kept = (rows % self._stride == 0) & (rows >= self._kept_until)
-        self._kept.append((rows[kept], features[kept].astype(np.float16)))
+        if kept.any() or not self._kept:
+            self._kept.append((rows[kept], features[kept].astype(np.float16)))
         self._kept_until = max(self._kept_until, len(past))
         return features
 
-    def _examples(self, past: Trace) -> Dataset:
+    def _latest_kept(self) -> tuple[Any, Any]:
         rows, features = (
             np.concatenate(c)[-2 * _EXAMPLES :] for c in zip(*self._kept, strict=True)
         )
         self._kept = [(rows, features)]
+        return rows, features
+
+    def _apart(self) -> Self:
+        other = super()._apart()
+        other._kept = [self._latest_kept()]
+        return other
+
+    def _examples(self, past: Trace) -> Dataset:
+        rows, features = self._latest_kept()
         following = _following(past)[rows]
         ended = following < len(past)
         ended[:, 1] &= following[:, 1] != following[:, 0]

@@ -4,7 +4,8 @@ There is no table of pairs of items. A bounded walk along links between rows fin
 so its cost does not grow with the log and it is never out of date.
 """
 
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +60,12 @@ class Sequences:
         self._user = _frozen(past.user, np.int32)
         _link(self._item, self._user, first, self._links, *self._latest)
 
+    def apart(self) -> Self:
+        """A copy for another thread, which answers for the rows so far."""
+        other = copy(self)
+        other._place = np.zeros_like(self._place)
+        return other
+
     def followers(self, rows: Ints) -> Followers:
         """For each of `rows`, from the requests up to that row alone."""
         entries = len(rows) * MOST_FOLLOWERS
@@ -73,6 +80,7 @@ class Sequences:
         waits, later = np.full(len(followers.row), np.inf), followers.row
         for _ in range(REACH):
             later = np.where(later == _NO_ROW, _NO_ROW, self._links[later, _USER_AFTER])
+            later[later >= len(self.past)] = _NO_ROW  # A copy shares links that grow.
             wait = self._time[later] - self._time[followers.row]
             came = (later != _NO_ROW) & (self._item[later] == followers.item)
             waits = np.where(came & (wait <= REACH_SECONDS), np.minimum(waits, wait), waits)
@@ -100,7 +108,7 @@ def _link(item: Ints, user: Ints, first: int, links: Ints, of_item: Ints, of_use
 _Log = tuple[Ints, Ints, Floats, Ints]
 
 
-@kernel(allocates=True)
+@kernel(allocates=True, nogil=True)
 def _find_followers(rows: Ints, log: _Log, place: Ints, out: Followers) -> int:
     """Returns the number of entries written. `place` is scratch, all zero."""
     item, _, _, links = log

@@ -1,12 +1,14 @@
 """Whether a cache logged a request as a hit, in the words of the usual servers and CDNs."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Ints
-from cellcache.datasets.labels import Labels, as_numpy
+from cellcache.datasets.labels import Labels, as_numpy, texts
 from cellcache.datasets.readers.rows import HIT, MISS, NO_RESULT
 
 # A hit is a body that came from the cache, also after the origin has confirmed it.
@@ -21,17 +23,29 @@ _MISSES = (
 # Squid and Fastly add tags, and Squid the status or route. A header may add a name.
 _AROUND = r"""(?i)^([\w-]+=)?("({0})( from \S+)?"|\[({0})\]|({0})( from \S+)?)"""
 _SQUID_TAGS = r"(_aborted|_timedout|_ignored|-[a-z-]+)*([/:]\S*)?$"
-_LAST_WORDS = 8
+_LAST_WORDS, _FEW = 8, 32
 RESULT = _AROUND.format(f"{_HITS}|{_MISSES}") + _SQUID_TAGS
 
 
 def hits_of(results: Labels) -> Ints:
     """`HIT`, `MISS` or `NO_RESULT` for each row. Of a list, the last is the nearest cache's."""
-    names = pc.replace_substring_regex(results.names, r"^.*, *", "")
+    names = results.names
+    kinds = _kinds(names) if len(names) > _FEW else [_kind(name) for name in names.to_pylist()]
+    return np.asarray(kinds, np.int8)[results.codes]
+
+
+@lru_cache(1024)
+def _kind(name: str) -> int:
+    """Compiling the patterns takes longer than reading the few lines that `serve` has at a time."""
+    return int(_kinds(texts([name]))[0])
+
+
+def _kinds(logged: pa.Array) -> Ints:
+    names = pc.replace_substring_regex(logged, r"^.*, *", "")
     is_hit, is_miss = (
         as_numpy(pc.match_substring_regex(names, _pattern(words))) for words in (_HITS, _MISSES)
     )
-    return np.select([is_hit, is_miss], [HIT, MISS], NO_RESULT).astype(np.int8)[results.codes]
+    return np.select([is_hit, is_miss], [HIT, MISS], NO_RESULT)
 
 
 def place_of_result(lines: list[str]) -> int | None:

@@ -73,13 +73,13 @@ class MacroCells:
     def decide(self, forecast: Forecast) -> list[Decisions]:
         for cell in self._cells:
             self._make_room(cell, len(forecast.ids))
-        self._metrics.add("plans")
         return [cell.driver.plan(forecast) for cell in self._cells]
 
     def carry_out(self, decisions: list[Decisions]) -> None:
         for cell, own in zip(self._cells, decisions, strict=True):
             self._metrics.add("promised_origin_bytes", own.filled_bytes)
             cell.picture.after_plan(own)
+        self._metrics.add("plans")
 
     def listed(self) -> list[Step]:
         steps = []

@@ -71,6 +71,7 @@ class Dispatcher:
         self._credit = self._most_credit = float(most_credit)
         self._waiting: list[OrderedDict[_Key, Order]] = [OrderedDict() for _ in Kind]
         self._under_way: dict[_Key, Order] = {}
+        self._prefetched: set[_Key] = set()
         self._down_until: dict[str, float] = {}
         self._is_paused = False
         self._change, self._limiter = threading.Condition(), RateLimiter(limits.bytes_per_second)
@@ -100,6 +101,15 @@ class Dispatcher:
                     self.failed.append(queue.popitem(last=False)[1])
             self._change.notify(len(orders))
 
+    def close_prefetches(self, keys: list[_Key]) -> int:
+        """Those that are of no further use. Returns how many of them had been sent."""
+        with self._change:
+            sent = self._prefetched.intersection(keys)
+            self._prefetched -= sent
+            for key in keys:
+                self._waiting[Kind.PREFETCH].pop(key, None)
+        return len(sent)
+
     def _withdraw(self, key: _Key) -> None:
         for queue in self._waiting:
             queue.pop(key, None)
@@ -113,6 +123,9 @@ class Dispatcher:
 
     def is_idle(self) -> bool:
         return not self._count()
+
+    def is_filling(self) -> bool:
+        return bool(self._waiting[Kind.FILL])
 
     def _count(self) -> int:
         with self._change:
@@ -128,9 +141,9 @@ class Dispatcher:
             thread.join(1)
 
     def _take(self) -> Order | None:
-        # Long fills must leave threads free for prefetches.
-        fills = sum(order.kind == Kind.FILL for order in self._under_way.values())
-        kinds = Kind.FILL + (fills < max(len(self._threads) // 2, 1))
+        # The other orders leave half of the threads free for prefetches.
+        others = sum(order.kind != Kind.PREFETCH for order in self._under_way.values())
+        kinds = len(Kind) if others < max(len(self._threads) // 2, 1) else 1
         for queue in () if self._is_paused else self._waiting[:kinds]:
             if key := next((key for key in queue if key not in self._under_way), None):
                 self._under_way[key] = queue.pop(key)
@@ -160,7 +173,6 @@ class Dispatcher:
     def _attempt(self, connection: Connection, order: Order) -> None:
         kind, name = "purge" if order.kind == Kind.PURGE else "fetch", order.cache
         if time.time() - order.logged_at > STALE_SECONDS:
-            self._metrics.add("prefetches_stale")
             self._metrics.warn("stale", "Prefetches wait too long, and are dropped as stale.")
             return
         if time.monotonic() < self._down_until.get(name, 0):
@@ -224,6 +236,8 @@ class Dispatcher:
         address = cache.sees_us_as or connection.own_address()
         self._own.note(address, order.item)
         if order.kind == Kind.PREFETCH:
+            with self._change:
+                self._prefetched.add((order.cache, order.item))
             self._metrics.prefetch_delay.observe(time.time() - order.logged_at)
         is_counted = False
         try:

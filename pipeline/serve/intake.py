@@ -40,6 +40,8 @@ class _Source:
     parser: LineParser
     station: int | None
     read_to_end_at: float = 0.0
+    clock_offset: float = 0.0
+    """From the log's clock, which may be anything, to ours."""
 
 
 def parse_logs(given: Sequence[str], stations: tuple[str, ...]) -> dict[Path, int | None]:
@@ -148,11 +150,9 @@ class Intake:
         rows = replace(
             rows, user=Labels(rows.user.codes, public_ids(rows.user.names, self._key)), cell=None
         )
-        # The log's clock may be anything, but it tells how much older a line is than the last.
-        logged_at = (
-            source.log.written_at - (rows.time.max() - rows.time) if is_last else 0 * rows.time
-        )
-        found = Arrivals(rows, station, np.clip(logged_at, earliest, now))
+        if is_last:
+            source.clock_offset = source.log.written_at - float(rows.time.max())
+        found = Arrivals(rows, station, np.clip(rows.time + source.clock_offset, earliest, now))
         return found[self._is_new(rows)] if is_old else found
 
     def _is_new(self, rows: Rows) -> Bools:

@@ -95,10 +95,15 @@ def _fold(run: Path, state: Path, checkpoint: Checkpoint) -> dict[str, Any]:
     return metrics
 
 
+def give_way() -> None:
+    """On Linux this lowers the priority of the calling thread alone."""
+    os.nice(10)
+
+
 def _start(driver: int, log_level: int) -> None:
     start_worker(driver, log_level)
-    os.nice(10)
-    os.setsid()  # A signal to the whole group must not end an update that is to be finished.
+    give_way()
+    os.setpgrp()  # A signal to the whole group must not end an update that is to be finished.
 
 
 class Learner:

@@ -15,7 +15,7 @@ from cellcache.datasets.slots import slot_numbers
 from cellcache.datasets.trace import Slots
 from cellcache.pipeline.deploy.account import Step
 from cellcache.pipeline.serve.cells import MacroCells
-from cellcache.pipeline.serve.dispatch import STALE_SECONDS, Dispatcher
+from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.driver import Decisions
 from cellcache.pipeline.serve.intake import Arrivals, Intake
 from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
@@ -25,7 +25,11 @@ from cellcache.pipeline.serve.own_fetches import OwnFetches
 from cellcache.progress import log
 
 _POLL_SECONDS = 0.005
+_SENDING_SECONDS = 0.015
+"""A pause after each batch, since the threads that send its orders share the interpreter."""
 _CHECKPOINT_SECONDS, _SAVING_SECONDS, _RETRY_SECONDS = 1.0, 60.0, 60.0
+_MOST_LAG_SECONDS = 0.5
+"""Beyond this, orders wait until the logs have been caught up with."""
 _MOST_AT_ONCE = 20_000
 _MOST_UNWRITTEN = 500_000
 """While the disk is full, further requests wait in the logs."""
@@ -83,8 +87,8 @@ class Loop:
                 self._write()
             if self.is_patient and not arrivals and self._is_done():
                 return
-            if not arrivals and (self.intake.is_at_end or is_full):
-                stop.wait(_POLL_SECONDS)
+            if self.intake.is_at_end or is_full:
+                stop.wait(_SENDING_SECONDS if arrivals else _POLL_SECONDS)
 
     def _is_done(self) -> bool:
         is_idle = self.dispatcher is None or self.dispatcher.is_idle()
@@ -105,7 +109,7 @@ class Loop:
         )
         self.metrics.lag.set(lag)
         if self.dispatcher:
-            self.dispatcher.pause(not self.intake.is_at_end and lag > STALE_SECONDS)
+            self.dispatcher.pause(lag > _MOST_LAG_SECONDS and not self.intake.is_at_end)
         slot = np.maximum(slot_numbers(self.slots, arrivals.rows.time, self.rows), self.slot)
         cuts = {*(np.flatnonzero(np.diff(slot)) + 1).tolist(), *range(0, len(slot), _MOST_AT_ONCE)}
         done: list[Served] = []

@@ -1,6 +1,8 @@
 """Tells our own fetches from demand, also in a log that shows no user agent."""
 
+import errno
 import json
+import os
 import re
 import threading
 import time
@@ -36,11 +38,11 @@ class OwnFetches:
 
     def __init__(self, path: Path, awaited: list[tuple[str, str, float]], made: int) -> None:
         """`awaited` and `made` are as of the last checkpoint."""
-        self._path, self._lock, self.made = path, threading.Lock(), made
+        self._file, self._lock, self.made = path.open("ab", 0), threading.Lock(), made
         self._awaited: dict[tuple[str, str], list[float]] = defaultdict(list)
         for address, item, at in awaited:
             self._awaited[address, item].append(at)
-        for line in path.read_bytes().splitlines() if path.exists() else ():
+        for line in path.read_bytes().splitlines():
             with suppress(ValueError):  # A full disk cut it off, and so it was not sent.
                 number, address, item, step = json.loads(line)
                 if number > made:
@@ -50,8 +52,9 @@ class OwnFetches:
     def note(self, address: str, item: str, step: int = 1) -> None:
         """With the step -1, take back one that the log will not count."""
         with self._lock:
-            with self._path.open("a", encoding="ascii") as file:
-                file.write("\n" + json.dumps([self.made + 1, address, item, step]))
+            line = ("\n" + json.dumps([self.made + 1, address, item, step])).encode()
+            if self._file.write(line) < len(line):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self.made += 1
             self._change(address, item, step)
 
@@ -89,4 +92,7 @@ class OwnFetches:
     def checkpointed(self, made: int) -> None:
         with self._lock:
             if made == self.made:
-                self._path.unlink(missing_ok=True)
+                self._file.truncate(0)
+
+    def close(self) -> None:
+        self._file.close()

@@ -39,6 +39,7 @@ class Picture:
 
     def renew(self) -> None:
         """The window is full. Prefetches that are under way are given up."""
+        self._close_prefetches("prefetches_wasted", *np.nonzero(self._is_sent.T))
         self._send(self._orders(Kind.PURGE, *np.nonzero((self._real & ~self._driver.holds).T)))
         real, decisions = self._real & self._driver.holds, self._driver.renew()
         codes = self._driver.window.old_codes
@@ -69,14 +70,12 @@ class Picture:
     def after_requests(self, decisions: Decisions, hit: Ints | None, logged_at: Floats) -> None:
         station, item = decisions.station, decisions.item
         self._notice_losses(station, item, hit, decisions.promised)
-        used = np.unique(item[self._is_sent[item].any(axis=1)])
-        self._metrics.add("prefetches_used", len(used))
-        self._prefetched[item] = self._is_sent[item] = False
+        row, holder = np.nonzero(self._is_sent[item])
+        self._close_prefetches("prefetches_used", holder, item[row])
+        self._prefetched[item] = False
         if self._driver.strategy.leaves_eviction:
-            changes = decisions.changes
-            self._real[changes.item, changes.station] = self._driver.holds[
-                changes.item, changes.station
-            ]
+            changed = decisions.changes.item, decisions.changes.station
+            self._real[changed] = self._driver.holds[changed]
             return
         passed = item[:0] if not self._driver.deployment.capacity[MACRO] else item
         passed = passed if hit is None or not len(passed) else passed[hit != HIT]
@@ -92,22 +91,32 @@ class Picture:
         """Prefetched items that the strategy has evicted."""
         changes = decisions.changes
         gone = (changes.fraction == 0) & ~self._driver.holds[changes.item, changes.station]
-        copies = changes.item[gone], changes.station[gone]
-        wasted = np.unique(pair_keys(*copies[::-1])[self._is_sent[copies]])
-        self._metrics.add("prefetches_wasted", len(wasted))
-        self._prefetched[copies] = self._is_sent[copies] = False
+        self._close_prefetches("prefetches_wasted", changes.station[gone], changes.item[gone])
+        self._prefetched[changes.item[gone], changes.station[gone]] = False
+
+    def _close_prefetches(self, outcome: str, station: Ints, item: Ints) -> None:
+        """One that has not left by now came too late."""
+        station, item = split_keys(
+            np.unique(pair_keys(station, item)[self._is_sent[item, station]])
+        )
+        self._is_sent[item, station], sent = False, len(item)
+        if self._dispatcher and sent:
+            orders = self._orders(Kind.PREFETCH, station, item)
+            sent = self._dispatcher.close_prefetches([(x.cache, x.item) for x in orders])
+        self._metrics.add(outcome, sent)
+        self._metrics.add("prefetches_stale", len(item) - sent)
 
     def _prefetch(self, decisions: Decisions, logged_at: Floats) -> list[Order]:
         row, station, item = decisions.prefetches.T
+        # One whose item was asked for later in the batch has nothing left to fetch.
         last_asked = dict(zip(decisions.item.tolist(), range(len(logged_at)), strict=True))
         is_open = np.array([last_asked.get(x, -1) for x in item.tolist()], int) <= row
-        is_fresh = is_open & (time.time() - logged_at[row] <= STALE_SECONDS)
-        if (stale := np.count_nonzero(~is_fresh)) and self._dispatcher:
-            self._metrics.add("prefetches_stale", stale)
-        if (is_open & ~is_fresh).any() and self._dispatcher:
+        is_stale = time.time() - logged_at[row] > STALE_SECONDS
+        if is_stale.any() and self._dispatcher:
+            self._metrics.add("prefetches_stale", is_stale.sum())
             self._metrics.warn("stale", "serve is behind its logs, and drops prefetches as stale.")
         self._prefetched[item[is_open], station[is_open]] = True
-        is_sent = is_fresh if self._dispatcher else is_open
+        is_sent = is_open & ~is_stale if self._dispatcher else is_open
         station, item, times = station[is_sent], item[is_sent], logged_at[row[is_sent]].tolist()
         self._real[item, station] = self._is_sent[item, station] = True
         if not self._dispatcher:
@@ -131,7 +140,7 @@ class Picture:
         recovered = self._dispatcher.recovered if self._dispatcher else set()
         lost = {at for at, name in enumerate(self.names) if name in recovered}
         recovered.difference_update(self.names)
-        if hit is not None and self._dispatcher:
+        if hit is not None and self._dispatcher and not self._dispatcher.is_filling():
             expected = promised & self._real[item, station] & ~self._is_sent[item, station]
             expected &= (hit == HIT) | (hit == MISS)
             # A miss brings the item back, so only its first request since then says anything.

@@ -5,6 +5,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from cellcache.errors import InputError, unknown
 from cellcache.models.forecasting import one_thread
+from cellcache.models.per_request import refitting_on
 from cellcache.pipeline.deploy.account import Step
 from cellcache.pipeline.deploy.caches import CacheServer, read_caches
 from cellcache.pipeline.deploy.limits import Limits
@@ -25,7 +27,7 @@ from cellcache.pipeline.serve.cells import MacroCells
 from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.intake import Intake
 from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
-from cellcache.pipeline.serve.learning import Learner, followed_so_far, forecast
+from cellcache.pipeline.serve.learning import Learner, followed_so_far, forecast, give_way
 from cellcache.pipeline.serve.loop import Loop
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.own_fetches import OwnFetches
@@ -78,6 +80,7 @@ def serve(
         )
         _check_names(servers, trace.stations, folder, caches)
         own = OwnFetches(journal.folder / "fetches", checkpoint.awaited, checkpoint.fetches)
+        stack.enter_context(closing(own))
         intake = Intake(source_list(follow), trace, params, url_template, checkpoint, own)
         stack.enter_context(closing(intake))
         journal.write(Served.joined([]), checkpoint := intake.checkpoint(checkpoint))
@@ -105,6 +108,9 @@ def serve(
         loop.plan(forecast(folder.path, trace, cells.cover_bytes))
         del trace
         log.info("serve: following with %s%s", name, " in a dry run" * dry_run)
+        if not once:
+            thread = stack.enter_context(ThreadPoolExecutor(1, initializer=give_way))
+            stack.enter_context(refitting_on(thread))
         with one_thread():
             loop.run(stop)
         if dispatcher:

@@ -1,10 +1,14 @@
 """The networks that forecast at every request."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from traces import START, chained_log, trace_from
 
 from cellcache.models.next_requests import NextRequests
+from cellcache.models.per_request import refitting_on
 from cellcache.models.reuse import Reuse
 
 FIRST = 3000
@@ -61,3 +65,19 @@ def test_chances_are_calibrated():
         band = (chance >= low) & (chance < high)
         assert band.sum() > 100
         assert np.mean(np.array(came)[band]) == pytest.approx(chance[band].mean(), abs=0.06)
+
+
+def test_a_network_that_is_refitted_aside_forecasts_meanwhile_and_is_then_replaced():
+    trace = trace_from(chained_log(), every="1h")
+    waited, aside = (
+        NextRequests(trace.head(1000), lambda _, item: np.ones(len(item)), 0) for _ in range(2)
+    )
+    held_up = threading.Event()
+    with ThreadPoolExecutor(1) as thread, refitting_on(thread):
+        thread.submit(held_up.wait, 60)
+        meanwhile = aside.chances(trace.head(1200), 1150)[2]
+        aside.chances(trace.head(1210), 1200)
+        held_up.set()
+    assert not np.allclose(meanwhile, waited.chances(trace.head(1200), 1150)[2], atol=1e-3)
+    later = [model.chances(trace.head(1250), 1210)[2] for model in (waited, aside)]
+    np.testing.assert_allclose(*later, atol=0.03)

@@ -48,6 +48,7 @@ class Origin(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Answer)
         self.port = self.server_address[1]
         self.requests = []
+        self.asked_by_users = 0
         self.recovered = threading.Event()
         """Until it is set, /slow/ sends nothing and /stalling/ half of its body."""
         self.is_stuck = threading.Event()
@@ -71,6 +72,8 @@ class _Answer(BaseHTTPRequestHandler):
     def do_GET(self):
         origin, kind = self.server, self.path.split("/")[1]
         origin.requests.append((self.command, self.headers["Host"], self.path))
+        with origin.lock:
+            origin.asked_by_users += "cellcache" not in self.headers.get("User-Agent", "")
         if kind == "slow":
             self._wait()
         if kind == "counted":
