@@ -76,7 +76,8 @@ def _in_lines(steps: Iterable[_Step], label: str, total: int | None) -> Iterator
     start, due = time.monotonic(), _LINE_AFTER_SECONDS
     for done, step in enumerate(steps, start=1):
         yield step
-        if (spent := time.monotonic() - start) >= due and done != total:
+        # One step tells nothing of the time left: the first may include compiling.
+        if (spent := time.monotonic() - start) >= due and 1 < done != total:
             due = spent + min(2 * spent, _LONGEST_SILENCE_SECONDS)
             left = tqdm.format_interval(spent * max((total or 0) - done, 0) / done)
             log.info("%s: %s%s", label, f"{done:,}", f" of {total:,}, {left} left" if total else "")

@@ -136,10 +136,9 @@ class Intake:
         is_old, self._older[name] = self._older[name] > 0, max(self._older[name] - len(lines), 0)
         lines, signed = split_signed(lines)
         rows = self._spelling.items_of(source.parser.parse(lines)) if lines else Rows.none()
-        if signed:
+        if signed and self._own.claim_signed(self._spelling.items_of(source.parser.parse(signed))):
             self._signed.add(name)
-            self._own.claim(self._spelling.items_of(source.parser.parse(signed)))
-        elif name not in self._signed:
+        if name not in self._signed:
             rows = rows[~self._own.claim(rows)]
         if not len(rows):
             return None

@@ -62,6 +62,7 @@ class Loop:
     _rules: "tuple[Future[dict[str, str]], list[Decisions]] | None" = None
     _thread: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
     _is_plan_due: bool = False
+    _unwritten_rows: int = 0
     _faults: int = 0
     _started_at: float = field(default_factory=time.monotonic)
     _log_time: float = -math.inf
@@ -75,7 +76,7 @@ class Loop:
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
-            is_full = sum(map(len, self._unwritten)) > _MOST_UNWRITTEN
+            is_full = self._unwritten_rows > _MOST_UNWRITTEN
             if arrivals := None if is_full else self.intake.read():
                 self._follow(arrivals)
             else:
@@ -83,7 +84,9 @@ class Loop:
             self.metrics.add("malformed_lines", self.intake.faults - self._faults)
             self._faults = self.intake.faults
             self._see_to_jobs()
-            if time.monotonic() - self._written_at >= _CHECKPOINT_SECONDS and self._unwritten:
+            # A dry run has nothing to lose, and no update that would clear its many parts.
+            pause = _CHECKPOINT_SECONDS if self.dispatcher or is_full else _SAVING_SECONDS
+            if time.monotonic() - self._written_at >= pause and self._unwritten:
                 self._write()
             if self.is_patient and not arrivals and self._is_done():
                 return
@@ -119,6 +122,7 @@ class Loop:
             done.append(Served(part.rows, part.station, self.cells.observe(part, slot[start:end])))
             self.rows += end - start
         self._unwritten += done
+        self._unwritten_rows += len(slot)
         self._log_time = float(arrivals.rows.time[-1])
 
     def _enter(self, slot: int, done: list[Served] | None = None) -> None:
@@ -192,7 +196,7 @@ class Loop:
         self._written_at, checkpoint = time.monotonic(), self.intake.checkpoint(self.checkpoint)
         try:
             self.journal.write(Served.joined(self._unwritten), checkpoint)
-            self.checkpoint, self._unwritten = checkpoint, []
+            self.checkpoint, self._unwritten, self._unwritten_rows = checkpoint, [], 0
             self.own.checkpointed(checkpoint.fetches)
             is_settled = self.dispatcher and (
                 self._saved_at > -math.inf or self.dispatcher.is_idle()

@@ -81,6 +81,10 @@ class OwnFetches:
                 is_ours[row] = self._change(user, item, -1)
         return is_ours
 
+    def claim_signed(self, rows: Rows) -> bool:
+        """Whether they prove that their log shows user agents. A client can put ours in a URL."""
+        return any("cellcache-" not in item for item in rows.item[self.claim(rows)].tolist())
+
     def state(self) -> tuple[list[tuple[str, str, float]], int]:
         with self._lock:
             oldest = time.time() - _LONGEST_WAIT_SECONDS

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import typer
+from commands import cli
 from manual import blocks, commands, follow, write_files
 from traces import write_squid_log
 
@@ -31,6 +32,16 @@ def test_the_operators_walk_through(plain_report, monkeypatch, capsys):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///mlflow.db")
     follow(DOCS / "updates.md", languages=["python"])
     assert "expected_requests" in capsys.readouterr().out
+
+
+def test_the_serving_page_up_to_its_dry_run(plain_report):
+    write_squid_log(Path("access.log"), slice(1900))
+    write_squid_log(Path("access.log.2"), slice(1900, 1920))
+    write_files(DOCS / "serving.md")
+    run, watch, _ = (c for _, _, text in blocks(DOCS / "serving.md") for c in commands(text))
+    assert cli(*run, "--set", "tracking.enabled=false").status == 0
+    Path("access.log.2").replace("access.log")
+    assert "among 20 requests" in cli(*watch, "--once", "--metrics=none").out
 
 
 def test_the_researchers_walk_through(plain_report, monkeypatch, register):

@@ -70,3 +70,11 @@ def test_a_log_in_no_known_format_is_reported(caplog):
     assert len(caplog.records) == 1
     assert "reading.logformat" in caplog.text
     assert parser.faults >= 160
+
+
+def test_our_name_in_a_url_does_not_pass_for_a_logged_user_agent(tmp_path):
+    own = OwnFetches(tmp_path / "fetches", [], 0)
+    for item in ("/cellcache-serve", "/a"):
+        own.note("10.0.0.1", item)
+    assert not own.claim_signed(rows_of(["10.0.0.2", "10.0.0.1"], ["/a", "/cellcache-serve"]))
+    assert own.claim_signed(rows_of(["10.0.0.1"], ["/a"]))
