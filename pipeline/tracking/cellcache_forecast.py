@@ -51,6 +51,7 @@ def save(table: pd.DataFrame, cells: Sequence[str], path: Path) -> None:
         pa.Table.from_pandas(rows, preserve_index=False).replace_schema_metadata(about),
         path,
         compression="zstd",
+        compression_level=12,
         use_dictionary=["cell"],
         column_encoding={"item": "DELTA_BYTE_ARRAY"},
     )

@@ -25,6 +25,9 @@ from cellcache.records import Record
 _LATEST_TAG = "cellcache.latest_state"
 _CURVES = ("drift_", "standing_plan_", "promised_", "logged_hit", "stock_", "added", "plan_fill")
 
+_LARGEST_KEPT_PLAN_BYTES = 250_000
+"""A plan of many URLs is as large as the trace. The history always has the latest."""
+
 
 def log_latest(folder: Path, tracking: TrackingSettings, started: float | None) -> None:
     run, manifest = RunFolder(folder), read_manifest(folder)
@@ -58,7 +61,8 @@ def _log_event(tracker: Tracker, run: RunFolder, manifest: Manifest, started: fl
         tracker.log(run_id, record)
         if "fingerprint" in record.choices:
             log_dataset(tracker, run_id, manifest, record)
-        tracker.client.log_artifact(run_id, str(run.path / "next/plan.csv"))
+        if (plan := run.path / "next/plan.csv").stat().st_size <= _LARGEST_KEPT_PLAN_BYTES:
+            tracker.client.log_artifact(run_id, str(plan))
         if manifest.forecaster:
             log_model(tracker, run_id, run)
     for file in REPORT_FILES:  # Each report covers the earlier updates, and replaces the last.

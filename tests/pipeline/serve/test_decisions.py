@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from commands import cli, contents
-from served_sites import HISTORY, LINES, append, make_run
+from served_sites import HISTORY, LINES, OVERRIDES, append, make_run
 
 import cellcache
 from cellcache.datasets.extension import extend_trace
@@ -88,6 +88,19 @@ def test_a_dry_run_reports_the_gain_and_leaves_all_as_it_was(site, tmp_path):
     promised, _, stock = (float(x.split()[-1][:-1]) for x in result.out.splitlines()[1:4])
     assert promised > 2 * stock > 0
     assert contents(tmp_path) == before
+
+
+def test_each_macro_cell_has_a_strategy_of_its_own(quick_learning, tmp_path):
+    network = {"cells": 4, "macros": 2, "cell_cache": "20kB", "macro_cache": "30kB"}
+    site = make_run(tmp_path, "proactive", network=network)
+    more = {"network": network, "strategies": ["proactive"]}
+    append(log := tmp_path / "access.log", LINES[HISTORY:])
+    counts = cellcache.serve(site, follow=log, dry_run=True, once=True, metrics="none")
+    promised = cellcache.run(
+        [tmp_path / "history.log", log], out="whole", overrides=OVERRIDES | more, workers=1
+    )["proactive"]["edge_hit_ratio"]
+    assert counts["requests"] == len(LINES) - HISTORY
+    assert counts["promised_hits"] / counts["requests"] == pytest.approx(promised, abs=0.03)
 
 
 def test_a_full_window_is_cut_back_and_the_hits_go_on(site, tmp_path, monkeypatch):

@@ -85,7 +85,12 @@ def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
         return outlook, record
 
     monkeypatch.setattr(update, "refresh", refresh)
-    results = [cellcache.update(log, out="edge") for log in (logs[1], logs[1], logs[2])]
+    results = [cellcache.update(log, out="edge") for log in (logs[1], logs[1])]
+    monkeypatch.setattr("cellcache.pipeline.tracking.history._LARGEST_KEPT_PLAN_BYTES", 10)
+    results.append(cellcache.update(logs[2], out="edge"))
+    for name, has_plan in {"update 2": True, "update 3": False, "history": True}.items():
+        files = client.list_artifacts(runs()[f"edge {name}"].info.run_id)
+        assert ("plan.csv" in {file.path for file in files}) == has_plan
     assert (len(client.search_model_versions()), champion()) == (3, 2)
     previous = {name: run.data.tags.get("cellcache.previous_run") for name, run in runs().items()}
     assert previous["edge update 2"] == parent.info.run_id
