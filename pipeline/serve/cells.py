@@ -15,13 +15,13 @@ from cellcache.evaluation.replay.regions import own_choices, regions_of
 from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices
 from cellcache.pipeline.deploy.account import Step
+from cellcache.pipeline.deploy.files import replacing
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.runs.folder import RunFolder
 from cellcache.pipeline.runs.next_plan import read_standing
 from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.driver import Decisions, Deployment, Driver
 from cellcache.pipeline.serve.intake import Arrivals
-from cellcache.pipeline.serve.journal import replacing
 from cellcache.pipeline.serve.learning import Forecast
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.picture import Picture

@@ -3,12 +3,10 @@
 A part and its places are written in one step, so after a kill no request is lost or read twice.
 """
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +17,7 @@ from cellcache.arrays import Bools, Ints
 from cellcache.datasets.labels import Labels
 from cellcache.datasets.readers.rows import Rows
 from cellcache.errors import InputError
+from cellcache.pipeline.deploy.files import replacing
 from cellcache.pipeline.runs.folder import Manifest
 from cellcache.pipeline.serve.following import Place
 
@@ -86,20 +85,6 @@ class Served:
         }
         station, promised = np.asarray(columns.pop("station")), np.asarray(columns.pop("promised"))
         return cls(Rows(**columns), station, promised)  # type: ignore[arg-type]
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole and on the disk."""
-    draft = path.with_name(f".{path.name}.draft")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class Journal:
