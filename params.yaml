@@ -98,6 +98,11 @@ update:
   starts_at: null
   # Rows this much older than a run's updates join them; older are dropped.
   late: 1d
+  # An update drops requests older than this, such as 90d; null: none.
+  keep: null
+
+# Under 100%, an estimate from this share of the items, drawn by hash.
+quick_look: 100%
 
 # How files are read.
 reading:
@@ -151,7 +156,7 @@ reading:
   max_malformed: 5%
   # The most that a file may unpack to; auto: 300 times its size, or 256MB.
   max_unpacked: auto
-  # The most requests to hold in memory.
+  # The most requests to read.
   max_requests: 500000000
 
 # What is known of the items.
@@ -201,6 +206,10 @@ forecast:
   active_users: 32
   # learned: a forecast stands until this many requests came
   stride: 40
+  # learned: people's histories cover this many latest requests, up to twice
+  history: 1000000
+  # A forecaster for each macro cell; auto: with more than 100 cells
+  per_macro_cell: auto
   # learned: what to leave out, of ratings, genres, own-history, sequence, active-users and
   # retraining
   without: []

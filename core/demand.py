@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints, largest, locate, sums_by, union
+from cellcache.arrays import Bools, Floats, Ints, largest, locate, ranges, sums_by, union
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Demand:
         station, column = np.nonzero(self.requests)
         return station, self.items[column], self.requests[station, column]
 
+    def expected_items(self) -> Ints:
+        """Those for which some station expects a request."""
+        return self.items[self.requests.any(axis=0)]
+
 
 class LocalDemand(NamedTuple):
     """Each station's own candidates: one entry per station and item, in that order."""
@@ -46,8 +50,9 @@ class LocalDemand(NamedTuple):
 
     def of_stations(self, stations: Ints) -> Self:
         """For these stations alone, which are numbered anew."""
-        place, entry = np.nonzero(stations[:, None] == self.station)
-        return self.part(entry)._replace(station=place)
+        starts, ends = (np.searchsorted(self.station, stations, side) for side in ("left", "right"))
+        place = np.repeat(np.arange(len(stations)), ends - starts)
+        return self.part(ranges(starts, ends - starts))._replace(station=place)
 
     def totals(self, stations: int) -> tuple[Floats, Floats]:
         """`requests` and `steady`, summed by station."""
@@ -80,6 +85,9 @@ class Outlook(Demand):
             np.append(rate, own.requests),
         )
 
+    def expected_items(self) -> Ints:
+        return np.append(super().expected_items(), self.local.item)
+
     @cached_property
     def typical_requests(self) -> Floats:
         """`[station]`: requests for all known items in a typical slot."""
@@ -101,6 +109,18 @@ class Outlook(Demand):
             steady_unlisted=self.steady_unlisted[stations],
             memory=self.memory * share,
             local=self.local.of_stations(stations),
+        )
+
+    def with_codes(self, codes: Ints) -> Self:
+        """With `codes[item]` for each item."""
+        order, own = np.argsort(codes[self.items]), self.local._replace(item=codes[self.local.item])
+        requests = self.requests[:, order]
+        return replace(
+            self,
+            items=codes[self.items][order],
+            requests=requests,
+            steady=requests if self.steady is self.requests else self.steady[:, order],
+            local=own.part(np.lexsort((own.item, own.station))),
         )
 
     def leading(self, count: int, also: Ints | None = None) -> Self:

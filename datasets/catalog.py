@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from scipy.sparse import csr_array, vstack
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import partitions
 from cellcache.datasets.genres import genre_matrix, web_genres
 from cellcache.datasets.labels import TEXT, Labels, positions, texts, uniform_by_name, whole
 from cellcache.datasets.readers.rows import NO_SIZE, Rows
@@ -49,7 +50,8 @@ def item_sizes(rows: Rows, listing: pa.Table | None, settings: TraceSettings) ->
     names = rows.item.names
     size = np.full(len(names), NO_SIZE, np.int64)
     if rows.size is not None:
-        np.maximum.at(size, rows.item.codes, rows.size)
+        for part in partitions(0, len(rows)):
+            np.maximum.at(size, rows.item.codes[part], rows.size[part])
     if listing is not None:
         listed = _entries(names, listing)["size"].fill_null(NO_SIZE).to_numpy()
         size = np.where(listed == NO_SIZE, size, listed)
@@ -101,7 +103,7 @@ def grow_catalog(
     with ThreadPoolExecutor(1) as thread:
         given = (ids, whole(entries["genres"]), rows, by_request, catalog.genre_names)
         genres = thread.submit(_genres, *given)
-        size, item = item_sizes(rows, listing, settings), code[rows.item.codes]
+        size, item = item_sizes(rows, listing, settings), rows.item.each(code)
     matrix, genre_names = _stacked(catalog, genres.result())
     old_size, asked_again = catalog.size.copy(), is_old & (requested < len(rows))
     old_size[code[asked_again]] = np.maximum(old_size[code[asked_again]], size[asked_again])

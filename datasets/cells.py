@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellcache.arrays import GOLDEN_GAMMA, Floats, Ints
+from cellcache.columns import by_partition, partitions
 from cellcache.datasets.clients import public_ids
 from cellcache.datasets.labels import Labels, positions, texts, uniform_by_name, whole
 from cellcache.datasets.readers.rows import ANONYMOUS, FILE_SCOPE, Rows
@@ -58,17 +59,19 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
     """Each row's station, or UNPLACED where the column or the mapping gives none of them."""
     if setup.assign in ("column", "site"):
         cells = _given_cells(rows, setup)
-        return _station_codes(cells.names, stations)[cells.codes]
+        return cells.each(_station_codes(cells.names, stations))
     if setup.mapping is not None:
-        return _mapped(rows.user.names, setup.mapping, stations, key)[rows.user.codes]
+        return rows.user.each(_mapped(rows.user.names, setup.mapping, stations, key))
     small_cells, drawn = len(stations) - setup.macros, uniform_by_name(rows.user.names, "cell")
-    station = _shared_out(drawn, small_cells, setup)[rows.user.codes]
+    station = rows.user.each(_shared_out(drawn, small_cells, setup))
     nameless = rows.user.equals(ANONYMOUS)
     if nameless.any():
         # One cell would get them all, so each request is placed by its own time and item.
-        by_item = uniform_by_name(rows.item.names, "cell")[rows.item.codes[nameless]]
-        drawn = _stirred(rows.time[nameless].view(np.uint64) ^ by_item.view(np.uint64))
-        station[nameless] = _shared_out(drawn, small_cells, setup)
+        by_item = uniform_by_name(rows.item.names, "cell").view(np.uint64)
+        for part in partitions(0, len(rows)):
+            own = np.flatnonzero(nameless[part]) + part.start
+            drawn = _stirred(rows.time[own].view(np.uint64) ^ by_item[rows.item.codes[own]])
+            station[own] = _shared_out(drawn, small_cells, setup)
     return station
 
 
@@ -76,11 +79,16 @@ def hashed_stations(users: pa.Array, cells: int) -> Ints:
     return _shared_out(uniform_by_name(users, "cell"), cells, Setup())
 
 
+def count_unplaced(placed: Ints) -> int:
+    return sum(int(np.count_nonzero(placed[x] == UNPLACED)) for x in partitions(0, len(placed)))
+
+
 def or_macro(placed: Ints) -> Ints:
     """The macro station serves whoever is in no small cell."""
-    if count := np.count_nonzero(placed == UNPLACED):
-        log.warning("%s requests are in no known cell, and go to the macro station.", f"{count:,}")
-    return np.maximum(placed, 0)
+    if not (count := count_unplaced(placed)):
+        return placed
+    log.warning("%s requests are in no known cell, and go to the macro station.", f"{count:,}")
+    return by_partition(lambda rows: np.maximum(placed[rows], 0), len(placed))
 
 
 def parse_subnet(text: str) -> _Subnet | None:

@@ -28,7 +28,7 @@ from cellcache.datasets.readers.rows import ANONYMOUS, Rows
 from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.summary import describe_trace
+from cellcache.datasets.summary import reading_metrics
 from cellcache.datasets.trace import Phase, Setup, Trace
 from cellcache.errors import InputError
 from cellcache.progress import log
@@ -61,11 +61,12 @@ def extend_trace(
         return trace, _record(trace, trace, found.dropped, np.empty(0, np.int32))
     setup = _updated_setup(trace.setup, found, key, settings)
     fixed_rows = max(fixed_rows, trace.start_of(Phase.LIVE))
-    rows, end = _spelled_as_before(found.rows, trace), trace.time[fixed_rows - 1]
+    rows, end = _spelled_as_before(found.rows, trace), _end_of(trace, fixed_rows)
     placed = place(rows, trace.stations, setup, key)
     rows = replace(rows, user=Labels(rows.user.codes, public_ids(rows.user.names, key)))
     held = _already_held(trace, rows, placed)
     too_late = ~held & (rows.time < end - parse_seconds(settings.update.late))
+    too_late |= ~held & (rows.time < trace.time[0]) & bool(trace.expired)
     dropped = found.dropped + Counter(duplicate=int(held.sum()), late=int(too_late.sum()))
     if too_late.any():
         log.warning(
@@ -111,17 +112,17 @@ def _insert(
     settings: TraceSettings,
 ) -> tuple[Trace, int]:
     """Take off the rows that are later than the first new one, and append both in time order."""
-    cut, end = len(trace), trace.time[fixed_rows - 1]
+    cut, end = len(trace), _end_of(trace, fixed_rows)
     if rows.time[0] < trace.time[-1]:
         cut = max(int(np.searchsorted(trace.time, rows.time[0])), fixed_rows)
-    logged, head = _logged_times(trace), trace
+    head = trace
     parts = [(replace(rows, time=np.maximum(rows.time, end)), station, rows.time)]
     if cut < len(trace):
         head = trace.head(cut)
-        users = trace.user_ids[: int(head.user.max()) + 1]
+        users = trace.user_ids[: int(head.user.max(initial=-1)) + 1]
         head = replace(head, user_ids=users, catalog=catalog_before(trace.catalog, cut))
         later = _as_rows(trace.select(slice(cut, None)), rows.content_type is not None)
-        parts.insert(0, (later, trace.station[cut:], logged[cut:]))
+        parts.insert(0, (later, trace.station[cut:], _logged_times(trace, cut)))
         # Rows of one instant are ordered as those of two files are: the earlier file's first.
         if cut in (fixed_rows, *update_ends):
             parts.sort(key=lambda part: place_among_files(part[0]))
@@ -197,23 +198,32 @@ def _updated_setup(setup: Setup, found: Log, key: bytes | None, settings: TraceS
     return replace(setup, listing=listing, synthetic=setup.synthetic or found.is_synthetic)
 
 
-def _logged_times(trace: Trace) -> Floats:
-    logged = trace.time.copy()
-    logged[trace.late_rows] = trace.late_times
+def _end_of(trace: Trace, rows: int) -> float:
+    """The time of the last of the first `rows`; if all those have expired, of the first kept."""
+    return float(trace.time[max(rows - 1, 0)])
+
+
+def _logged_times(trace: Trace, first: int) -> Floats:
+    """From row `first` on."""
+    logged, is_later = trace.time[first:].copy(), trace.late_rows >= first
+    logged[trace.late_rows[is_later] - first] = trace.late_times[is_later]
     return logged
 
 
 def _already_held(trace: Trace, rows: Rows, placed: Ints) -> Bools:
-    logged = _logged_times(trace)
-    old = np.flatnonzero(logged >= np.floor(rows.time[0]))
+    first = int(np.searchsorted(trace.time, np.floor(rows.time[0])))
+    logged = _logged_times(trace, first)
+    old = first + np.flatnonzero(logged >= np.floor(rows.time[0]))
+    if not len(old):
+        return np.zeros(len(rows), bool)
     pairs = [
         (trace.user, positions(rows.user.names, trace.user_ids)[rows.user.codes]),
         (trace.item, positions(rows.item.names, trace.catalog.ids)[rows.item.codes]),
     ]
     if trace.setup.assign in ("column", "site"):
         pairs.append((trace.station, np.maximum(placed, 0)))
-    time = np.concatenate([logged[old], rows.time])
-    if is_in_seconds(logged) != is_in_seconds(rows.time):  # One log in two formats
+    time = np.concatenate([logged[old - first], rows.time])
+    if is_in_seconds(trace.time) != is_in_seconds(rows.time):  # One log in two formats
         time = np.floor(time)
     order = np.argsort(time, kind="stable")
     keys = [np.concatenate([ours[old], theirs])[order] for ours, theirs in pairs]
@@ -223,7 +233,7 @@ def _already_held(trace: Trace, rows: Rows, placed: Ints) -> Bools:
 
 
 def _record(before: Trace, after: Trace, dropped: Counter[str], placed: Ints) -> Record:
-    record = describe_trace(after, dropped, placed)
+    record = Record(reading_metrics(dropped, placed))
     record.metrics.update(
         new_requests=len(after) - len(before),
         new_users=len(after.user_ids) - len(before.user_ids),

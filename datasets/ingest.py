@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import joined, new_column, partitions
 from cellcache.datasets.catalog import empty_catalog, grow_catalog, with_released
 from cellcache.datasets.cells import (
     UNPLACED,
@@ -28,12 +29,13 @@ from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import cut, slot_numbers
-from cellcache.datasets.summary import describe_trace
+from cellcache.datasets.summary import describe_trace, reading_metrics
 from cellcache.datasets.trace import Setup, Slots, Trace
 from cellcache.errors import InputError
 from cellcache.progress import log
 from cellcache.records import Record
 from cellcache.text import printable
+from cellcache.units import parse_share
 
 
 def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
@@ -48,21 +50,27 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
     every, slots, phase = cut(found.rows.time, settings)
     stations, setup = resolve_cells(found.rows, settings.network, mapping, key)
     setup = replace(
-        setup, listing=found.listing, key_check=key_check(key), synthetic=found.is_synthetic
+        setup,
+        listing=found.listing,
+        key_check=key_check(key),
+        synthetic=found.is_synthetic,
+        item_share=parse_share(settings.quick_look),
     )
     placed = place(found.rows, stations, setup, key)
-    if name and np.all(placed == UNPLACED):
+    if name and placed.max() == UNPLACED:
         raise InputError(
             f"{printable(name)} (network.mapping) covers none of the source's users. "
             "Ids are text: 007, 7 and 7.0 all differ."
         )
     empty = empty_trace(stations, slots, setup, parents_of(stations, settings.network))
     trace = append_rows(empty, found.rows, or_macro(placed), phase, key, settings)
-    record = describe_trace(trace, found.dropped, placed)
-    record.metrics.update(logged_metrics(found.rows.hit))
+    record = describe_trace(trace)
+    record.metrics.update(reading_metrics(found.dropped, placed) | logged_metrics(found.rows.hit))
     record.choices.update(format=found.format, every=every)
     if idle := int(record.metrics["idle_cells"]):
         log.warning("%d of the %d cells have no users.", idle, len(stations) - setup.macros)
+    if setup.item_share < 1:
+        log.warning("This is a quick look at %s of the items: an estimate.", settings.quick_look)
     if setup.synthetic:
         log.warning("The source is synthetic: its metrics say nothing of real demand.")
     return trace, record
@@ -81,7 +89,7 @@ def append_rows(
     trace: Trace, rows: Rows, station: Ints, phase: Ints, key: bytes | None, settings: TraceSettings
 ) -> Trace:
     """`trace` followed by `rows`, which are in time order and no earlier than its end."""
-    slot = slot_numbers(trace.slots, rows.time, len(trace))
+    slot = slot_numbers(trace.slots, rows.time, trace.expired + len(trace))
     listing, decided = trace.setup.listing, None
     if listing is not None and listing["release"].null_count < len(listing):
         decided = _decision_times(trace, rows.time, slot)
@@ -90,27 +98,26 @@ def append_rows(
         given = (trace.catalog, rows, len(trace), decided, listing, settings)
         growing = thread.submit(grow_catalog, *given)
         user_ids, user = _grow_users(trace.user_ids, rows.user, key)
-        rating = np.full(len(rows), np.nan) if rows.rating is None else rows.rating
+        rating = new_column(len(rows), float, np.nan) if rows.rating is None else rows.rating
     catalog, item = growing.result()
     added = {"time": rows.time, "user": user, "item": item, "rating": rating}
     added |= {"station": station, "slot": slot, "phase": phase}
-    columns: dict[str, Any] = {
-        name: np.concatenate([getattr(trace, name), column])
-        if len(trace)
-        else np.require(column, requirements=["C", "W"])
-        for name, column in added.items()
-    }
+    columns: dict[str, Any] = {name: joined(getattr(trace, name), x) for name, x in added.items()}
     if trace.part is not None or (rows.part is not None and rows.part.max(initial=-1) >= 0):
-        parts = [np.full(len(x), NO_SIZE) if x.part is None else x.part for x in (trace, rows)]
-        columns["part"] = np.concatenate(parts)
+        columns["part"] = joined(_range_bytes(trace), _range_bytes(rows))
     return replace(trace, **columns, user_ids=user_ids, catalog=catalog)
+
+
+def _range_bytes(requests: Trace | Rows) -> Ints:
+    return new_column(len(requests), np.int64, NO_SIZE) if requests.part is None else requests.part
 
 
 def _decision_times(trace: Trace, time: Floats, slot: Ints) -> Floats:
     """The clock before each row and after the last: the last request's, or the slot's start."""
-    clock = np.concatenate([trace.time[-1:] if len(trace) else [-np.inf], time])
-    if trace.slots.seconds is not None:
-        np.maximum(clock, trace.slots.starts(np.append(slot, slot[-1] + 1)), out=clock)
+    clock = joined(np.array(trace.time[-1:] if len(trace) else [-np.inf]), time)
+    for rows in partitions(0, len(clock) if trace.slots.seconds is not None else 0):
+        slots = np.append(slot[rows], slot[-1] + 1)[: rows.stop - rows.start]
+        np.maximum(clock[rows], trace.slots.starts(slots), out=clock[rows])
     return clock
 
 
@@ -120,4 +127,4 @@ def _grow_users(known: pa.Array, users: Labels, key: bytes | None) -> tuple[pa.A
     new = np.flatnonzero((code < 0) & (first < len(users.codes)))
     new = new[np.argsort(first[new])]
     code[new] = len(known) + np.arange(len(new))
-    return pa.concat_arrays([known.cast(TEXT), ids.take(new)]), code[users.codes]
+    return pa.concat_arrays([known.cast(TEXT), ids.take(new)]), users.each(code)

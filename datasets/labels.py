@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import Column, looked_up, partitions
 
 TEXT = pa.large_string()
 
@@ -40,14 +41,27 @@ def positions(wanted: pa.Array, among: pa.Array) -> Ints:
     """Where each of `wanted` first stands in `among`; -1 if nowhere."""
     if not len(among):
         return np.full(len(wanted), -1, np.int32)
+    if len(wanted) < len(among) // 4:  # A small table of hashes stays in the processor's cache.
+        present = np.flatnonzero(as_numpy(pc.is_in(among, value_set=wanted.cast(among.type))))
+        found = pc.index_in(wanted, value_set=among.take(present)).fill_null(-1).to_numpy()
+        return np.append(present, -1).astype(np.int32)[found]
     return pc.index_in(wanted, value_set=among).fill_null(-1).to_numpy().copy()
 
 
 def count_codes(codes: Ints, kinds: int) -> Ints:
     """As `np.bincount`, which would first copy the codes into 64 bits."""
     counts = np.zeros(kinds, np.int64)
-    np.add.at(counts, codes, 1)
+    for rows in partitions(0, len(codes)):
+        np.add.at(counts, codes[rows], 1)
     return counts
+
+
+def first_rows(codes: Ints, kinds: int) -> Ints:
+    """The first row of each code; the number of rows for an unused one."""
+    first = np.full(kinds, len(codes), np.int32)
+    for rows in partitions(0, len(codes)):
+        np.minimum.at(first, codes[rows], np.arange(rows.start, rows.stop, dtype=np.int32))
+    return first
 
 
 def uniform_by_name(names: pa.Array, purpose: str) -> Floats:
@@ -79,26 +93,30 @@ class Labels:
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
+        if all(part.names is parts[0].names for part in parts):
+            return cls(np.concatenate([part.codes for part in parts]), parts[0].names)
         merged = cls.encode(pa.concat_arrays([part.names for part in parts]))
         ends = np.cumsum([len(part.names) for part in parts])
         recodes = np.split(merged.codes, ends[:-1])
         codes = [recode[part.codes] for recode, part in zip(recodes, parts, strict=True)]
         return cls(np.concatenate(codes), merged.names)
 
-    def __getitem__(self, rows: Ints | Bools) -> Self:
+    def __getitem__(self, rows: Ints | Bools | slice) -> Self:
         return type(self)(self.codes[rows], self.names)
 
     def renamed(self, names: pa.Array) -> Self:
         """With a new text for each name. Those that become equal merge."""
         merged = self.encode(names)
-        codes = self.codes if len(merged.names) == len(names) else merged.codes[self.codes]
-        return type(self)(codes, merged.names)
+        is_same = len(merged.names) == len(names)
+        return type(self)(self.codes if is_same else self.each(merged.codes), merged.names)
+
+    def each(self, by_name: Column) -> Column:
+        """Each row's value, from a value per name."""
+        return looked_up(by_name, self.codes)
 
     def first_rows(self) -> Ints:
         """The first row of each name; the number of rows for an unused one."""
-        first = np.full(len(self.names), len(self.codes), np.int32)
-        np.minimum.at(first, self.codes, np.arange(len(self.codes), dtype=np.int32))
-        return first
+        return first_rows(self.codes, len(self.names))
 
     def joined(self, separator: str, other: Self) -> Self:
         """Each row's text, then `separator`, then the row's text in `other`."""
@@ -109,7 +127,7 @@ class Labels:
         return type(self)(pairs.indices.to_numpy(), names).renamed(names)
 
     def equals(self, name: str) -> Bools:
-        return as_numpy(pc.equal(self.names, name))[self.codes]
+        return self.each(as_numpy(pc.equal(self.names, name)))
 
     def is_blank(self) -> Bools:
         return self.equals("")

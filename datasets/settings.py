@@ -105,6 +105,18 @@ def _checked_every(value: str) -> str:
     raise InputError(f"{value!r} is no slot length; write auto, 1d, 10min or '50 requests'")
 
 
+def _checked_keep(value: str) -> str:
+    if parse_seconds(value) <= 0:
+        raise InputError(f"{value!r} would keep no request; write a span like 90d, or null")
+    return value
+
+
+def _checked_item_share(value: str) -> str:
+    if not is_share(value) or not 0 < parse_share(value) <= 1:
+        raise InputError(f"{value!r} must be a share above 0% and up to 100%, such as 10%")
+    return value
+
+
 def _checked_clock(value: str) -> str:
     parse_clock(value)
     return value
@@ -179,6 +191,9 @@ class UpdateSettings(Settings):
     )
     late: Duration = Field(
         "1d", description="Rows this much older than a run's updates join them; older are dropped."
+    )
+    keep: Annotated[Duration, AfterValidator(_checked_keep)] | None = Field(
+        None, description="An update drops requests older than this, such as 90d; null: none."
     )
 
     @model_validator(mode="after")
@@ -295,7 +310,7 @@ class ReadingSettings(Settings):
         description="The most that a file may unpack to; auto: 300 times its size, or 256MB.",
     )
     max_requests: int = Field(
-        500_000_000, ge=1, le=2_000_000_000, description="The most requests to hold in memory."
+        2_000_000_000, ge=1, le=2_000_000_000, description="The most requests to read."
     )
 
 
@@ -306,6 +321,9 @@ class TraceSettings(Settings):
         "sample", description="A MovieLens edition's name, or files, folders, archives, globs."
     )
     seed: int = Field(0, ge=0, lt=2**32, description="Of every random choice.")
+    quick_look: Annotated[_Text, AfterValidator(_checked_item_share)] = Field(
+        "100%", description="Under 100%, an estimate from this share of the items, drawn by hash."
+    )
     reading: ReadingSettings = Field(ReadingSettings(), description="How files are read.")
     catalog: CatalogSettings = Field(CatalogSettings(), description="What is known of the items.")
     split: SplitSettings = Field(SplitSettings(), description="Training, validation and test.")

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import by_partition, new_column
 from cellcache.datasets.settings import (
     TraceSettings,
     parse_clock,
@@ -21,22 +22,23 @@ from cellcache.units import is_share, parse_seconds, parse_share
 _AUTO_LENGTHS = ("1d", "1h", "10min", "1min")
 _AUTO_TEST_SLOTS = 24
 _DAY = 86400
-_ROWS_AT_ONCE = 2**15
-"""Few enough for the processor's cache."""
+_STRETCH_ROWS = 2**13
 
 
 def slot_numbers(slots: Slots, time: Floats, first_row: int = 0) -> Ints:
-    if slots.seconds is not None:
-        number = np.empty(len(time), np.int64)
-        for start in range(0, len(time), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            number[rows] = (time[rows] - slots.origin) / slots.seconds
-            if slots.timezone:  # A change of the clocks moves a slot's start by less than a slot.
-                number[rows] += time[rows] >= slots.starts(number[rows] + 1)
-                number[rows] -= time[rows] < slots.starts(number[rows])
+    """`first_row` counts all requests before these, expired ones too."""
+
+    def numbers(rows: slice) -> Ints:
+        if slots.seconds is None:
+            assert slots.requests is not None
+            return np.arange(first_row + rows.start, first_row + rows.stop) // slots.requests
+        number = ((time[rows] - slots.origin) / slots.seconds).astype(np.int64)
+        if slots.timezone:  # A change of the clocks moves a slot's start by less than a slot.
+            number += time[rows] >= slots.starts(number + 1)
+            number -= time[rows] < slots.starts(number)
         return number
-    assert slots.requests is not None
-    return np.arange(first_row, first_row + len(time)) // slots.requests
+
+    return by_partition(numbers, len(time))
 
 
 def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
@@ -52,14 +54,19 @@ def cut(time: Floats, settings: TraceSettings) -> tuple[str, Slots, Ints]:
     counts = np.diff([0, starts[validation], starts[test], len(time)])
     if counts.min() <= 0:
         raise _unsplittable(time, length, len(starts) - 1, Phase(int(counts.argmin())), settings)
-    return length, slots, np.repeat(np.arange(3, dtype=np.int8), counts)
+    phase = new_column(len(time), np.int8)
+    phase[starts[validation] :], phase[starts[test] :] = Phase.VALIDATION, Phase.TEST
+    return length, slots, phase
 
 
 def _slot_starts(slots: Slots, time: Floats) -> Ints:
     """The first row of each slot that has requests, then the number of rows."""
+    # Slots never fall, so only stretches whose ends differ need a look at every row.
+    marks = np.append(np.arange(0, len(time), _STRETCH_ROWS), len(time) - 1)
+    at_marks = marks // slots.requests if slots.requests else slot_numbers(slots, time[marks])
     starts = [np.zeros(1, np.int64)]
-    for row in range(0, len(time), _ROWS_AT_ONCE):
-        number = slot_numbers(slots, time[row : row + _ROWS_AT_ONCE + 1], row)
+    for row in marks[:-1][np.diff(at_marks) > 0].tolist():
+        number = slot_numbers(slots, time[row : row + _STRETCH_ROWS + 1], row)
         starts.append(np.flatnonzero(number[1:] != number[:-1]) + row + 1)
     return np.concatenate([*starts, [len(time)]])
 
@@ -70,7 +77,7 @@ def iso(seconds: float) -> str:
 
 def _slots_of(length: str, first_time: float, settings: TraceSettings) -> Slots:
     if requests := parse_request_count(length):
-        return Slots(requests=requests)
+        return Slots(requests=max(round(requests * parse_share(settings.quick_look)), 1))
     seconds, zone, anchor = parse_seconds(length), None, 0.0
     if settings.update.starts_at:
         clock, zone = parse_clock(settings.update.starts_at, settings.reading.timezone)

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from scipy.optimize import minimize
 
 from cellcache.arrays import Floats, Ints
-from cellcache.datasets.cells import UNPLACED
+from cellcache.columns import partitions
+from cellcache.datasets.cells import count_unplaced
 from cellcache.datasets.labels import count_codes, text_bytes
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
@@ -18,8 +19,18 @@ from cellcache.records import Record
 _RANK_BINS = 2000
 
 
-def describe_trace(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Record:
-    """`dropped` and `placed` describe the rows that were just read."""
+def reading_metrics(dropped: Mapping[str, int], placed: Ints) -> dict[str, float]:
+    """Of the rows that were just read."""
+    by_reason: dict[str, float] = {
+        f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count
+    }
+    return {
+        "unplaced_requests": count_unplaced(placed),
+        "dropped": sum(dropped.values()),
+    } | by_reason
+
+
+def describe_trace(trace: Trace) -> Record:
     with ThreadPoolExecutor(1) as thread:
         fingerprint = thread.submit(trace_fingerprint, trace)
         counts = count_codes(trace.item, len(trace.catalog))
@@ -37,10 +48,8 @@ def describe_trace(trace: Trace, dropped: Mapping[str, int], placed: Ints) -> Re
         "slots": len(trace.slot_bounds) - 1,
         "cells": cells,
         "idle_cells": int(np.count_nonzero(per_station[1 : cells + 1] == 0)),
-        "unplaced_requests": int(np.count_nonzero(placed == UNPLACED)),
-        "dropped": sum(dropped.values()),
     }
-    metrics |= {f"dropped_{reason}": count for reason, count in sorted(dropped.items()) if count}
+    metrics |= {"expired_requests": trace.expired} if trace.expired else {}
     metrics |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
     choices = {
         "fingerprint": fingerprint.result(),
@@ -59,15 +68,13 @@ def trace_fingerprint(trace: Trace) -> str:
     Users enter by their codes, so that no address can be guessed from it.
     """
     digest = hashlib.sha256()
-    ratings = (
-        trace.rating[:0]
-        if np.isnan(trace.rating).all()
-        else np.nan_to_num(trace.rating, nan=np.inf)
-    )
-    for array in (trace.time, trace.user, trace.item, ratings, trace.catalog.size):
-        digest.update(np.ascontiguousarray(array).data)
-    if trace.part is not None:
-        digest.update(np.ascontiguousarray(trace.part).data)
+    ratings = trace.rating if trace.has_ratings() else None
+    for array in (trace.time, trace.user, trace.item, ratings, trace.catalog.size, trace.part):
+        if array is None:
+            continue
+        for rows in partitions(0, len(array)):
+            values = np.nan_to_num(array[rows], nan=np.inf) if array is ratings else array[rows]
+            digest.update(np.ascontiguousarray(values).data)
     digest.update(pc.binary_length(trace.catalog.ids).to_numpy().data)
     digest.update(text_bytes(trace.catalog.ids))
     return digest.hexdigest()

@@ -1,10 +1,11 @@
-"""A log in memory: requests in replay order, and the items that they ask for."""
+"""A log as arrays: requests in replay order, and the items that they ask for."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,6 +13,8 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import gathered, is_long, partitions, rows_where
+from cellcache.datasets.genres import narrow_genres
 
 MACRO_NAME = "macro"
 REQUEST_COLUMNS = ("time", "user", "item", "rating", "station", "slot", "phase")
@@ -40,17 +43,24 @@ class Catalog:
     known_from: Ints
     """The first row before which the item may be a candidate. It never falls with the code."""
     narrow_genre: Ints | None = None
-    """As `genres.narrow_genres` gives it. Only a catalogue that is filled in as it grows has it."""
+    """Stands in for `narrow_genres` in a catalogue that is filled in as it grows."""
 
     def __len__(self) -> int:
         return len(self.size)
+
+    @cached_property
+    def narrow_genres(self) -> Ints:
+        """For each item, the first item of its narrowest genre."""
+        if self.narrow_genre is not None:
+            return self.narrow_genre
+        return narrow_genres(self.ids, self.genres, self.genre_names)
 
     def known_before(self, row: int) -> int:
         """How many items a decision before `row` may know of: those with a lower code."""
         return int(np.searchsorted(self.known_from, row, side="right"))
 
     def part(self, items: Ints) -> Self:
-        """These items, which are in rising order, numbered anew."""
+        """These items, numbered anew."""
         columns = {
             name: getattr(self, name)[items] for name in ("size", "genres", "release", "known_from")
         }
@@ -97,6 +107,8 @@ class Setup:
     key_check: str | None = None
     """Tells the key of the users' hashes from another. None if ids are the source's own."""
     synthetic: bool = False
+    item_share: float = 1.0
+    """Under 1 in a quick look, which has the requests for this share of the items."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +139,8 @@ class Trace:
     """Each station's macro station; a macro station's is itself. Empty if there is only one."""
     part: Ints | None = None
     """The bytes of each range request, and -1 for other requests. None if there is no range."""
+    expired: int = 0
+    """How many earlier requests have been dropped by `update.keep`."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -138,13 +152,17 @@ class Trace:
     @cached_property
     def slot_bounds(self) -> Ints:
         """The first row of each slot that has requests, then the number of rows."""
-        changes = np.flatnonzero(self.slot[1:] != self.slot[:-1]) + 1
-        return np.unique(np.concatenate([[0], changes, [len(self)]]))
+        slot = self.slot
+        ends = rows_where(lambda rows: slot[1:][rows] != slot[rows], 0, len(self) - 1)
+        return np.unique(np.concatenate([[0], ends + 1, [len(self)]]))
 
     @property
     def last_slot_start(self) -> int:
         """The first row of the last slot that has requests."""
         return int(np.searchsorted(self.slot, self.slot[-1])) if len(self) else 0
+
+    def has_ratings(self) -> bool:
+        return not all(np.isnan(self.rating[rows]).all() for rows in partitions(0, len(self)))
 
     def start_of(self, phase: Phase) -> int:
         """The first row in `phase` or a later one."""
@@ -157,12 +175,37 @@ class Trace:
 
     def head(self, rows: int) -> Self:
         """The first `rows` requests, without copying. The catalogue stays whole."""
-        return self.select(slice(rows))
+        head = self.select(slice(rows))
+        if is_long(len(head)) and (bounds := vars(self).get("slot_bounds")) is not None:
+            vars(head)["slot_bounds"] = np.append(bounds[bounds < len(head)], len(head))
+        return head
+
+    def tail(self, first: int) -> Self:
+        """The requests from row `first` on as a log of their own, with the same codes."""
+        if not first:
+            return self
+        known_from, is_kept = (
+            np.maximum(self.catalog.known_from - first, 0),
+            self.late_rows >= first,
+        )
+        return replace(
+            self.select(slice(first, None)),
+            catalog=replace(self.catalog, known_from=known_from),
+            late_rows=self.late_rows[is_kept] - first,
+            late_times=self.late_times[is_kept],
+            expired=self.expired + first,
+        )
+
+    def growing(self, first: int = 0) -> Iterator[Self]:
+        """Ever longer heads, each a partition more than the last, from beyond `first` to all."""
+        for rows in partitions(first, len(self)):
+            yield self if rows.stop == len(self) else self.head(rows.stop)
 
     def select(self, rows: slice | Ints | Bools) -> Self:
         """Some of the requests. The users and the catalogue stay whole."""
-        columns = {name: getattr(self, name)[rows] for name in REQUEST_COLUMNS}
-        return replace(self, **columns, part=None if self.part is None else self.part[rows])
+        names = REQUEST_COLUMNS if self.part is None else (*REQUEST_COLUMNS, "part")
+        columns: dict[str, Any] = {name: gathered(getattr(self, name), rows) for name in names}
+        return replace(self, **columns)
 
     def asked_bytes(self, rows: slice, size: Ints) -> Ints:
         """The bytes that some requests asked for, given each item's `size`."""

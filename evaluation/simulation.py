@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cellcache.arrays import Ints
+from cellcache.datasets.regions import Region, refuse_idle_macros, regions_of
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
@@ -14,19 +15,20 @@ from cellcache.evaluation.metrics.tables import Fills, metrics_of
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.regions import (
-    Region,
-    bytes_asked,
     merged_contents,
     merged_metrics,
     merged_outcome,
     own_choices,
-    regions_of,
+    own_contents,
 )
 from cellcache.evaluation.replay.stock import STOCK_POLICIES, served_by
 from cellcache.evaluation.replay.strategy import Choices, Scenario, Strategy
 from cellcache.evaluation.settings import SimulationSettings
-from cellcache.models.store import ForecastStore
-from cellcache.parallel import REQUESTS_WORTH_PROCESSES, parallel_map
+from cellcache.models.store import ForecastStore, forecasts_by_region
+from cellcache.parallel import (
+    is_light,
+    parallel_map,
+)
 from cellcache.placement.contents import Contents
 
 _Followed = tuple[dict[str, float], Contents]
@@ -47,23 +49,24 @@ def simulate(
     strategy = resolve_strategy(name, settings.options)
     if reason := strategy.unmet_precondition(trace):
         raise InputError(f"Strategy {name!r} does not apply: {reason}. Leave it out.")
-    forecast = None
-    if strategy.forecaster is not None:
-        if forecast_folder is None:
-            raise _lacks_forecast(strategy)
-        forecast = ForecastStore.open(forecast_folder, trace, _cover_bytes(strategy, capacity))
+    if strategy.forecaster is not None and forecast_folder is None:
+        raise _lacks_forecast(strategy)
+    folder = forecast_folder if strategy.forecaster else None
     if not trace.parents:
+        cover = cover_bytes(strategy, capacity)
+        forecast = ForecastStore.open(folder, trace, cover) if folder else None
         return _replay(name, (_scenario(trace, settings, capacity), forecast))
+    refuse_idle_macros(trace)
+    forecast_of = forecasts_by_region(folder, trace) if folder else None
 
     def job(region: Region) -> tuple[Scenario, ForecastStore | None]:
-        own = capacity[region.stations]
-        part = (region.trace, region.slots_in(trace), region.stations, region.share)
-        own_forecast = forecast.part(*part, _cover_bytes(strategy, own)) if forecast else None
-        return _scenario(region.trace, settings, own), own_forecast
+        own, room = region.trace(), capacity[region.stations]
+        forecast = forecast_of(region, own, cover_bytes(strategy, room)) if forecast_of else None
+        return _scenario(own, settings, room), forecast
 
     regions = regions_of(trace)
-    light = len(trace) < REQUESTS_WORTH_PROCESSES
-    outcomes = parallel_map(partial(_replay, name), map(job, regions), light=light)
+    light = is_light(len(trace), len(regions))
+    outcomes = list(parallel_map(partial(_replay, name), map(job, regions), light=light))
     return merged_outcome(regions, outcomes)
 
 
@@ -85,11 +88,13 @@ def plan_next(
     regions = regions_of(trace)
     plans = [
         strategy.plan_next(
-            _scenario(region.trace, settings, capacity[region.stations]),
+            _scenario(region.trace(), settings, capacity[region.stations]),
             demand and demand.of_stations(region.stations, region.share),
-            region.own_contents(held),
+            own_contents(region, held),
             own_choices(region.name, choices),
         )
+        if len(region.rows)  # Its requests may all have expired.
+        else own_contents(region, held)
         for region in regions
     ]
     return merged_contents(regions, plans) or Contents.empty()
@@ -147,12 +152,14 @@ def _follow(
         return step(_scenario(trace, settings, capacity), first_row, held, choices)
     regions, parts, asked, after = regions_of(trace), [], [], []
     for region in regions:
-        own, row = region.own_contents(held), int(region.rows.searchsorted(first_row))
-        if row < len(region.trace):
-            scenario = _scenario(region.trace, settings, capacity[region.stations])
+        own, row = own_contents(region, held), region.own_row(first_row)
+        if row < len(region.rows):
+            scenario = _scenario(region.trace(), settings, capacity[region.stations])
             metrics, own = step(scenario, row, own, own_choices(region.name, choices))
             parts.append(metrics)
-            asked.append(bytes_asked(region, row, len(region.trace)))
+            asked.append(
+                scenario.trace.asked_bytes(slice(row, None), trace.catalog.size).sum(dtype=float)
+            )
         after.append(own)
     return merged_metrics(parts, asked), merged_contents(regions, after) or held
 
@@ -163,7 +170,8 @@ def _replay(name: str, job: tuple[Scenario, ForecastStore | None]) -> Outcome:
     return strategy.replay(scenario, forecast.demand if forecast else _no_demand)
 
 
-def _cover_bytes(strategy: Strategy, capacity: Ints) -> int:
+def cover_bytes(strategy: Strategy, capacity: Ints) -> int:
+    """How many bytes of items the strategy's demand must list."""
     return sum(capacity.tolist()) if strategy.needs_tail else 0
 
 

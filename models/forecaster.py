@@ -1,15 +1,20 @@
 """What every forecaster does."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import NDArray
 
+from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
+from cellcache.errors import InputError
 from cellcache.models.settings import ModelSettings
 
 Weights = dict[str, NDArray[Any]]
+_MOST_PLAIN_SETTINGS = 8
+STATE = "state"
+"""The prefix under which stored counts come with the weights."""
 
 
 class Forecaster(ABC):
@@ -43,6 +48,32 @@ class Forecaster(ABC):
     @abstractmethod
     def weights(self) -> Weights:
         """All that was tuned or learned."""
+
+    def state(self) -> Weights:
+        """Counts worth storing, so that a later start need not go through the whole log.
+
+        They come back among the `weights`, under the prefix `state`, with a `past` that extends
+        the present one. They may also not come back.
+        """
+        return {}
+
+    def with_weights(self, weights: Weights) -> Self:
+        """A new forecaster after the same requests. It may take this one's counts away."""
+        return type(self)(self.past, self.settings, weights | prefixed(STATE, self.state()))
+
+    @classmethod
+    def renumbered(cls, weights: Weights, codes: Renumbering) -> Weights:
+        """The weights for a log with other `codes`, as after `update.keep` has dropped some.
+
+        Override it if they are more than a few settings. The rating model's are not among them.
+        """
+        longest = max((value.size for value in weights.values()), default=0)
+        if longest > _MOST_PLAIN_SETTINGS:
+            raise InputError(
+                f"The weights of {cls.__name__} may go by user or item, whose codes change when "
+                "requests expire. Give it a method `renumbered`, or unset update.keep."
+            )
+        return weights
 
 
 def prefixed(prefix: str, weights: Weights) -> Weights:

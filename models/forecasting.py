@@ -3,20 +3,38 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cellcache import plugins
+from cellcache.datasets.regions import Region, refuse_idle_macros, regions_of
+from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
+from cellcache.models.checkpoint import Checkpoint, checkpoint_row
 from cellcache.models.forecaster import Forecaster, Weights
 from cellcache.models.metrics import Scorecard, SignalGains
+from cellcache.models.regional import (
+    is_regional,
+    joined_outlook,
+    joined_record,
+    joined_weights,
+    own_model,
+    wants_regions,
+)
+from cellcache.models.renumbering import with_renumbered_ratings
 from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
-from cellcache.models.store import write_forecasts
+from cellcache.models.store import NEXT_OUTLOOK, region_folder, save_outlook, write_forecasts
+from cellcache.parallel import (
+    is_light,
+    parallel_map,
+)
 from cellcache.progress import add_point, progress
 from cellcache.records import Record
 
@@ -38,18 +56,58 @@ def create(name: str, past: Trace, settings: ModelSettings, weights: Weights) ->
 def load_forecaster(model_folder: Path, trace: Trace) -> Forecaster:
     """The saved forecaster, with its counts brought up to the end of `trace`."""
     model = SavedModel.load(model_folder, trace)
-    return create(model.name, trace, model.settings, model.weights)
+    if is_regional(model.weights):
+        return _ByMacroCell(model, trace)
+    weights = Checkpoint.load(state_beside(model_folder), trace).with_weights(model.weights, trace)
+    return create(model.name, trace, model.settings, weights)
+
+
+def state_beside(model_folder: Path) -> Path:
+    """The checkpoint's folder. Its counts serve every version of a model."""
+    return model_folder.with_name("state")
+
+
+class _ByMacroCell(Forecaster):
+    """A saved model per macro cell, for forecasting alone."""
+
+    def __init__(self, model: SavedModel, past: Trace) -> None:
+        super().__init__(past, model.settings, model.weights)
+        self._model = model
+
+    def tune(self, since: int) -> dict[str, Any]:
+        return {}
+
+    def weights(self) -> Weights:
+        return self._model.weights
+
+    def predict(self) -> Outlook:
+        regions = regions_of(self.past)
+        return joined_outlook(regions, [self._predict(*each) for each in enumerate(regions)])
+
+    def _predict(self, number: int, region: Region) -> Outlook | None:
+        if not len(region.rows):
+            return None
+        own = region.compact()
+        model = own_model(self._model, number, region, own)
+        outlook = create(model.name, own.trace, model.settings, model.weights).predict()
+        return outlook.with_codes(own.codes.items)
 
 
 def start(name: str, trace: Trace, trained: Path | None, settings: ModelSettings) -> Forecaster:
     """A new forecaster that has seen the training phase."""
-    weights: Weights = {}
-    if needs_training(name):
-        if trained is None:
-            raise InputError(f"The forecaster {name!r} needs a rating model; run `train` first")
-        model = SavedModel.load(trained, trace)
-        settings, weights = model.fitting(settings), model.weights
+    settings, weights = _first_weights(name, trace, trained, settings)
     return create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
+
+
+def _first_weights(
+    name: str, trace: Trace, trained: Path | None, settings: ModelSettings
+) -> tuple[ModelSettings, Weights]:
+    if not needs_training(name):
+        return settings, {}
+    if trained is None:
+        raise InputError(f"The forecaster {name!r} needs a rating model; run `train` first")
+    model = SavedModel.load(trained, trace)
+    return model.fitting(settings), model.weights
 
 
 def walk(
@@ -98,15 +156,76 @@ def forecast(
     name: str, trace: Trace, trained: Path | None, settings: ModelSettings, folder: Path
 ) -> Record:
     """Write every forecast to `folder/demand`, and the final model to `folder/model`."""
-    forecaster = start(name, trace, trained, settings)
-    record = Record()
-    with one_thread():
-        write_forecasts(
-            walk(forecaster, trace, record, f"forecast {name}", probes=True), trace, folder
-        )
-    model = SavedModel(name, forecaster.settings, forecaster.weights(), trace, len(trace))
-    model.save(folder / "model")
+    settings, weights = _first_weights(name, trace, trained, settings)
+    run = _forecast_by_region if wants_regions(trace, settings) else _forecast_whole
+    weights, outlook, record = run(name, trace, settings, weights, folder)
+    SavedModel(name, settings, weights, trace, len(trace)).save(folder / "model")
+    save_outlook(outlook, folder / NEXT_OUTLOOK)
     return record
+
+
+def _forecast_whole(
+    name: str, trace: Trace, settings: ModelSettings, weights: Weights, folder: Path
+) -> tuple[Weights, Outlook, Record]:
+    forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
+    record, row = Record(), checkpoint_row(trace, len(trace))
+
+    def outlooks() -> Iterator[Outlook]:
+        for outlook in walk(forecaster, trace, record, f"forecast {name}", probes=True):
+            if len(forecaster.past) == row and Checkpoint().is_due(row, settings):
+                Checkpoint.of(forecaster).save(state_beside(folder / "model"), trace)
+            yield outlook
+
+    with one_thread():
+        last = write_forecasts(outlooks(), trace, folder)
+    return forecaster.weights(), last, record
+
+
+class _RegionJob(NamedTuple):
+    own: Renumbered
+    weights: Weights
+
+
+def _forecast_by_region(
+    name: str, trace: Trace, settings: ModelSettings, weights: Weights, folder: Path
+) -> tuple[Weights, Outlook, Record]:
+    refuse_idle_macros(trace)
+    regions, learned, last, records = regions_of(trace), [], [], []
+
+    def job(region: Region) -> _RegionJob:
+        own = region.compact()
+        return _RegionJob(own, with_renumbered_ratings(weights, own.codes, region.own_row))
+
+    light = is_light(len(trace), len(regions))
+    results = parallel_map(
+        partial(_forecast_region, name, settings), map(job, regions), light=light
+    )
+    for number, (own, outlooks, record) in enumerate(
+        progress(results, f"forecast {name}, macro cells", len(regions))
+    ):
+        region = regions[number]
+        last.append(write_forecasts(outlooks, region.trace(), region_folder(folder, number)))
+        learned.append((own, len(region.rows)))
+        records.append(record)
+    return joined_weights(learned), joined_outlook(regions, last), joined_record(regions, records)
+
+
+def _forecast_region(
+    name: str, settings: ModelSettings, job: _RegionJob
+) -> tuple[Weights, list[Outlook], Record]:
+    trace, record = job.own.trace, Record()
+    forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, job.weights)
+    outlooks: list[Outlook] = []
+    standing = None
+    with one_thread():
+        for outlook in walk(forecaster, trace, record, f"forecast {name}"):
+            # A forecast that stands for several slots is sent and stored once.
+            recoded = (
+                outlooks[-1] if outlook is standing else outlook.with_codes(job.own.codes.items)
+            )
+            outlooks.append(recoded)
+            standing = outlook
+    return forecaster.weights(), outlooks, record
 
 
 @contextmanager

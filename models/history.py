@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from cellcache.arrays import Ints, ranges, stable_order
+from cellcache.columns import new_column, partitions
 from cellcache.datasets.trace import Catalog
 
 MOST_GENRES = 256
@@ -21,6 +22,9 @@ class Lists:
     """For each key, a contiguous list of pairs of integers. A full list moves to a larger space."""
 
     def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
         self.start = np.zeros(0, np.int64)
         self.length = np.zeros(0, np.int64)
         self.entries = np.zeros((0, 2), np.int32)
@@ -88,8 +92,9 @@ def grown(array: Array, rows: int) -> Array:
     """`array` with at least this many rows, the new ones zero."""
     if len(array) >= rows:
         return array
-    larger: Any = np.zeros((rows * 3 // 2, *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
+    larger: Any = new_column(rows * 3 // 2, array.dtype, each=array.shape[1:])
+    for part in partitions(0, len(array)):
+        larger[part] = array[part]
     return larger
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 
@@ -18,7 +19,8 @@ MANIFEST = "manifest.json"
 def _checksum(trace: Trace, rows: int) -> int:
     checksum = 0
     for codes in (trace.user, trace.item, trace.station):
-        checksum = zlib.crc32(np.ascontiguousarray(codes[:rows], "<i4").data, checksum)
+        for part in partitions(0, rows):
+            checksum = zlib.crc32(np.ascontiguousarray(codes[part], "<i4").data, checksum)
     return checksum
 
 
@@ -33,7 +35,8 @@ def read_manifest(folder: Path, trace: Trace) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         newer = manifest["format"] > FORMAT
-        matches = newer or manifest["checksum"] == _checksum(trace, manifest["rows"])
+        is_beginning = not newer and manifest["rows"] <= len(trace)
+        matches = is_beginning and manifest["checksum"] == _checksum(trace, manifest["rows"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise damaged(folder / MANIFEST, error) from error
     if newer:

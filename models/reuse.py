@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from cellcache.arrays import Floats, Ints, stable_order
+from cellcache.arrays import Floats, Ints, union
+from cellcache.columns import partitions, release_pages
+from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
 from cellcache.models.features.named import stack
 from cellcache.models.features.requests import RequestFeatures
@@ -63,10 +65,10 @@ class Reuse(PerRequest):
         self._features = RequestFeatures(past, self._scale)
         self._logarithms = np.zeros((0, 2, len(_LIFETIMES)), np.float16)
 
-    def hazards(self, past: Trace, first: int) -> Floats:
-        """`[row, own cell or others, exponential]`, per request, for the rows from `first` on."""
+    def hazards(self, past: Trace, rows: slice) -> Floats:
+        """`[row, own cell or others, exponential]`, per request, for some `rows` of `past`."""
         self.catch_up(past)
-        return np.exp(self._logarithms[first : len(past)].astype(np.float32)) / self._scale
+        return np.exp(self._logarithms[rows].astype(np.float32)) / self._scale
 
     def _forecast(self, past: Trace, first: int) -> None:
         amplitudes = _amplitudes(self._outputs(self._next_features(past)))
@@ -76,6 +78,7 @@ class Reuse(PerRequest):
 
     def _next_features(self, past: Trace) -> Floats:
         """`[row, feature]` of the rows that `past` adds. Some are kept as examples."""
+        release_pages()
         rows = np.arange(self._features.rows, len(past))
         features = stack(self._features.observe(past)).T
         kept = (rows % self._stride == 0) & (rows >= self._kept_until)
@@ -98,8 +101,8 @@ class Reuse(PerRequest):
 
     def _examples(self, past: Trace) -> Dataset:
         rows, features = self._latest_kept()
-        following = _following(past)[rows]
-        ended = following < len(past)
+        following = _following(past, rows)
+        ended: Any = following < len(past)
         ended[:, 1] &= following[:, 1] != following[:, 0]
         wait = ((following - rows[:, None]) / self._scale).astype(np.float32)
         dataset = HazardDataset(self._seed + len(past), self._scale / 4, len(rows))
@@ -109,14 +112,29 @@ class Reuse(PerRequest):
         return dataset
 
 
-def _following(past: Trace) -> Ints:
+def _following(past: Trace, rows: Ints) -> Ints:
     """`[row, 2]`: the next request for its item in its cell, and anywhere; else the log's end."""
-    following = np.full((len(past), 2), len(past))
-    by_station = stable_order(past.station)
-    in_cell = by_station[stable_order(past.item[by_station])]
-    for column, order in enumerate((in_cell, stable_order(past.item))):
-        repeats = np.diff(past.item[order]) == 0
-        if order is in_cell:
-            repeats &= np.diff(past.station[order]) == 0
-        following[order[:-1][repeats], column] = order[1:][repeats]
+    following, items = np.empty((len(rows), 2), np.int64), union(past.item[rows])
+    place = np.full(len(past.catalog), len(items), np.int32)
+    place[items] = np.arange(len(items))
+    next_rows = np.full((len(items) + 1, len(past.stations) + 1), len(past), np.int32)
+    for part in reversed(list(partitions(int(rows.min(initial=len(past))), len(past)))):
+        own = slice(*np.searchsorted(rows, [part.start, part.stop]))
+        requests = place[past.item[part]], past.station[part].astype(np.int32)
+        _look_back(*requests, part.start, next_rows, rows[own], following[own])
+        release_pages()
     return following
+
+
+@kernel(nogil=True)
+def _look_back(
+    item: Ints, station: Ints, first_row: int, next_rows: Ints, rows: Ints, following: Ints
+) -> None:
+    """`next_rows` is `[item, station]`, with a last column for any station."""
+    wanted = len(rows) - 1
+    for at in range(len(item) - 1, -1, -1):
+        later = next_rows[item[at]]
+        if wanted >= 0 and rows[wanted] == first_row + at:
+            following[wanted, 0], following[wanted, 1] = later[station[at]], later[-1]
+            wanted -= 1
+        later[station[at]] = later[-1] = first_row + at

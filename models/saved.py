@@ -1,27 +1,17 @@
 """Models on disk: a manifest, and the weights as plain arrays."""
 
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from cellcache.datasets.trace import Trace
-from cellcache.models.forecaster import Weights
+from cellcache.models.arrays_file import load_arrays, save_arrays
+from cellcache.models.forecaster import STATE, Weights
 from cellcache.models.manifest import MANIFEST, damaged, read_manifest, write_manifest
 from cellcache.models.settings import ModelSettings
 
 _WEIGHTS = "weights.npz"
-
-
-def _save_arrays(path: Path, arrays: Weights) -> None:
-    """Like `numpy.savez`, but equal arrays give equal bytes: a bare ZipInfo has a fixed date."""
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, array in sorted(arrays.items()):
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
-                np.save(file, array, allow_pickle=False)
 
 
 @dataclass(frozen=True)
@@ -40,7 +30,8 @@ class SavedModel:
 
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        _save_arrays(folder / _WEIGHTS, self.weights)
+        own = {name: x for name, x in self.weights.items() if not name.startswith(f"{STATE}.")}
+        save_arrays(folder / _WEIGHTS, own)
         fields = {
             "name": self.name,
             "learned_rows": self.learned_rows,
@@ -53,15 +44,14 @@ class SavedModel:
     @classmethod
     def load(cls, folder: Path, trace: Trace) -> Self:
         manifest = read_manifest(folder, trace)
+        weights = load_arrays(folder / _WEIGHTS)
         try:
-            with (folder / _WEIGHTS).open("rb") as file, np.load(file) as archive:
-                weights = dict(archive)
             if manifest["format"] == 1 and manifest["name"] == "learned":
                 weights = _from_format_1(weights)
             settings = ModelSettings.model_validate(manifest["settings"])
             seen = trace.head(manifest["rows"])
             return cls(manifest["name"], settings, weights, seen, manifest["learned_rows"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except (ValueError, KeyError) as error:
             raise damaged(folder, error) from error
 
 

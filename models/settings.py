@@ -53,6 +53,15 @@ class ForecastSettings(Settings):
     stride: int = Field(
         40, ge=1, le=10**9, description="learned: a forecast stands until this many requests came"
     )
+    history: int = Field(
+        1_000_000,
+        ge=100,
+        le=10**9,
+        description="learned: people's histories cover this many latest requests, up to twice",
+    )
+    per_macro_cell: bool | Literal["auto"] = Field(
+        "auto", description="A forecaster for each macro cell; auto: with more than 100 cells"
+    )
     without: tuple[Signal, ...] = Field(
         (),
         description="learned: what to leave out, of ratings, genres, own-history, sequence, "

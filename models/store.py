@@ -1,6 +1,6 @@
 """Forecasts on disk: for each planned slot, its candidates and their rates."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,11 +9,14 @@ from numpy.lib.recfunctions import require_fields
 from numpy.typing import DTypeLike, NDArray
 
 from cellcache.arrays import Floats, Ints
+from cellcache.datasets.regions import Region
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand, LocalDemand, Outlook
 from cellcache.errors import InputError
+from cellcache.models.arrays_file import load_arrays, save_arrays
 from cellcache.models.counting.counts import Tail
-from cellcache.models.manifest import damaged, read_manifest, write_manifest
+from cellcache.models.forecaster import part_of, prefixed
+from cellcache.models.manifest import FORMAT, damaged, read_manifest, write_manifest
 
 # A rate takes 16 bits: 0 for none, else its logarithm, in steps of 0.07%.
 _STEPS_PER_DOUBLING = 1024
@@ -21,6 +24,14 @@ _LOWEST_POWER = -40
 _RATES = np.exp2(np.arange(2**16) / _STEPS_PER_DOUBLING + _LOWEST_POWER)
 _RATES[0] = 0
 _LOCAL = np.dtype([("station", "<u2"), ("item", "<u4"), ("requests", "<u2"), ("steady", "<u2")])
+
+
+NEXT_OUTLOOK = "outlook.npz"
+"""The forecast for the slot after the log."""
+_OUTLOOK_FIELDS = (
+    *("items", "requests", "seconds", "steady"),
+    *("unlisted", "steady_unlisted", "memory", "half_life"),
+)
 
 
 def _encode(rates: Floats) -> Ints:
@@ -40,8 +51,8 @@ def _slot_type(stations: int) -> np.dtype[np.void]:
     return np.dtype([*whole, *real, ("unlisted", "<f4", (2, stations))])
 
 
-def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> None:
-    """Write `folder/demand`, holding one outlook in memory at a time."""
+def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> Outlook:
+    """Write `folder/demand`, holding one outlook in memory at a time. Returns the last."""
     folder = folder / "demand"
     folder.mkdir(parents=True, exist_ok=True)
     item_type = "<u2" if len(trace.catalog) <= 2**16 else "<u4"
@@ -85,6 +96,8 @@ def write_forecasts(outlooks: Iterable[Outlook], trace: Trace, folder: Path) -> 
         (folder / "local.bin").unlink()
     np.save(folder / "slots.npy", np.array(slots, _slot_type(len(trace.stations))))
     write_manifest(folder, trace, {"item_type": item_type, **sizes})
+    assert last is not None
+    return last
 
 
 def _mapped(path: Path, dtype: DTypeLike, length: int) -> NDArray[Any]:
@@ -181,6 +194,41 @@ class ForecastStore:
         """`[layer, station, candidate]`."""
         shape = (slot["layers"], len(self._trace.stations), slot["items"])
         return self._rates[slot["first_rate"] :][: shape[0] * shape[1] * shape[2]].reshape(shape)
+
+
+def region_folder(folder: Path, number: int) -> Path:
+    """Of the forecasts that the macro cell with this number has made for itself."""
+    return folder / "demand" / f"macro-cell-{number}"
+
+
+def forecasts_by_region(
+    folder: Path, whole: Trace
+) -> Callable[[Region, Trace, int], ForecastStore]:
+    """Gives a macro cell's forecasts, from its own trace and the bytes that they must list."""
+    shared = None if region_folder(folder, 0).exists() else ForecastStore.open(folder, whole)
+
+    def of_region(region: Region, own: Trace, cover: int) -> ForecastStore:
+        if shared is None:
+            number = whole.macro_stations.index(region.stations[0])
+            return ForecastStore.open(region_folder(folder, number), own, cover)
+        return shared.part(own, region.slots_in_whole(own), region.stations, region.share, cover)
+
+    return of_region
+
+
+def save_outlook(outlook: Outlook, path: Path) -> None:
+    fields = {name: getattr(outlook, name) for name in _OUTLOOK_FIELDS}
+    save_arrays(
+        path, {"format": np.array(FORMAT)} | fields | prefixed("local", outlook.local._asdict())
+    )
+
+
+def load_outlook(path: Path) -> Outlook:
+    arrays = load_arrays(path)
+    fields: dict[str, Any] = {
+        x: arrays[x] if arrays[x].ndim else arrays[x].item() for x in _OUTLOOK_FIELDS
+    }
+    return Outlook(**fields, local=LocalDemand(**part_of("local", arrays)))
 
 
 def with_tail(outlook: Outlook, past: Trace, cover_bytes: int) -> Outlook:

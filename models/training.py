@@ -26,7 +26,7 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     model, curves = fit(ratings, settings.rating, settings.seed, add_point)
     model = replace(model, rows=len(past))
     genres = GenrePreference()
-    genre_losses = genres.fit(past, settings.seed)
+    genre_losses = genres.fit(past.tail(max(len(past) - settings.rating.window, 0)), settings.seed)
     # The forecast settings are left out: this stage does not run again when they change.
     used = ModelSettings(seed=settings.seed, rating=settings.rating)
     weights = model.weights() | prefixed("genres", weights_of(genres))
@@ -36,15 +36,15 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     if curves:
         metrics["epochs"] = float(len(curves["loss"]))
         metrics["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
-    metrics |= _validation_errors(model, trace)
+    metrics |= _validation_errors(model, trace, settings.rating.window)
     if genre_losses:
         curves["genre_loss"] = genre_losses
-    kind = "implicit" if np.isnan(past.rating).all() else "explicit"
+    kind = "explicit" if past.has_ratings() else "implicit"
     return Record(metrics, curves, {"ratings": kind, "penalty": model.penalty})
 
 
-def _validation_errors(model: RatingModel, trace: Trace) -> dict[str, float]:
-    later = Ratings.of(trace.head(trace.start_of(Phase.TEST)), model.rows)
+def _validation_errors(model: RatingModel, trace: Trace, most: int) -> dict[str, float]:
+    later = Ratings.of(trace.head(min(trace.start_of(Phase.TEST), model.rows + most)), model.rows)
     if not len(later):
         return {}
     return {

@@ -2,7 +2,9 @@
 
 import shutil
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,19 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Ints
+from cellcache.columns import spilling_to
 from cellcache.datasets.extension import append_placed, extend_trace
 from cellcache.datasets.labels import positions
 from cellcache.datasets.readers.rows import Rows
-from cellcache.datasets.store import load_trace, save_trace
+from cellcache.datasets.renumbering import new_codes, without_expired
+from cellcache.datasets.store import load_trace, save_extended
+from cellcache.datasets.summary import describe_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
-from cellcache.evaluation.simulation import follow_standing, plan_next, score_stock
+from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.simulation import cover_bytes, follow_standing, plan_next, score_stock
+from cellcache.files import link_or_copy
 from cellcache.models.forecasting import load_forecaster
 from cellcache.models.retraining import refresh
 from cellcache.models.store import with_tail
@@ -30,10 +37,12 @@ from cellcache.pipeline.runs.next_plan import read_standing, write_next
 from cellcache.pipeline.runs.publishing import MANIFEST, OutputFolder, is_half_published, locked
 from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.pipeline.tracking.mirror import mirror, reporting_failure
+from cellcache.pipeline.workers import workers_for
 from cellcache.progress import log
 from cellcache.records import Record
+from cellcache.units import parse_seconds
 
-_OPEN_TO_CHANGE = ("reading", "fill", "tracking", "update.late", "catalog.file")
+_OPEN_TO_CHANGE = ("reading", "fill", "tracking", "update.late", "update.keep", "catalog.file")
 
 
 def update(
@@ -58,11 +67,10 @@ def take_in(
     fingerprints: Sequence[str] = (),
 ) -> dict[str, Any]:
     step = _Step(folder, overrides)
-    with reporting_failure(folder.path, step.params.tracking, "update"):
-        fixed, ends = step.champions.fixed_rows(), [x.requests for x in step.manifest.history]
-        return _take_in(
-            step, *extend_trace(step.trace, sources, step.params, fixed, ends), fingerprints
-        )
+    with step.updating():
+        ends = [event.requests - step.trace.expired for event in step.manifest.history]
+        extended = extend_trace(step.trace, sources, step.params, step.champions.fixed_rows(), ends)
+        return _take_in(step, *extended, fingerprints)
 
 
 def take_in_served(
@@ -70,43 +78,48 @@ def take_in_served(
 ) -> dict[str, Any]:
     """An update with requests that `serve` has followed. The history names it by `mark`."""
     step = _Step(folder, {})
-    with reporting_failure(folder.path, step.params.tracking, "update"):
+    with step.updating():
         trace, record = append_placed(step.trace, rows, station, step.params)
         record.metrics["promised_hit_ratio"] = promised
-        return _take_in(step, trace, record, [mark])
+        return _take_in(step, trace, record, [mark], is_served=True)
 
 
 def _take_in(
-    step: "_Step", trace: Trace, record: Record, fingerprints: Sequence[str]
+    step: "_Step",
+    trace: Trace,
+    record: Record,
+    fingerprints: Sequence[str],
+    is_served: bool = False,
 ) -> dict[str, Any]:
     folder, old, step.trace = step.folder, step.trace, trace
     record.metrics["added"] = added = len(step.trace) - len(old)
     if not added:
         log.info("update: the run already holds every usable request; nothing changes")
         mirror(folder.path, step.params.tracking)  # The last update may have died before it did.
-        return {"version": step.manifest.version, **record.metrics}
+        return {"version": step.manifest.version, **describe_trace(old).metrics, **record.metrics}
     log.info("update: %s new requests", f"{added:,}")
     version, unchanged = step.manifest.version, int(record.metrics["unchanged_requests"])
     if unchanged < len(old):
         version = step.rewind(old, unchanged)
     if version == step.manifest.version:
-        is_served = "promised_hit_ratio" in record.metrics
         record.metrics = step.follow_standing(len(old)) | record.metrics
         warn_if_short(record.metrics, step.terms().steered or is_served)
     else:  # The standing plan was made after these requests, so it cannot be judged by them.
         log.info("update: they overlap earlier updates, so it goes on from version %d", version)
+    del old
+    step.expire()
+    described = describe_trace(step.trace)
+    record.metrics, record.choices = described.metrics | record.metrics, described.choices
     champion, demand = step.manifest.history[version - 1].champion, None
+    step.save_trace(unchanged)
     if step.manifest.forecaster:
-        demand, learned = refresh(
-            step.trace, step.champions.folders[champion], step.params, folder.scratch
-        )
-        (folder.scratch / "model").rename(step.draft.model)
+        standing = step.champions.folders[champion]
+        demand, learned = refresh(step.trace, standing, step.params, folder.draft, step.run.state)
         record.metrics.update(learned.metrics)
         record.curves.update(learned.curves)
         record.choices.update(learned.choices)
         champion = step.manifest.version + 1 if learned.choices["promoted"] else champion
-    save_trace(step.trace, step.draft.trace)
-    event = Event(kind="update", requests=len(step.trace), champion=champion)
+    event = Event(kind="update", requests=step.requests, champion=champion)
     return step.finish(event.model_copy(update={"sources": list(fingerprints)}), demand, record)
 
 
@@ -126,8 +139,10 @@ def rollback(*, out: PathName, to: int | None = None) -> dict[str, Any]:
             wanted = "earlier model" if to is None else f"former champion of version {to}"
             raise InputError(f"{out} has no {wanted}. The champion is {champion}. {others}")
         shutil.copytree(step.run.earlier_models / str(target), step.draft.model)
+        if step.run.state.exists():
+            shutil.copytree(step.run.state, step.draft.state, copy_function=link_or_copy)
         demand = load_forecaster(step.draft.model, step.trace).predict()
-        event = Event(kind="rollback", requests=len(step.trace), champion=target)
+        event = Event(kind="rollback", requests=step.requests, champion=target)
         return step.finish(event, demand, Record())
 
 
@@ -139,7 +154,10 @@ class _Step:
         self.run, self.draft = RunFolder(folder.path), RunFolder(folder.draft)
         self.manifest = read_manifest(folder.path)
         if self.manifest.deploy is None:
-            raise InputError(f"{folder.path} has no plan to go on from: it deployed no strategy.")
+            why = (
+                "it deployed no strategy" if self.manifest.item_share == 1 else "it is a quick look"
+            )
+            raise InputError(f"{folder.path} has no plan to go on from: {why}.")
         self.strategy = self.manifest.deploy
         self.params = _params(self.manifest, overrides)
         self.trace: Trace = load_trace(self.run.trace)
@@ -147,6 +165,37 @@ class _Step:
         self.champions = Champions.of(self.run, self.manifest)
         self.capacity = self.run.capacity()
         self.choices = self.run.outcome(self.strategy).record.choices
+
+        self._saving: Future[None] | None = None
+
+    @property
+    def requests(self) -> int:
+        return self.trace.expired + len(self.trace)
+
+    @contextmanager
+    def updating(self) -> Iterator[None]:
+        with (
+            reporting_failure(self.folder.path, self.params.tracking, "update"),
+            spilling_to(self.folder.draft),
+            workers_for(None, None),
+            ThreadPoolExecutor(1) as self._thread,
+        ):
+            yield
+
+    def save_trace(self, same_rows: int) -> None:
+        """On another thread, as the retraining takes only one core."""
+        given = (self.trace, self.draft.trace, self.run.trace, same_rows)
+        self._saving = self._thread.submit(save_extended, *given)
+
+    def expire(self) -> None:
+        """Drop the requests that are older than `update.keep`, with their users and items."""
+        keep, before = self.params.update.keep, self.trace
+        if keep and (after := without_expired(before, parse_seconds(keep), self.held.item)):
+            self.champions = self.champions.after_expiry(
+                before, after, self.folder.scratch / "shifted"
+            )
+            item = new_codes(after.codes.items, len(before.catalog))[self.held.item]
+            self.trace, self.held = after.trace, replace(self.held, item=item)
 
     def terms(self) -> RuleTerms:
         return RuleTerms.of(self.trace, self.choices, self.params.reading)
@@ -170,7 +219,8 @@ class _Step:
 
     def finish(self, event: Event, demand: Outlook | None, record: Record) -> dict[str, Any]:
         capacity, choices = self.capacity, self.choices
-        covering = demand and with_tail(demand, self.trace, int(capacity.sum()))
+        cover = cover_bytes(resolve_strategy(self.strategy, self.params.options), capacity)
+        covering = demand and with_tail(demand, self.trace, cover)
         planned = plan_next(
             self.strategy, self.trace, covering, self.held, self.params, capacity, choices
         )
@@ -181,6 +231,8 @@ class _Step:
         path = self.draft.update_record(self.manifest.version)
         path.parent.mkdir(parents=True)
         record.save(path)
+        if self._saving:
+            self._saving.result()
         self._carry_over()
         write_report(self.draft, self.manifest)
         self.manifest.write(self.draft.path)
@@ -190,9 +242,9 @@ class _Step:
 
     def rewind(self, old: Trace, row: int) -> int:
         """The trace differs from `old` from `row` on. Returns the version to go on from."""
-        version = self.champions.version_before(row)
+        version = self.champions.version_before(row, old.expired)
         if version < self.manifest.version:
-            row = min(row, self.manifest.history[version - 1].requests)
+            row = min(row, self.manifest.history[version - 1].requests - old.expired)
         self.champions = self.champions.rewound(old, self.trace, row, self.folder.scratch / "kept")
         codes = positions(old.catalog.ids, self.trace.catalog.ids)
         self.held = replace(self.held, item=codes[self.held.item].astype(self.held.item.dtype))
@@ -200,9 +252,21 @@ class _Step:
         return version
 
     def _carry_over(self) -> None:
-        written_anew = {MANIFEST, "report.html", "plots", "next", "model", "earlier-models"}
+        written_anew = {
+            MANIFEST,
+            "report.html",
+            "plots",
+            "next",
+            "model",
+            "state",
+            "earlier-models",
+        }
         written_anew |= {"trace"} if self.draft.trace.exists() else set()
-        own = self.folder.own_files()
+        own = self.folder.own_files() - {
+            self.run.update_record(version).relative_to(self.run.path).as_posix()
+            for version, event in enumerate(self.manifest.history, 1)
+            if event.requests <= self.trace.expired
+        }
         self.folder.copy_to_draft({name for name in own if Path(name).parts[0] not in written_anew})
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import loky
 
 from cellcache.errors import InputError
-from cellcache.parallel import Workers, using
+from cellcache.parallel import Helper, Workers, using
 from cellcache.pipeline.stages.code import code_digest
 from cellcache.progress import log, log_to_stderr
 
@@ -71,6 +71,8 @@ class _Processes:
     def __init__(self, count: int) -> None:
         self._count = count
         self._pool: Any = None
+        self._helpers: list[_Processes] = []
+        self._is_dismissed = False
 
     def run(self, tasks: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
         waiting = enumerate(tasks)
@@ -92,6 +94,20 @@ class _Processes:
                 number, task = running.pop(future)
                 lost = isinstance(future.exception(), BrokenExecutor)
                 yield number, self._alone(task) if lost else future.exception() or future.result()
+
+    def helpers(self) -> list[Helper]:
+        self._helpers = [_Processes(1) for _ in range(self._count - 1)]
+        return [each.run_apart for each in self._helpers]
+
+    def run_apart(self, task: _Task) -> Any:
+        future = self._submit(task)
+        lost = isinstance(future.exception(), BrokenExecutor) and not self._is_dismissed
+        return self._alone(task) if lost else future.exception() or future.result()
+
+    def dismiss_helpers(self) -> None:
+        for helper in self._helpers:
+            helper._is_dismissed = True
+            helper.close()
 
     def _submit(self, task: _Task) -> Any:
         try:
@@ -131,6 +147,8 @@ class _Cluster:
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
         self._workers: set[str] = set()
+        self._is_dismissed = False
+        self._asking = threading.Lock()
 
     def run(self, tasks: Iterable[_Task]) -> Iterator[tuple[int, Any]]:
         """Only as many tasks are under way as there are threads, since each carries its input."""
@@ -150,12 +168,27 @@ class _Cluster:
                 yield running.pop(future), _attempt(future.result)
             time.sleep(0.05)
 
+    def helpers(self) -> list[Helper]:
+        self._is_dismissed = False
+        return [self._run_apart] * self._threads()
+
+    def _run_apart(self, task: _Task) -> Any:
+        future = self._client.submit(_attempt_with, code_digest(), task, pure=False)
+        while not (future.done() or self._is_dismissed):
+            self._threads()
+            time.sleep(0.1)
+        return _attempt(future.result) if future.done() else InterruptedError()
+
+    def dismiss_helpers(self) -> None:
+        self._is_dismissed = True
+
     def _threads(self) -> int:
         for second in range(_WORKERLESS_SECONDS):
-            threads = self._client.nthreads()
-            for lost in sorted(self._workers - set(threads)):
-                log.warning("The worker at %s is gone; any work that it had is redone.", lost)
-            self._workers = set(threads)
+            with self._asking:
+                threads = self._client.nthreads()
+                for lost in sorted(self._workers - set(threads)):
+                    log.warning("The worker at %s is gone; any work that it had is redone.", lost)
+                self._workers = set(threads)
             if threads:
                 return sum(threads.values())
             if second == 1:

@@ -38,7 +38,7 @@ class Contents:
         """From an `[item, station]` table of whole items."""
         return cls.of_copies(*np.nonzero(holds.T))
 
-    def part(self, chosen: Ints | Bools) -> Self:
+    def part(self, chosen: Ints | Bools | slice) -> Self:
         return type(self)(*(column[chosen] for column in vars(self).values()))
 
     def items_at(self, station: int) -> Ints:

@@ -15,3 +15,15 @@ def register(monkeypatch):
     own = {kind: plugins.components(kind) for kind in plugins.KINDS}
     monkeypatch.setattr(plugins, "_registered", defaultdict(dict, own))
     return plugins.register
+
+
+@pytest.fixture
+def small_partitions(monkeypatch):
+    """Call it to make a log of thousands of requests count as one that memory cannot hold."""
+
+    def shrink(rows=256):
+        monkeypatch.setattr("cellcache.columns.PARTITION_ROWS", rows)
+        monkeypatch.setattr("cellcache.columns.MOST_ROWS_IN_MEMORY", rows * 3 // 2)
+        monkeypatch.setattr("cellcache.datasets.readers.files.BLOCK_BYTES", rows * 16)
+
+    return shrink

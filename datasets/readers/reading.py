@@ -1,7 +1,8 @@
 """Reads every source into one list of requests in time order, without the overlaps of files."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
@@ -10,9 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.datasets.catalog import merge_listings
-from cellcache.datasets.labels import positions, whole
+from cellcache.datasets.labels import Labels, positions, uniform_by_name, whole
 from cellcache.datasets.readers.files import File, close_archives
-from cellcache.datasets.readers.overlaps import merge, place_among_files
 from cellcache.datasets.readers.requests import (
     FileRequests,
     has_request_columns,
@@ -29,6 +29,7 @@ from cellcache.datasets.readers.sources import (
     side_file,
     without_copies,
 )
+from cellcache.datasets.readers.spool import Spool
 from cellcache.datasets.readers.table_requests import table_requests
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, check_size, quoted
 from cellcache.datasets.readers.web_rules import warn_of_queries
@@ -37,8 +38,11 @@ from cellcache.errors import InputError
 from cellcache.parallel import has_remote_workers, parallel_map
 from cellcache.progress import log
 from cellcache.text import printable
+from cellcache.units import parse_share
 
 _LIGHT_BYTES = 500_000_000
+_MOST_BYTES_FOR_A_WORKER = 1_000_000_000
+"""A worker sends a file's requests back all at once, so larger files are read here."""
 _FILES_TRIED, _MOST_FILES_NAMED = 100, 10
 _FEWEST_FOR_ONE_USER = 20
 
@@ -84,12 +88,40 @@ class Log:
                 f"No usable request in {files}: all {lines:,} lines are CONNECT tunnels, which "
                 "hide their URLs and cannot be cached. Give a log of plain or decrypted requests."
             )
+        if self.dropped["quick_look"]:
+            return f"No request in {files} is for an item that was drawn. Raise quick_look."
         reasons = ", ".join(f"{count:,} by {reason}" for reason, count in self.dropped.items())
         return (
             f"No usable request in {files}: all {lines:,} lines were dropped ({reasons}). "
             "The rules are reading.methods, reading.statuses and reading.skip_urls, and "
             "reading.ignore_query strips tokens from URLs."
         )
+
+
+class _Requests:
+    """What the files have given so far, by their numbers."""
+
+    def __init__(self, item_share: float, seed: int) -> None:
+        self._item_share, self._seed = item_share, seed
+        self.spool = Spool()
+        self.tallies: dict[int, Tally] = {}
+        self.listings: dict[int, list[pa.Table]] = defaultdict(list)
+        self.left_out = 0
+        """Requests for items that a quick look has not drawn."""
+
+    def add(self, file: int, piece: FileRequests) -> None:
+        rows, self.tallies[file] = piece.rows, piece.tally
+        self.listings[file] += [] if piece.listing is None else [piece.listing]
+        if self._item_share < 1:
+            is_drawn = uniform_by_name(rows.item.names, f"sample {self._seed}") < self._item_share
+            rows = rows[rows.item.each(is_drawn)]
+            item = Labels(
+                rows.item.each(np.cumsum(is_drawn, dtype=np.int32) - 1),
+                rows.item.names.filter(is_drawn),
+            )
+            self.left_out += len(piece.rows) - len(rows)
+            rows = replace(rows, item=item)
+        self.spool.add(file, rows)
 
 
 def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
@@ -106,17 +138,18 @@ def _read_sources(names: list[str], settings: TraceSettings, catalog_file: str |
     own = [side_file(catalog_file, "catalog.file")] if catalog_file else []
     lists = dict.fromkeys(own + [file for file in sources.listings if file not in logs])
     listed = [read_listing(file, reading) for file in lists]
-    parts, skipped = _read_parts(replace(sources, logs=logs), reading)
-    if not parts:
+    read = _Requests(parse_share(settings.quick_look), settings.seed)
+    skipped = _read_files(replace(sources, logs=logs), reading, read)
+    if not read.tallies:
         raise InputError(f"{printable(', '.join(names))} holds no log and no table of requests.")
-    parts.sort(key=lambda part: place_among_files(part.rows))
-    formats = {part.tally.format for part in parts}
-    rows, duplicates = merge([part.rows for part in parts if len(part.rows)], formats)
-    _warn([part.tally for part in parts], rows)
-    dropped = sum((part.tally.dropped for part in parts), Counter(duplicate=duplicates))
-    listings = [table for table, _ in listed] + [p.listing for p in parts if p.listing is not None]
-    tallies = [part.tally for part in parts], [tally for _, tally in listed]
-    return Log(rows, listings, dropped, *tallies, skipped)
+    files = sorted(read.tallies, key=read.spool.place)
+    tallies = [read.tallies[file] for file in files]
+    rows, duplicates = read.spool.merged({tally.format for tally in tallies})
+    _warn(tallies, rows)
+    dropped = sum((tally.dropped for tally in tallies), Counter(duplicate=duplicates))
+    dropped += Counter(quick_look=read.left_out)
+    listings = [table for table, _ in listed] + [x for file in files for x in read.listings[file]]
+    return Log(rows, listings, dropped, tallies, [tally for _, tally in listed], skipped)
 
 
 def read_usable(settings: TraceSettings) -> Log:
@@ -129,31 +162,53 @@ def read_usable(settings: TraceSettings) -> Log:
     return found
 
 
-def _read_parts(sources: Sources, reading: ReadingSettings) -> tuple[list[FileRequests], list[str]]:
+def _read_files(sources: Sources, reading: ReadingSettings, read: _Requests) -> list[str]:
+    """Returns the files that were skipped."""
     files = without_copies(list(sources.logs))
     tasks = [(file, sources.logs[file]) for file in files]
     if len(tasks) > 2 * _FILES_TRIED and not sources.has_sample:
         _refuse_if_none_is_a_log(tasks, reading)
-    light = len(files) < 2 or sum(file.path.stat().st_size for file in files) < _LIGHT_BYTES
-    digest = cache(fingerprint) if has_remote_workers() else lambda _: None
-    checked = ((file, named, digest(file.path)) for file, named in tasks)
-    results = parallel_map(partial(_read_if_same, reading), checked, light=light)
-    results = [result or _read(reading, *task) for result, task in zip(results, tasks, strict=True)]
-    parts = [result for result in results if isinstance(result, FileRequests)]
-    faults = {
-        str(f): r for f, r in zip(files, results, strict=True) if isinstance(r, UnknownFormat)
-    }
+    faults: dict[str, UnknownFormat] = {}
+    for number, result in enumerate(_read_by_workers(tasks, reading)):
+        file, named = tasks[number]
+        try:
+            if isinstance(result, UnknownFormat):
+                raise result
+            for piece in result or read_file(file, reading):
+                read.add(number, piece)
+                del piece  # Two pieces at once would double the memory.
+        except UnknownFormat as fault:
+            if named or number in read.tallies:
+                raise
+            faults[str(file)] = fault
+        check_size(read.spool.count, reading)
     if sources.has_sample:
         tally = Tally(SAMPLE, ReadingSettings())
-        parts.append(FileRequests(*table_requests(read_sample(tally)), tally))
-    if faults and not any(part.tally.lines for part in parts):
+        read.add(len(tasks), FileRequests(*table_requests(read_sample(tally)), tally))
+    if faults and not any(tally.lines for tally in read.tallies.values()):
         raise next(iter(faults.values()))
-    check_size(sum(len(part.rows) for part in parts), reading)
-    for fault in list(faults.values())[:_MOST_FILES_NAMED]:
-        log.warning("Skipped: %s", fault)
+    check_size(read.spool.count, reading)
+    for error in list(faults.values())[:_MOST_FILES_NAMED]:
+        log.warning("Skipped: %s", error)
     if len(faults) > _MOST_FILES_NAMED:
         log.warning("%s files were skipped in all; `inspect` lists them.", f"{len(faults):,}")
-    return parts, list(faults)
+    return list(faults)
+
+
+def _read_by_workers(
+    tasks: list[tuple[File, bool]], reading: ReadingSettings
+) -> Iterable[list[FileRequests] | UnknownFormat | None]:
+    """None for each file that is left to this process."""
+    sizes = {file: file.path.stat().st_size for file, _ in tasks}
+    small = [size for size in sizes.values() if size <= _MOST_BYTES_FOR_A_WORKER]
+    if not has_remote_workers() and (len(small) < 2 or sum(small) < _LIGHT_BYTES):
+        return [None] * len(tasks)
+    digest = cache(fingerprint) if has_remote_workers() else lambda _: ""
+    checked = (
+        (file, named, digest(file.path) if sizes[file] <= _MOST_BYTES_FOR_A_WORKER else None)
+        for file, named in tasks
+    )
+    return parallel_map(partial(_read_if_same, reading), checked)
 
 
 def _refuse_if_none_is_a_log(tasks: list[tuple[File, bool]], reading: ReadingSettings) -> None:
@@ -163,7 +218,7 @@ def _refuse_if_none_is_a_log(tasks: list[tuple[File, bool]], reading: ReadingSet
     for task in (*tasks[:: len(tasks) // _FILES_TRIED], *largest):
         if isinstance(result := _read(reading, *task), UnknownFormat):
             faults.append(result)
-        elif result.tally.lines:
+        elif result[0].tally.lines:
             return
     if faults:
         raise UnknownFormat(
@@ -181,7 +236,7 @@ def _warn(tallies: list[Tally], rows: Rows) -> None:
     for text, file in doubts.items():
         log.warning("%s: %s", file, text)
     warn_of_queries(tallies, len(rows))
-    is_one = len(rows) >= _FEWEST_FOR_ONE_USER and np.ptp(rows.user.codes) == 0
+    is_one = len(rows) >= _FEWEST_FOR_ONE_USER and np.count_nonzero(rows.user.counts()) == 1
     if is_one and rows.user[np.arange(1)].tolist() != [ANONYMOUS]:
         log.warning(
             "All requests are of one user, who may be a proxy. If the log has the clients "
@@ -191,9 +246,11 @@ def _warn(tallies: list[Tally], rows: Rows) -> None:
 
 def _read_if_same(
     reading: ReadingSettings, task: tuple[File, bool, str | None]
-) -> FileRequests | UnknownFormat | None:
-    """None from a worker that has no file at that path, or one with another content."""
+) -> list[FileRequests] | UnknownFormat | None:
+    """None if the file is too large, or the worker has another content at its path, or none."""
     file, named, content = task
+    if content is None:
+        return None
     if content and not (
         os.access(file.location, os.R_OK) and content == fingerprint(file.location)
     ):
@@ -201,9 +258,9 @@ def _read_if_same(
     return _read(reading, file, named)
 
 
-def _read(reading: ReadingSettings, file: File, named: bool) -> FileRequests | UnknownFormat:
+def _read(reading: ReadingSettings, file: File, named: bool) -> list[FileRequests] | UnknownFormat:
     try:
-        return read_file(file, reading)
+        return list(read_file(file, reading))
     except UnknownFormat as fault:
         if named:
             raise

@@ -1,6 +1,7 @@
 """Reads one file of requests, whatever its format, or the built-in sample."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 
@@ -27,32 +28,34 @@ _IRCACHE = re.compile(r"(?P<site>[a-z0-9]+)\.sanitized-access\.(?P<day>\d{8})")
 
 @dataclass(frozen=True)
 class FileRequests:
-    """What one file gave."""
+    """What one file gave, or one piece of a long file."""
 
     rows: Rows
     listing: pa.Table | None
     tally: Tally
 
 
-def read_file(file: File, reading: ReadingSettings) -> FileRequests:
-    opened = open_file(file, reading)
-    rows, listing = _requests(opened, reading)
-    opened.close()
-    ircache = _IRCACHE.match(file.name)
-    if ircache:
-        rows = replace(rows, site=Labels.constant(ircache["site"], len(rows)))
+def read_file(file: File, reading: ReadingSettings) -> Iterator[FileRequests]:
+    """In one or more pieces that each fit in memory. Their tally is whole after the last."""
+    opened, ircache = open_file(file, reading), _IRCACHE.match(file.name)
     per_file = bool(ircache) if reading.clients_per_file == "auto" else reading.clients_per_file
-    if per_file and len(rows):
-        scope = f"{ircache['site']}.{ircache['day']}" if ircache else _opening_digest(rows)
-        parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar("#", TEXT))
-        rows = replace(rows, user=Labels(rows.user.codes, pc.binary_join_element_wise(*parts)))
-    return FileRequests(rows, listing, opened.tally)
+    scope = f"{ircache['site']}.{ircache['day']}" if ircache else None
+    for rows, listing in _requests(opened, reading):
+        if ircache:
+            rows = replace(rows, site=Labels.constant(ircache["site"], len(rows)))
+        if per_file and len(rows):
+            scope = scope or _opening_digest(rows)
+            parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar("#", TEXT))
+            rows = replace(rows, user=Labels(rows.user.codes, pc.binary_join_element_wise(*parts)))
+        yield FileRequests(rows, listing, opened.tally)
+    opened.close()
 
 
 def read_lines(lines: bytes, file: File, reading: ReadingSettings) -> FileRequests:
     """As `read_file`, for some lines of the file. It warns of nothing."""
     opened = open_lines(lines, file, reading)
-    return FileRequests(*_requests(opened, reading), opened.tally)
+    [piece] = _requests(opened, reading)
+    return FileRequests(*piece, opened.tally)
 
 
 def has_request_columns(file: File, reading: ReadingSettings) -> bool:
@@ -61,24 +64,29 @@ def has_request_columns(file: File, reading: ReadingSettings) -> bool:
     return layout is not None and layout.header is not None
 
 
-def _requests(opened: OpenFile, reading: ReadingSettings) -> tuple[Rows, pa.Table | None]:
+def _requests(opened: OpenFile, reading: ReadingSettings) -> Iterator[tuple[Rows, pa.Table | None]]:
     if opened.is_empty:
         opened.tally.format = "empty"
-        return Rows.none(), None
+        yield Rows.none(), None
+        return
     vocabulary = REQUESTS.choosing(reading.columns)
     line_formats = formats_of(LineFormat, reading.format)
     may_be_table = not line_formats or (reading.format == "auto" and not reading.logformat)
     if may_be_table or opened.text is None:
         table = read_table(opened, vocabulary, reading.format)
-        if table is not None:
-            return table_requests(table)
+        while table is not None:
+            yield table_requests(table)
+            if not (following := table.following):
+                return
+            del table  # Two pieces at once would double the memory.
+            table = following()
     if line_formats:
         # Tables need no compiled code, and so should not wait for numba.
         from cellcache.datasets.readers.formats.server_logs import read_log
 
-        rows = read_log(opened, line_formats)
-        if rows is not None:
-            return rows, None
+        yield from ((rows, None) for rows in read_log(opened, line_formats))
+        if opened.tally.format:
+            return
     if may_be_table and not any("\0" in line for line in opened.head):
         explain_no_layout(opened, vocabulary)
     number, line = next(((n, x) for n, x in enumerate(opened.head, 1) if x.strip()), (1, ""))

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Ints
-from cellcache.datasets.labels import Labels, as_numpy, texts
+from cellcache.datasets.labels import Labels, as_numpy, count_codes, texts
 from cellcache.datasets.readers.rows import HIT, MISS, NO_RESULT
 
 # A hit is a body that came from the cache, also after the origin has confirmed it.
@@ -64,6 +64,7 @@ def _pattern(words: str) -> str:
 
 def logged_metrics(hit: Ints | None) -> dict[str, float]:
     """Over the requests whose result the log gives; nothing if there are none."""
-    if hit is None or not (known := int(np.count_nonzero(hit != NO_RESULT))):
+    counts = np.zeros(3) if hit is None else count_codes(hit, 3)
+    if not (known := int(counts[HIT] + counts[MISS])):
         return {}
-    return {"logged_requests": known, "logged_hit_ratio": np.count_nonzero(hit == HIT) / known}
+    return {"logged_requests": known, "logged_hit_ratio": int(counts[HIT]) / known}

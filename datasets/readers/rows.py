@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, stable_order
 from cellcache.datasets.labels import Labels
 
 ANONYMOUS = "anonymous"
@@ -45,7 +45,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Ints | Bools) -> Self:
+    def __getitem__(self, rows: Ints | Bools | slice) -> Self:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return type(self)(**{k: v[rows] for k, v in columns.items() if v is not None})
 
@@ -56,7 +56,7 @@ class Rows:
     def in_time_order(self) -> Self:
         if np.all(self.time[1:] >= self.time[:-1]):
             return self
-        return self[np.argsort(self.time, kind="stable")]
+        return self[time_order(self.time)]
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -72,11 +72,19 @@ def _joined(name: str, parts: Sequence[Rows]) -> Any:
     columns = [getattr(part, name) for part in parts]
     for index, part in enumerate(parts):
         if columns[index] is None:
-            columns[index] = _blank(name, len(part))
+            columns[index] = blank(name, len(part))
     join = Labels.concatenate if isinstance(columns[0], Labels) else np.concatenate
     return join(columns)
 
 
-def _blank(name: str, rows: int) -> Labels | Floats | Ints:
+def blank(name: str, rows: int) -> Labels | Floats | Ints:
     blanks = {"rating": np.nan, "size": NO_SIZE, "part": NO_SIZE, "hit": np.int8(NO_RESULT)}
     return np.full(rows, blanks[name]) if name in blanks else Labels.constant("", rows)
+
+
+def time_order(time: Floats) -> Ints:
+    """A stable argsort. Whole seconds, as tables of ratings have, sort several times faster."""
+    since = time - time.min(initial=np.inf)
+    if since.max(initial=0) < 2**31 and np.array_equal(whole := since.astype(np.int32), since):
+        return stable_order(whole)
+    return np.argsort(time, kind="stable")

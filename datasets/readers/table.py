@@ -4,9 +4,10 @@ Some values, such as 03/04/2024 and 1,234, can be read only once their whole col
 """
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import is_long
 from cellcache.datasets.labels import Labels, text_bytes, texts
 from cellcache.datasets.readers.columns import is_url, size_unit
 from cellcache.datasets.readers.contents import holds
@@ -37,7 +39,7 @@ from cellcache.datasets.readers.web_fields import (
 )
 
 if TYPE_CHECKING:
-    from cellcache.datasets.readers.formats.batches import Interner
+    from cellcache.datasets.readers.formats.interning import Interner
 
 _PLAIN_NUMBERS = {"time": pa.float64(), "size": pa.int64(), "total": pa.int64()}
 _LARGE_BATCH_ROWS = 5000
@@ -53,6 +55,8 @@ class Table:
     """By role. Times and sizes are numbers already if all are plain ones."""
     context: ColumnContext
     tally: Tally
+    following: Callable[[], "Table"] | None = None
+    """Reads the next piece of a table of requests that is too long for memory."""
 
     def __len__(self) -> int:
         return len(self.context.lines)
@@ -84,16 +88,21 @@ def gather(batches: Iterable[Batch], tally: Tally, usual_mark: str | None = ".")
     batches = iter(batches)
     first = list(islice(batches, 2))
     store = _Store(tally, is_large=len(first) > 1 and len(first[0][1]) >= _LARGE_BATCH_ROWS)
+    batches, rows, following = chain(first, batches), 0, None
     with ThreadPoolExecutor(1) as thread:
         adding: Future[int] = thread.submit(int)
-        for batch in chain(first, batches):
-            before, adding = adding, thread.submit(store.add, *batch)
+        for columns, lines in batches:
+            if rows and is_long(rows + len(lines)) and "time" in columns:
+                following = partial(gather, chain([(columns, lines)], batches), tally, usual_mark)
+                break
+            before, adding = adding, thread.submit(store.add, columns, lines)
             tally.lines += before.result()
             tally.check_so_far()
+            rows += len(lines)
         tally.lines += adding.result()
     tally.check_so_far()
     context = ColumnContext(tally.file, np.concatenate(store.lines), tally.reading, usual_mark)
-    return Table(store.columns(), context, tally)
+    return Table(store.columns(), context, tally, following)
 
 
 class _Store:
@@ -119,7 +128,7 @@ class _Store:
             return _compact(role, values, self._tally)
         if role not in self._interners:
             # Only a large table repays the wait for numba.
-            from cellcache.datasets.readers.formats.batches import Interner
+            from cellcache.datasets.readers.formats.interning import Interner
 
             self._interners[role] = Interner()
         return self._interners[role].add_column(values)

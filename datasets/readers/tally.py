@@ -137,5 +137,5 @@ def check_size(requests: int, reading: ReadingSettings) -> None:
     if requests > reading.max_requests:
         raise InputError(
             f"The source has more than {reading.max_requests:,} requests. Read a part of it, or "
-            "raise reading.max_requests if there is memory for about 150 bytes a request."
+            "raise reading.max_requests."
         )

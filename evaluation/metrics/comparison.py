@@ -5,7 +5,7 @@ import pandas as pd
 
 from cellcache.errors import InputError, unknown
 from cellcache.evaluation.metrics.outcome import Outcome
-from cellcache.evaluation.metrics.tables import RATIOS, TOTALS
+from cellcache.evaluation.metrics.ratios import RATIOS, TOTALS
 from cellcache.intervals import Difference, difference
 
 

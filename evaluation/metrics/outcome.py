@@ -1,9 +1,10 @@
 """What the replay of one strategy leaves behind."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cellcache.arrays import Floats
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.replay.changes import Changes
@@ -46,10 +48,10 @@ class Outcome:
         for name, part in parts.items():
             (folder / f"{name}.parquet").unlink(missing_ok=True)
             if part is not None:
-                pq.write_table(pa.table(vars(part)), folder / f"{name}.parquet")
+                _write(folder / f"{name}.parquet", part, lambda rows: pa.table(vars(rows)))
         (folder / "plan.parquet").unlink(missing_ok=True)
         if self.changes is not None:
-            pq.write_table(_named(self.changes, trace), folder / "plan.parquet")
+            _write(folder / "plan.parquet", self.changes, lambda rows: _named(rows, trace))
         manifest = {"format": FORMAT_VERSION, "tables": list(self.tables)}
         (folder / "outcome.json").write_text(json.dumps(manifest) + "\n", encoding="utf-8")
 
@@ -69,6 +71,12 @@ class Outcome:
             _read_contents(folder / "held.parquet"),
             _read_contents(folder / "next.parquet"),
         )
+
+
+def _write(path: Path, whole: Any, table_of: Callable[[Any], pa.Table]) -> None:
+    with pq.ParquetWriter(path, table_of(whole.part(slice(0))).schema) as writer:
+        for rows in partitions(0, len(whole.item)):
+            writer.write_table(table_of(whole.part(rows)))
 
 
 def _named(changes: Changes, trace: Trace) -> pa.Table:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.units import BYTES_PER_MEGABIT
 
@@ -22,9 +23,17 @@ def origin_rates(
     if trace.slots.seconds is not None:
         is_planned = trace.slot[before] != trace.slot[np.maximum(before - 1, 0)]
         fill_time[is_planned] = trace.slots.starts(trace.slot[before[is_planned]])
-    number = (np.concatenate([trace.time[rows], fill_time]) // INTERVAL_SECONDS).astype(np.int64)
-    place, numbers = pd.factorize(number, sort=True)
-    total = np.bincount(place, np.concatenate([missed, filled]), len(numbers))
+    times, amounts = [fill_time], [filled.astype(float)]
+    for part in partitions(rows.start, rows.stop):
+        interval = np.floor(trace.time[part] / INTERVAL_SECONDS)
+        starts = np.append(0, np.flatnonzero(interval[1:] != interval[:-1]) + 1)
+        times.append(interval[starts] * INTERVAL_SECONDS)
+        amounts.append(
+            np.add.reduceat(missed[part.start - rows.start : part.stop - rows.start], starts)
+        )
+    number = (np.concatenate(times) // INTERVAL_SECONDS).astype(np.int64)
+    numbers, place = np.unique(number, return_inverse=True)
+    total = np.bincount(place, np.concatenate(amounts), len(numbers))
     return pd.DataFrame(
         {"interval": numbers * INTERVAL_SECONDS, "origin_bytes": total.astype(float)}
     )

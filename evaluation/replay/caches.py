@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from cellcache.arrays import Bools, Ints
+from cellcache.columns import partitions
 from cellcache.compiled import callback, helper, kernel, prefetch, specialised
 from cellcache.evaluation.policies.policy import (
     CACHE,
@@ -24,6 +24,7 @@ from cellcache.evaluation.policies.policy import (
     ignore,
     unlink,
 )
+from cellcache.evaluation.replay.changes import ChangeLog, Changes
 from cellcache.evaluation.replay.routing import Router, serve
 from cellcache.heap import PLACE, Heap, most_items, push
 from cellcache.placement.network import MACRO
@@ -57,36 +58,87 @@ class PolicyState(NamedTuple):
     """The caches' clock at the first request."""
 
 
+class Caches:
+    """A policy's state in every cache, which serves one batch of requests after another."""
+
+    def __init__(
+        self, policy: Policy, router: Router, capacity: Ints, seed: int, copy_down: bool = False
+    ) -> None:
+        """For a `router` with many requests, the loop is compiled for the policy."""
+        self._policy, self._copy_down = policy, copy_down
+        self._is_inlined = len(router.item) >= _REQUESTS_WORTH_INLINING
+        self._has_cells = bool(capacity[1:].any())
+        self.state = _new_state(router.size, capacity, seed)
+        self._nodes_used = len(self.state.nodes)
+        self._node_of = np.zeros(router.holds.shape if self._has_cells else (0, 0), np.int32)
+        """`[item, station]`. A cell gets a node for an item when it is first asked for it."""
+
+    def serve(self, batch: Router, admits: Bools | None = None, audit: bool = False) -> Ints:
+        """Returns the changes, with rows counted within the batch; none without `audit`."""
+        rows, first_tick = len(batch.item), self.state.first_tick
+        most_changes = CHANGES_PER_REQUEST * rows + len(self.state.heaps)
+        entries = self._entries(batch)
+        state = self.state._replace(
+            cell_entry=entries, journal=np.empty((most_changes * audit, 4), np.int32)
+        )
+        state = state if admits is None else state._replace(admits=admits)
+        if self._is_inlined:
+            is_plain = not (self._has_cells or len(batch.window) or audit or admits is not None)
+            loop = _inlined_run(self._policy, _one_cache_template if is_plain else _run_template)
+            written = loop(batch, state, self._copy_down)
+        else:
+            written = _run_by_address(batch, state, self._copy_down, *_steps(self._policy))
+        self.state = self.state._replace(first_tick=first_tick + rows)
+        return state.journal[:written] - np.array([first_tick, 0, 0, 0], np.int32)
+
+    def purge(self, router: Router, station: int, items: Ints) -> None:
+        """Take held items out of a cache whose policy keeps one queue or the heap."""
+        entries = (
+            self.state.first_node + items if station == MACRO else self._node_of[items, station]
+        )
+        _purge(router, self.state, station, entries.astype(np.int64))
+
+    def _entries(self, batch: Router) -> Ints:
+        entries = np.empty(len(batch.item) * self._has_cells, np.int64)
+        if (most := self._nodes_used + len(entries)) > len(self.state.nodes):
+            nodes = np.zeros(2 * most, NODE)  # Pages that are never written cost nothing.
+            nodes[: self._nodes_used] = self.state.nodes[: self._nodes_used]
+            self.state = self.state._replace(nodes=nodes)
+        if self._has_cells:
+            given = self._node_of, self.state.nodes, self._nodes_used, entries
+            self._nodes_used = _assign_nodes(batch.item, batch.station, batch.size, *given)
+        return entries
+
+
 def run_policy(
     policy: Policy, router: Router, capacity: Ints, *, copy_down: bool, seed: int, audit: bool
-) -> Ints:
-    """Serve all of the router's requests. Returns the journal, which is empty without `audit`."""
-    state = new_state(router, capacity, seed, audit)
-    if len(router.item) >= _REQUESTS_WORTH_INLINING:
-        is_one_cache = not (capacity[1:].any() or len(router.window) or audit)
-        template = _one_cache_template if is_one_cache else _run_template
-        written = _inlined_run(policy, template)(router, state, copy_down)
-    else:
-        written = run_batch(policy, router, state, copy_down)
-    return state.journal[:written]
-
-
-def run_batch(policy: Policy, router: Router, state: PolicyState, copy_down: bool = False) -> int:
-    """Serve the router's requests from `state` on. Returns the number of changes."""
-    return _run_by_address(
-        router,
-        state,
-        copy_down,
-        _compiled(policy.hit, numba.void),
-        _compiled(policy.admit, numba.int64),
-        _compiled(policy.evict, numba.int64),
-        _compiled(policy.insert, numba.void),
-    )
+) -> Changes:
+    """Serve all of the router's requests. Returns the changes, or none without `audit`."""
+    caches, changes = Caches(policy, router, capacity, seed, copy_down), ChangeLog()
+    for rows in partitions(0, len(router.item)):
+        journal = caches.serve(router.part(rows), audit=audit)
+        journal[:, 0] += rows.start
+        changes.add(Changes.net_of(journal))
+    return changes.all()
 
 
 @kernel
-def purge(router: Router, state: PolicyState, station: int, entries: Ints) -> None:
-    """Take held items out of a cache whose policy keeps one queue or the heap."""
+def _assign_nodes(
+    item: Ints, station: Ints, size: Ints, node_of: Ints, nodes: Nodes, used: int, entries: Ints
+) -> int:
+    """Write each request's node at its own station. Returns how many nodes are then in use."""
+    for row in range(len(item)):
+        prefetch(node_of, item[min(row + _ROWS_AHEAD, len(item) - 1)])
+        if not node_of[item[row], station[row]]:
+            node_of[item[row], station[row]] = used
+            nodes[used]["item"], nodes[used]["size"] = item[row], size[item[row]]
+            used += 1
+        entries[row] = node_of[item[row], station[row]]
+    return used
+
+
+@kernel
+def _purge(router: Router, state: PolicyState, station: int, entries: Ints) -> None:
     heap, held = state.heaps[state.heap_start[station] :], state.caches[station]["items"]
     for number, entry in enumerate(entries):
         if state.nodes[entry]["queue"]:
@@ -105,33 +157,31 @@ def _compiled(step: Hook, result: Any) -> Any:
     return callback(step, result(*_ARGUMENTS))
 
 
+def _steps(policy: Policy) -> list[Any]:
+    steps = (policy.hit, policy.admit, policy.evict, policy.insert)
+    return list(map(_compiled, steps, (numba.void, numba.int64, numba.int64, numba.void)))
+
+
 @cache
 def _inlined_run(policy: Policy, template: Any) -> Any:
     steps = {f"_{name}": step for name, step in vars(policy).items()}
     return specialised(template, **steps)
 
 
-def new_state(router: Router, capacity: Ints, seed: int, audit: bool) -> PolicyState:
-    stations, items = len(capacity), len(router.size)
-    # Node 0 stands for "none". Cells get nodes only for the items that their users ask for.
-    first_node = 1 + QUEUES * stations
-    cell_entry, pairs = np.empty((2, 0), np.int64)
-    if capacity[1:].any():
-        cell_entry, pairs = pd.factorize(router.item.astype(np.int64) * stations + router.station)
-    nodes = np.zeros(first_node + items + len(pairs), NODE)
+def _new_state(size: Ints, capacity: Ints, seed: int) -> PolicyState:
+    stations = len(capacity)
+    first_node = 1 + QUEUES * stations  # Node 0 stands for "none".
+    nodes = np.zeros(first_node + len(size), NODE)
     nodes["older"][:first_node] = nodes["newer"][:first_node] = np.arange(first_node)
-    nodes["item"][first_node:] = np.concatenate([np.arange(items), pairs // stations])
-    nodes["size"][first_node:] = router.size[nodes["item"][first_node:]]
+    nodes["item"][first_node:], nodes["size"][first_node:] = np.arange(len(size)), size
     caches = np.zeros(stations, CACHE)
     caches["capacity"] = capacity
     caches["queues"] = 1 + QUEUES * np.arange(stations)
     caches["seed"] = np.random.SeedSequence(seed).generate_state(stations, np.uint64)
-    heap_start = np.cumsum([0, *most_items(capacity, router.size)])
+    heap_start = np.cumsum([0, *most_items(capacity, size)])
     heaps = np.zeros(heap_start[-1], PLACE)
-    journal = np.empty((CHANGES_PER_REQUEST * len(router.item) * audit, 4), np.int32)
-    cell_entry += first_node + items
-    admits = np.empty((0, 2), bool)
-    return PolicyState(caches, nodes, heaps, heap_start, first_node, cell_entry, journal, admits)
+    unused = np.empty(0, np.int64), np.empty((0, 4), np.int32), np.empty((0, 2), bool)
+    return PolicyState(caches, nodes, heaps, heap_start, first_node, *unused)
 
 
 _hit = _admit = _evict = _insert = cast(Any, ignore)  # `specialised` puts in a policy's steps.
@@ -146,7 +196,7 @@ def _one_cache_template(router: Router, state: PolicyState, copy_down: bool) -> 
     here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
     for row in range(len(router.item)):
         _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
-        entry, here["clock"] = state.first_node + router.item[row], row
+        entry, here["clock"] = state.first_node + router.item[row], state.first_tick + row
         size = nodes[entry]["size"]
         if router.holds[router.item[row], MACRO]:
             router.source[row] = MACRO

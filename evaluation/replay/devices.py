@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
-from cellcache.evaluation.replay.network import catalog_bytes
+from cellcache.evaluation.replay.network import bytes_for, catalog_bytes
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.placement.comp.radio import Radio, seconds_per_byte
 from cellcache.placement.d2d.cell import Answer, DeviceStore
 from cellcache.placement.d2d.schemes import ClusteredCell, new_cell
 from cellcache.placement.network import ORIGIN
 from cellcache.placement.settings import D2DSettings
-from cellcache.units import parse_seconds, resolve_bytes
+from cellcache.units import parse_seconds
 
 MODES = ("own device", "D2D", "joint", "single", "single after X2", "single after backhaul")
 """A request takes the first that is open to it."""
@@ -39,7 +39,9 @@ def user_positions(trace: Trace, seed: int) -> NDArray[np.complex128]:
 
 
 def device_capacity(scenario: Scenario) -> int:
-    return resolve_bytes(scenario.settings.d2d.device_cache, catalog_bytes(scenario.trace))
+    return bytes_for(
+        scenario.trace, scenario.settings.d2d.device_cache, catalog_bytes(scenario.trace)
+    )
 
 
 class Devices:

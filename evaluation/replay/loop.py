@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Ints
+from cellcache.columns import new_column, partitions, release_pages, starts_partition
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.tables import Fills, Served, is_unforecast, summarise
-from cellcache.evaluation.replay.changes import Changes
+from cellcache.evaluation.replay.changes import ChangeLog, Changes
 from cellcache.evaluation.replay.routing import play, score_contents
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario, Strategy
 from cellcache.placement.contents import Contents
@@ -93,7 +94,7 @@ class PlannedStrategy(Strategy):
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         trace, rows = scenario.trace, scenario.trace.plan_rows.tolist()
-        unforecast = np.zeros(len(trace), bool)
+        unforecast = new_column(len(trace), bool)
 
         def record(slot: slice, demand: Demand) -> None:
             unforecast[slot] = is_unforecast(trace.item[slot], demand)
@@ -135,9 +136,16 @@ def run_slots(
 ) -> Changes:
     """Run `strategy` over the slots between `rows`, each with its demand. Returns all changes."""
     strategy.start(scenario, choices, scenario.trace.head(rows[0]))
+    changes = ChangeLog()
     for (start, stop), demand in zip(pairwise(rows), demands, strict=True):
         strategy.plan(demand)
-        strategy.observe(scenario.trace.head(stop))
-        if record:
-            record(slice(start, stop), demand)
-    return strategy.take_changes()
+        for part in list(partitions(start, stop)) or [slice(start, stop)]:
+            if part.start > rows[0] and starts_partition(part.start):
+                # Only after a plan's changes, or within a slot, so that a plan is never cut.
+                changes.add(strategy.take_changes())
+                release_pages()
+            strategy.observe(scenario.trace.head(part.stop))
+            if record:
+                record(part, demand)
+    changes.add(strategy.take_changes())
+    return changes.all()

@@ -5,16 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.datasets.labels import count_codes
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
 from cellcache.evaluation.settings import DelaySettings, SimulationSettings
 from cellcache.placement.network import MACRO, Network
-from cellcache.units import BYTES_PER_MEGABIT, parse_seconds, resolve_bytes
+from cellcache.units import BYTES_PER_MEGABIT, is_share, parse_seconds, resolve_bytes
 
 _SAMPLES = 256
 _NEAREST_M = 1.0
 
 _LARGEST = 2**61
+_SIZES_SAMPLED = 2_000_000
 
 
 def resolve_capacity(trace: Trace, settings: SimulationSettings) -> Ints:
@@ -22,12 +24,23 @@ def resolve_capacity(trace: Trace, settings: SimulationSettings) -> Ints:
     macros = [settings.network.macro_cache] * len(trace.macro_stations)
     cells = trace.stations[1 : len(trace.stations) - len(macros) + 1]
     sizes, whole = [macros[0], *_cell_caches(cells, settings), *macros[1:]], catalog_bytes(trace)
-    return np.array([resolve_bytes(size, whole) for size in sizes], np.int64)
+    return np.array([bytes_for(trace, size, whole) for size in sizes], np.int64)
+
+
+def bytes_for(trace: Trace, size: str | int, whole: int) -> int:
+    """A size, or a share of `whole`. A quick look has its share of a size, as of the items."""
+    resolved, share = resolve_bytes(size, whole), trace.setup.item_share
+    return resolved if is_share(size) or share == 1 else int(resolved * share)
+
+
+def median_size(network: Network, items: Ints) -> float:
+    """Of the requests for `items`, or of an even sample of very many."""
+    return float(np.median(network.size[items[:: len(items) // _SIZES_SAMPLED + 1]]))
 
 
 def catalog_bytes(trace: Trace) -> int:
     """The bytes of the items that the log requests."""
-    requested = np.bincount(trace.item, minlength=len(trace.catalog)) > 0
+    requested = count_codes(trace.item, len(trace.catalog)) > 0
     return int(trace.catalog.size[requested].sum())
 
 
@@ -40,7 +53,7 @@ def build_network(trace: Trace, settings: SimulationSettings, capacity: Ints) ->
         capacity=np.array(capacity, np.int64),
         size=np.array(trace.catalog.size, np.int64),
         cooperate=settings.network.cooperate,
-        link_rate=link_rate,
+        link_rate=link_rate * trace.setup.item_share,
         byte_delay=byte_delays(stations, settings.network.delay, settings.seed),
         origin_delay=parse_seconds(settings.network.delay.origin),
     )

@@ -1,10 +1,12 @@
 """Serves a log from caches whose contents are given, within the links' capacities."""
 
+from dataclasses import fields
 from typing import NamedTuple
 
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import GrowingColumn, by_partition, new_column, partitions
 from cellcache.compiled import helper, kernel
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.evaluation.metrics.tables import Fills, Served, metrics_of
@@ -43,27 +45,34 @@ class Router(NamedTuple):
             link_full=np.zeros(len(item), bool),
         )
 
+    def part(self, rows: slice) -> "Router":
+        """For some of its requests. What is served there is written here too."""
+        names = ("item", "station", "window", "source", "link_full")
+        return self._replace(**{name: getattr(self, name)[rows] for name in names})
+
     def served(self, first_row: int) -> Served:
         return Served(first_row, self.source[first_row:], link_full=self.link_full[first_row:])
 
 
-def new_router(trace: Trace, network: Network, *, cells_first: bool = False) -> Router:
-    """A router over empty caches."""
+def new_router(
+    trace: Trace, network: Network, *, cells_first: bool = False, seconds: float | None = None
+) -> Router:
+    """A router over empty caches. `seconds` are by default the trace's `window_seconds`."""
     links = (network.stations, network.stations)
-    seconds = window_seconds(trace) if network.has_limits else 1.0
-    window = windows(trace, slice(None), seconds) if network.has_limits else np.empty(0)
+    span = (seconds or window_seconds(trace)) if network.has_limits else 1.0
+    window = by_partition(lambda rows: windows(trace, rows, span), len(trace) * network.has_limits)
     return Router(
         item=_plain(trace.item, np.int32),
         station=_plain(trace.station, np.int32),
         size=_plain(network.size, np.int64),
         holds=np.zeros((len(network.size), network.stations), bool),
         routes=network.routes(cells_first),
-        window=window.astype(np.int64),
-        budget=network.link_rate * seconds,
+        window=_plain(window, np.int64),
+        budget=network.link_rate * span,
         spent=np.zeros(links),
         spent_in=np.zeros(links, np.int64),
-        source=np.full(len(trace), ORIGIN, np.int32),
-        link_full=np.zeros(len(trace), bool),
+        source=new_column(len(trace), np.int32, ORIGIN),
+        link_full=new_column(len(trace), bool),
     )
 
 
@@ -76,7 +85,7 @@ def window_seconds(trace: Trace) -> float:
     """A slot; where those count requests, as long as the mean slot before the test."""
     if trace.slots.seconds is not None:
         return trace.slots.seconds
-    rows = max(trace.start_of(Phase.TEST), 1)
+    rows = trace.start_of(Phase.TEST) or len(trace)
     return max(float(trace.time[rows - 1] - trace.time[0]) * (trace.slots.requests or 1) / rows, 1)
 
 
@@ -131,12 +140,17 @@ def play(
     of the request just served is at hand where it passed, and costs nothing there.
     """
     router = new_router(trace, network, cells_first=cells_first)
-    before, station, item = np.array([changes.before, changes.station, changes.item], np.int64)
-    source = station.copy()
-    _play(router, int(first_row), before, station, item, changes.fraction > 0, source)
-    moved = source != station
-    fills = Fills(before[moved], source[moved], station[moved], network.size[item[moved]])
-    return router.served(first_row), fills
+    fills, done = [GrowingColumn(np.int64) for _ in fields(Fills)], 0
+    for rows in partitions(int(first_row), len(trace)):
+        own = changes.part(slice(done, done := int(np.searchsorted(changes.before, rows.stop))))
+        before, station, item = np.array([own.before, own.station, own.item], np.int64)
+        source, span = station.copy(), (int(first_row), rows.start, rows.stop)
+        _play(router, *span, before, station, item, own.fraction > 0, source)
+        for column, values in zip(
+            fills, (before, source, station, network.size[item]), strict=True
+        ):
+            column.append(values[source != station])
+    return router.served(first_row), Fills(*(column.values() for column in fills))
 
 
 def score_contents(
@@ -152,6 +166,8 @@ def score_contents(
 def _play(
     router: Router,
     first_row: int,
+    start_row: int,
+    end_row: int,
     before: Ints,
     station: Ints,
     item: Ints,
@@ -159,7 +175,7 @@ def _play(
     source: Ints,
 ) -> None:
     stop = 0
-    for row in range(first_row, len(router.item)):
+    for row in range(start_row, end_row):
         start = stop
         passing = router.item[row - 1] if row > first_row else -1
         while stop < len(before) and before[stop] <= row:

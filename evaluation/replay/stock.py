@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.metrics.tables import Served
 from cellcache.evaluation.policies.frequency import GDSF, LFUDA
@@ -17,10 +18,7 @@ from cellcache.evaluation.policies.recency import (
     MIN_USES_8,
 )
 from cellcache.evaluation.replay.caches import (
-    CHANGES_PER_REQUEST,
-    new_state,
-    purge,
-    run_batch,
+    Caches,
     run_policy,
 )
 from cellcache.evaluation.replay.changes import Changes
@@ -72,25 +70,22 @@ class StockCaches:
         """
         network = scenario.network
         self._policy = policy or STOCK_POLICIES[scenario.settings.stock.policy]
-        self._copy_down = copy_down
-        self._router = new_router(past, network).of_batch(_NONE, _NONE, _NONE)
         self._window_seconds = window_seconds(scenario.trace) if network.has_limits else None
-        self._state = new_state(self._router, network.capacity, scenario.settings.seed, False)
-        self._nodes_used = len(self._state.nodes)
-        self._node_of = np.zeros(self.holds.shape, np.int32)
-        self._node_of[:, MACRO] = self._state.first_node + np.arange(len(network.size))
+        self._router = new_router(past.head(0), network, seconds=self._window_seconds)
+        given = (network.capacity, scenario.settings.seed, copy_down)
+        self._caches = Caches(self._policy, self._router, *given)
         self._now = 0
         self._journal: list[Ints] = []
         self._changing: Ints = _NONE
         """The items of the latest request, and of the changes since."""
         if held is None:
-            self.serve(past, None)
+            self._recall(past, None)
         else:
             is_held = np.zeros_like(self.holds)
             is_held[held.item, held.station] = True
             self.fetch(held, lambda station, item: is_held[item, station])
             # The past's hits put the items in the policy's order.
-            self.serve(past, lambda _, item: np.zeros(len(item), bool))
+            self._recall(past, lambda _, item: np.zeros(len(item), bool))
         self._journal = [self._lines(Contents.of_table(self.holds), 1)]
 
     @property
@@ -105,15 +100,26 @@ class StockCaches:
 
     def serve(self, past: Trace, admits: Admits | None) -> Served:
         """Serve the requests that `past` adds. Without `admits`, the caches may store anything."""
-        rows, seconds = slice(self._now, len(past)), self._window_seconds
-        window = _NONE if seconds is None else windows(past, rows, seconds)
-        batch = self._router.of_batch(past.station[rows], past.item[rows], window)
+        rows = slice(self._now, len(past))
+        batch = self._batch(past, rows)
         lines = self._run(batch, admits)
         lines[:, 0] += rows.start
         if len(batch.item):
             self._now, self._changing = len(past), batch.item[-1:]
         self._record(lines)
         return Served(rows.start, batch.source, link_full=batch.link_full)
+
+    def _recall(self, past: Trace, admits: Admits | None) -> None:
+        """Serve `past`, and keep no account of it but of what its last request changed."""
+        for rows in partitions(0, len(past) - 1):
+            self._run(self._batch(past, rows), admits, audit=False)
+            self._now = rows.stop
+        self.serve(past, admits)
+
+    def _batch(self, past: Trace, rows: slice) -> Router:
+        seconds = self._window_seconds
+        window = _NONE if seconds is None else windows(past, rows, seconds)
+        return self._router.of_batch(past.station[rows], past.item[rows], window)
 
     def fetch(self, copies: Contents, admits: Admits) -> None:
         """Ask each station for its item as `warm` does, which to a cache is one more request."""
@@ -137,7 +143,7 @@ class StockCaches:
             is_new &= np.cumsum(size * is_new) <= budget
             chosen = is_new | holders[:, route[route >= 0]].any(axis=1)
             if self._policy is not LRU:
-                here = self._state.caches[station]
+                here = self._caches.state.caches[station]
                 chosen &= np.cumsum(size * chosen) <= here["capacity"] - here["used"]
             budget -= size[is_new & chosen].sum()
             filled[station] = item[chosen]
@@ -147,7 +153,7 @@ class StockCaches:
     def purge(self, copies: Contents) -> None:
         held = copies.part(self.holds[copies.item, copies.station])
         for here in np.unique(held.station).tolist():
-            purge(self._router, self._state, here, self._node_of[held.items_at(here), here])
+            self._caches.purge(self._router, here, held.items_at(here))
         self._record(self._lines(held, -1))
 
     def _lines(self, copies: Contents, step: int) -> Ints:
@@ -158,38 +164,9 @@ class StockCaches:
         self._journal.append(lines)
         self._changing = np.append(self._changing, lines[lines[:, 0] == self._now, 2])
 
-    def _run(self, batch: Router, admits: Admits | None) -> Ints:
-        station, item = batch.station, batch.item
-        entries = self._entries(station, item)
-        # A live log tells an item's size only with its first request.
-        self._state.nodes["size"][self._state.first_node + item] = self._router.size[item]
-        most_changes = CHANGES_PER_REQUEST * len(item) + len(self._state.heaps)
-        state = self._state._replace(
-            cell_entry=entries, journal=np.empty((most_changes, 4), np.int32)
-        )
-        if admits:
-            state = state._replace(
-                admits=np.column_stack([admits(station, item), admits(MACRO, item)])
-            )
-        written = run_batch(self._policy, batch, state, self._copy_down)
-        self._state = self._state._replace(first_tick=state.first_tick + len(item))
-        journal = state.journal[:written].copy()
-        journal[:, 0] -= state.first_tick
-        return journal
-
-    def _entries(self, station: Ints, item: Ints) -> Ints:
-        """Each request's node at its own station. A cell gets one when it is first asked."""
-        stations, is_new = self.holds.shape[1], self._node_of[item, station] == 0
-        if is_new.any():
-            pairs = np.unique(item[is_new].astype(np.int64) * stations + station[is_new])
-            added = np.arange(self._nodes_used, self._nodes_used + len(pairs))
-            self._nodes_used += len(pairs)
-            nodes = self._state.nodes
-            if self._nodes_used > len(nodes):
-                nodes = np.zeros(2 * self._nodes_used, nodes.dtype)
-                nodes[: len(self._state.nodes)] = self._state.nodes
-                self._state = self._state._replace(nodes=nodes)
-            nodes["item"][added] = pairs // stations
-            nodes["size"][added] = self._router.size[pairs // stations]
-            self._node_of.flat[pairs] = added
-        return self._node_of[item, station].astype(np.int64)
+    def _run(self, batch: Router, admits: Admits | None, audit: bool = True) -> Ints:
+        station, item, state = batch.station, batch.item, self._caches.state
+        if audit:  # A live log tells an item's size only with its first request.
+            state.nodes["size"][state.first_node + item] = self._router.size[item]
+        allowed = np.column_stack([admits(station, item), admits(MACRO, item)]) if admits else None
+        return self._caches.serve(batch, allowed, audit)

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import looked_up, rows_where
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.evaluation.metrics.tables import Fills, Served
 from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.replay.loop import PlannedStrategy, run_slots
+from cellcache.evaluation.replay.network import median_size
 from cellcache.evaluation.replay.stock import served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.placement.network import ORIGIN, Network
@@ -58,11 +60,14 @@ class Validation:
         rows, trace = trace.plan_rows[first : slots + 1], trace.head(test_from)
         share = _share_to_sample(trace, network, int(rows[-1] - rows[0]))
         sampled = np.random.default_rng(0).random(len(network.size)) < share
-        kept, code = np.flatnonzero(sampled[trace.item]), np.cumsum(sampled) - 1
+        kept, code = (
+            rows_where(lambda x: sampled[trace.item[x]], 0, len(trace)),
+            np.cumsum(sampled) - 1,
+        )
         small = trace.select(kept)
         catalog = trace.catalog.part(np.flatnonzero(sampled))
         catalog = replace(catalog, known_from=np.searchsorted(kept, catalog.known_from))
-        small = replace(small, item=code[small.item], catalog=catalog)
+        small = replace(small, item=looked_up(code.astype(np.int32), small.item), catalog=catalog)
         small_network = replace(
             network,
             capacity=(network.capacity * share).astype(np.int64),
@@ -165,7 +170,7 @@ def as_outlook(demand: Demand | None) -> Outlook:
 def _share_to_sample(trace: Trace, network: Network, requests: int) -> float:
     """Few enough requests to be quick, in caches that still hold enough items to be typical."""
     smallest = network.capacity[network.capacity > 0].min(initial=2**62)
-    items_held = smallest / max(float(np.median(network.size[trace.item[-requests:]])), 1)
+    items_held = smallest / max(median_size(network, trace.item[-requests:]), 1)
     return float(min(max(_MOST_REQUESTS / requests, _FEWEST_ITEMS_HELD / items_held), 1))
 
 

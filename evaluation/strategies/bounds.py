@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import is_long, new_column
 from cellcache.compiled import kernel
+from cellcache.datasets.labels import first_rows
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.evaluation.export import NEVER, next_requests
 from cellcache.evaluation.metrics.outcome import Outcome
-from cellcache.evaluation.metrics.tables import first_requests
-from cellcache.evaluation.replay.network import pooled_network
+from cellcache.evaluation.replay.network import median_size, pooled_network
 from cellcache.evaluation.replay.strategy import Demands, Kind, Scenario, Strategy
 from cellcache.evaluation.strategies.proactive import Proactive, resolved_shares
 from cellcache.evaluation.strategies.reactive import pooled_outcome
@@ -33,7 +34,9 @@ class Infinite(Strategy):
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         trace = scenario.trace
-        return pooled_outcome(scenario, first_requests(trace)[trace.item] != np.arange(len(trace)))
+        first, hits = first_rows(trace.item, len(trace.catalog)), new_column(len(trace), bool, True)
+        hits[first[first < len(trace)]] = False
+        return pooled_outcome(scenario, hits)
 
 
 class Belady(Strategy):
@@ -42,6 +45,8 @@ class Belady(Strategy):
     kind: Kind = "bound"
 
     def unmet_precondition(self, trace: Trace) -> str | None:
+        if is_long(len(trace)):
+            return "it needs the whole log in memory"
         sizes = trace.catalog.size[trace.item]
         return (
             None if sizes.min() == sizes.max() else "it is a bound only where items have one size"
@@ -97,7 +102,7 @@ def _horizon(scenario: Scenario) -> int:
     """How many requests beyond the slot the oracle sees."""
     trace, network = scenario.trace, scenario.network
     slot_requests = len(trace) / (len(trace.slot_bounds) - 1)
-    cacheful = sum(network.capacity.tolist()) / max(float(np.median(network.size[trace.item])), 1)
+    cacheful = sum(network.capacity.tolist()) / max(median_size(network, trace.item), 1)
     return int(min(_CACHEFULS_AHEAD * cacheful, _MOST_SLOTS_AHEAD * slot_requests)) + 1
 
 

@@ -14,6 +14,7 @@ from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.tables import Served
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
+from cellcache.evaluation.replay.network import median_size
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.evaluation.replay.tuning import PerLog, Validation
 from cellcache.evaluation.strategies.proactive import Proactive
@@ -141,7 +142,7 @@ def _buffer_room(scenario: Scenario, past: Trace, share: float) -> Ints:
     capacity = scenario.network.capacity
     if not (share and len(past)):
         return 0 * capacity
-    typical = int(np.median(scenario.network.size[past.item]))
+    typical = int(median_size(scenario.network, past.item))
     room = (capacity * share).astype(np.int64) // typical * typical
     room[MACRO] *= bool((past.station == MACRO).any() or not room[MACRO + 1 :].all())
     return room

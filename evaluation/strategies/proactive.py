@@ -6,8 +6,6 @@ from dataclasses import asdict, fields, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cellcache.arrays import Floats
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
@@ -18,7 +16,7 @@ from cellcache.evaluation.policies.recency import LRU, SIEVE
 from cellcache.evaluation.policies.s3fifo import S3FIFO
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
-from cellcache.evaluation.replay.network import catalog_bytes
+from cellcache.evaluation.replay.network import bytes_for, catalog_bytes
 from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.evaluation.replay.tuning import (
@@ -34,7 +32,7 @@ from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO
 from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Hazards, Tuning
-from cellcache.units import is_share, resolve_bytes
+from cellcache.units import is_share
 
 if TYPE_CHECKING:
     from cellcache.models.reuse import Reuse
@@ -90,20 +88,15 @@ class Proactive(PlannedStrategy):
         tuned = _tuned(choices)
         tuned |= {name: tuned[name] * scenario.sampled_share for name in _SPANS}
         self._reuse = self._reuse_of(scenario, past) if tuned.get("reuse") else None
-        requests, pricing = (
-            np.array([past.station, past.item], np.int64),
-            pricing_of(scenario, choices),
-        )
-        self._planner = Planner(
-            scenario.network, pricing, Tuning(**tuned), requests, self._hazards(0)
-        )
+        requests, pricing = (past.station, past.item), pricing_of(scenario, choices)
+        self._planner = Planner(scenario.network, pricing, Tuning(**tuned), requests, self._hazards)
         if held is not None:
             self._planner.resume(held)
 
-    def _hazards(self, first: int) -> Hazards:
+    def _hazards(self, rows: slice) -> Hazards:
         if self._reuse is None:
             return Hazards.none()
-        return Hazards(self._reuse.hazards(self.past, first), self._reuse.lifetimes)
+        return Hazards(self._reuse.hazards(self.past, rows), self._reuse.lifetimes)
 
     def plan(self, demand: Demand) -> None:
         if not self._reactive:
@@ -114,7 +107,7 @@ class Proactive(PlannedStrategy):
             self._reactive.serve(self.past, None)
         else:
             past = self.past
-            self._planner.follow(past.station[rows], past.item[rows], self._hazards(rows.start))
+            self._planner.follow(past.station[rows], past.item[rows], self._hazards(rows))
 
     def contents(self) -> Contents:
         return Contents.of_table((self._reactive or self._planner).holds)
@@ -158,7 +151,7 @@ def pricing_of(scenario: Scenario, choices: Choices) -> Pricing:
     fill, budget = scenario.settings.fill, math.inf
     if fill.budget is not None:
         whole = choices.get("catalog_bytes") or catalog_bytes(scenario.trace)
-        budget = resolve_bytes(fill.budget, whole) * scenario.sampled_share
+        budget = bytes_for(scenario.trace, fill.budget, whole) * scenario.sampled_share
     return Pricing(scenario.settings.objective, fill.price, fill.cache_price, budget)
 
 

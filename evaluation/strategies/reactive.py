@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellcache.arrays import Bools, Ints
+from cellcache.arrays import Bools
+from cellcache.columns import looked_up
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.tables import Fills, Served, summarise
@@ -29,10 +30,10 @@ class Reactive(Strategy):
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         audit = scenario.settings.audit
-        router, journal = _run(self._policy, scenario, self._copy_down, audit)
+        router, changes = _run(self._policy, scenario, self._copy_down, audit)
         outcome = summarise(scenario.trace, scenario.network, router.served(0), Fills.none())
-        held, changes = Contents.of_table(router.holds), Changes.net_of(journal) if audit else None
-        return replace(outcome, changes=changes, held=held, next=held)
+        held = Contents.of_table(router.holds)
+        return replace(outcome, changes=changes if audit else None, held=held, next=held)
 
     def plan_next(
         self, scenario: Scenario, demand: Demand | None, held: Contents, choices: Choices
@@ -56,18 +57,18 @@ class Pooled(Strategy):
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         router, _ = _run(self._policy, replace(scenario, network=pooled_network(scenario.network)))
-        return pooled_outcome(scenario, router.source != ORIGIN)
+        return summarise(scenario.trace, scenario.network, Served(0, router.source), Fills.none())
 
 
 def pooled_outcome(scenario: Scenario, hits: Bools) -> Outcome:
     """The outcome of a cache at the macro station that serves the requests marked in `hits`."""
-    served = Served(0, np.where(hits, np.int32(MACRO), np.int32(ORIGIN)))
-    return summarise(scenario.trace, scenario.network, served, Fills.none())
+    source = looked_up(np.array([ORIGIN, MACRO], np.int32), hits.view(np.int8))
+    return summarise(scenario.trace, scenario.network, Served(0, source), Fills.none())
 
 
 def _run(
     policy: Policy, scenario: Scenario, copy_down: bool = False, audit: bool = False
-) -> tuple[Router, Ints]:
+) -> tuple[Router, Changes]:
     router, seed = new_router(scenario.trace, scenario.network), scenario.settings.seed
     capacity = scenario.network.capacity
     return router, run_policy(policy, router, capacity, copy_down=copy_down, seed=seed, audit=audit)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cellcache.arrays import Bools, Floats
+from cellcache.datasets.labels import count_codes
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
@@ -96,7 +97,7 @@ class Steered(PlannedStrategy):
             scenario.network,
             pricing,
             Tuning(memory, memory, stay, trust=steering.trust),
-            np.array([past.station, past.item], np.int64),
+            (past.station, past.item),
             length=steering.list_length,
             change_price=steering.change_price,
         )
@@ -189,7 +190,7 @@ def _admits(scenario: Scenario, listed: Bools, unlisted: Admission) -> Admits:
 def _small_sizes(scenario: Scenario) -> list[int]:
     """For each of `_UNLISTED_SHARES`, the largest power of two that keeps to it; or 0."""
     trace, size = scenario.trace, scenario.network.size
-    requests = np.bincount(trace.item[: trace.start_of(Phase.VALIDATION)], minlength=len(size))
+    requests = count_codes(trace.item[: trace.start_of(Phase.VALIDATION)], len(size))
     power = np.ceil(np.log2(np.maximum(size, 1))).astype(np.int64)
     up_to = np.cumsum(np.bincount(power, requests * size.astype(float)))
     beyond = np.searchsorted(up_to, np.array(_UNLISTED_SHARES) * up_to[-1], side="right")

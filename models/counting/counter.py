@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.models.counting.counts import (
@@ -15,7 +16,7 @@ from cellcache.models.counting.counts import (
     Volume,
     slot_seconds,
 )
-from cellcache.models.forecaster import Forecaster, Weights
+from cellcache.models.forecaster import STATE, Forecaster, Weights, part_of, prefixed
 from cellcache.models.settings import ModelSettings
 
 _CACHE_SHARES = np.array([0.005, 0.01, 0.02, 0.035, 0.05, 0.1])
@@ -38,11 +39,15 @@ class Counter(Forecaster):
         self._volume_mix = weights.get("counts.volume_mix", even_mix)
         self._shrinkage = float(weights.get("counts.shrinkage", 1000.0))
         self.volume = Volume(len(past.stations))
+        self.volume.restore(part_of(f"{STATE}.volume", weights))
         self.volume.observe(past)
-        self._recount(float(weights.get("counts.half_life", 8192.0)))
+        half_life = float(weights.get("counts.half_life", 8192.0))
+        self._recount(half_life, part_of(f"{STATE}.popularity", weights))
 
-    def _recount(self, half_life: float) -> None:
-        self.popularity = Popularity(self.past, half_life, self.local)
+    def _recount(self, half_life: float, stored: Weights | None = None) -> None:
+        self.popularity = Popularity(self.past.head(0), half_life, self.local)
+        self.popularity.restore(stored or {})
+        self.popularity.observe(self.past)
         self._leaders = TopKeys(self.popularity.network)
         self._leaders.update(np.arange(0), self.past.catalog.known_before(len(self.past)))
 
@@ -68,6 +73,10 @@ class Counter(Forecaster):
             "counts.shrinkage": np.array(self._shrinkage),
             "counts.volume_mix": self._volume_mix,
         }
+
+    def state(self) -> Weights:
+        volume, popularity = self.volume.counts(), self.popularity.counts()
+        return prefixed("volume", volume) | prefixed("popularity", popularity)
 
     def predict(self) -> Outlook:
         items = self.popular_items(self.candidates)
@@ -141,7 +150,8 @@ def _hits(past: Trace, slots: list[tuple[int, int]], half_life: float) -> int:
     counts = DecayedCounts(len(past.catalog), half_life)
     counted = hits = 0
     for first, end in slots:
-        counts.add(past.item[counted:first], np.arange(counted, first), first)
+        for rows in partitions(counted, first):
+            counts.add(past.item[rows], np.arange(rows.start, rows.stop), rows.stop)
         counted = first
         known = past.catalog.known_before(first)
         ranked = np.sort(counts.unscaled[:known].astype(np.float32))

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, largest, sums_by, union
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
 from cellcache.demand import LocalDemand, Outlook
+from cellcache.models.counting.stored import Stored
 
 _EPOCH_HALF_LIVES = 64
 
@@ -18,12 +20,14 @@ _TIMED_SLOTS = 16
 _BUSY_SLOT_FACTOR = 20
 
 
-class DecayedCounts:
+class DecayedCounts(Stored):
     """Per key, the sum over its events of `2 ** -(age / half_life)`.
 
     Old events are not faded: new ones weigh more. Every 64 half-lives all is scaled down by a
     power of two, which is exact, so the counts do not depend on how events were batched.
     """
+
+    STORED, SETTINGS = ("unscaled", "scale", "_unscaled_total", "_epoch"), ("half_life",)
 
     def __init__(self, keys: int, half_life: float, dtype: type = np.float64) -> None:
         self.half_life = half_life
@@ -56,8 +60,10 @@ class DecayedCounts:
         return self._unscaled_total * self.scale
 
 
-class TopKeys:
+class TopKeys(Stored):
     """The keys with the highest counts. Fading keeps the order, so only events can change them."""
+
+    STORED = ("_known",)
 
     def __init__(self, counts: DecayedCounts) -> None:
         self._counts = counts
@@ -79,8 +85,10 @@ class TopKeys:
         return self._keys[largest(self._counts.unscaled[self._keys], count)]
 
 
-class Popularity:
+class Popularity(Stored):
     """Counts of one half-life, in requests: for the network and, if `local`, per station."""
+
+    STORED = ("network", "_local", "_station_totals", "_rows", "_known")
 
     def __init__(self, past: Trace, half_life: float, local: bool) -> None:
         items, self._stations = len(past.catalog), len(past.stations)
@@ -93,11 +101,16 @@ class Popularity:
     def observe(self, past: Trace) -> None:
         first, self._rows = self._rows, len(past)
         self._known = past.catalog.known_before(self._rows)
-        item, station, clock = past.item[first:], past.station[first:], np.arange(first, len(past))
-        self.network.add(item, clock, self._rows)
-        if len(self._local.unscaled):
-            self._local.add(item.astype(np.int64) * self._stations + station, clock, self._rows)
-            self._station_totals.add(station, clock, self._rows)
+        for rows in partitions(first, len(past)):
+            item, station, clock = (
+                past.item[rows],
+                past.station[rows],
+                np.arange(rows.start, rows.stop),
+            )
+            self.network.add(item, clock, rows.stop)
+            if len(self._local.unscaled):
+                self._local.add(item.astype(np.int64) * self._stations + station, clock, rows.stop)
+                self._station_totals.add(station, clock, rows.stop)
 
     def shares(self, items: Ints | slice) -> Floats:
         """The network's shares. They sum to 1 over the known items, and none is 0."""
@@ -119,8 +132,10 @@ class Popularity:
         return counts / (self.local_totals[:, None] + shrinkage)
 
 
-class Volume:
+class Volume(Stored):
     """Moving averages of the requests per slot for items that were known when the slot began."""
+
+    STORED = ("_counts", "rows", "slots", "slot_start")
 
     def __init__(self, stations: int) -> None:
         self._counts = [DecayedCounts(stations, half_life) for half_life in HALF_LIVES]
@@ -128,8 +143,12 @@ class Volume:
         self.slots = 0
         self.slot_start = 0
 
-    def observe(self, past: Trace) -> Ints:
-        """Take in the new rows, and return the number of the slot of each, counting from 1."""
+    def observe(self, past: Trace) -> None:
+        for longer in past.growing(self.rows):
+            self.number_slots(longer)
+
+    def number_slots(self, past: Trace) -> Ints:
+        """Take in the new rows at once, and return the number of the slot of each, from 1."""
         first, self.rows = self.rows, len(past)
         slot = past.slot[first:]
         if not len(slot):

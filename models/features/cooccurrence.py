@@ -27,16 +27,15 @@ class Cooccurrence:
         self._profiles = profiles
         self._requests = Lists()
         """Per item, the user of each request and its place in that user's history."""
-        self._rows = 0
         self._item_place = np.zeros(len(past.catalog), np.int32)
         self._user_place = np.zeros(len(past.user_ids), np.int32)
         most = _OWN_REQUESTS + _CUES * _PLACES * 2 * _REACH + _NEIGHBOURS * _NEIGHBOUR_REQUESTS
         self._found = np.zeros(most, np.int64)
         self._evidence = np.zeros((most, KINDS), np.float32)
 
-    def observe(self, past: Trace) -> None:
-        first, self._rows = self._rows, len(past)
-        self._requests.append(past.item[first:], past.user[first:], self._profiles.places)
+    def add(self, items: Ints, users: Ints, places: Ints) -> None:
+        """Take in requests, each with its place in its user's history."""
+        self._requests.append(items, users, places)
 
     def evidence(self, user: int) -> tuple[Ints, Floats]:
         """The items of which there is some, and `[item, kind]`."""

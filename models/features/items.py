@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints, ranges, stable_order, union
-from cellcache.datasets.genres import narrow_genres
+from cellcache.datasets.labels import text_bytes
 from cellcache.datasets.trace import Catalog, Trace
 from cellcache.models.counting.counts import DecayedCounts, TopKeys
+from cellcache.models.counting.stored import Stored
 from cellcache.models.features.named import Features, named, stack
-from cellcache.models.history import Lists
 from cellcache.models.preferences.profiles import Profiles
 
 _ITEM_HALF_LIVES = {
@@ -31,13 +31,21 @@ _FLOOR = np.float32(0.1)
 
 def release_times(catalog: Catalog) -> Floats:
     """The catalogue's release time, else the middle of a year that ends the title, else NaN."""
+    if not len(text_bytes(catalog.titles)):
+        return catalog.release
     found = pc.extract_regex(catalog.titles, r"\((?P<year>(?:18|19|20)[0-9]{2})\)\s*$")
     year = pc.struct_field(found, "year").cast(pa.float64()).to_numpy(zero_copy_only=False)
     return np.where(np.isnan(catalog.release), (year - 1969.5) * _YEAR, catalog.release)
 
 
-class ItemState:
+class ItemState(Stored):
     """What the log and the catalogue say of each item: counts, trend, age and ratings."""
+
+    STORED = (
+        *("_counts", "_of_newcomers", "_of_returning", "_of_returning_lately", "_audience"),
+        *("_lately", "_lasting", "_requests", "_last_row", "_rows", "_known"),
+        *("_rating_sums", "_rating_counts", "_rating_moments"),
+    )
 
     def __init__(self, catalog: Catalog, scale: float, profiles: Profiles) -> None:
         items = len(catalog)
@@ -65,13 +73,13 @@ class ItemState:
         self._rating_sums = np.zeros(items)
         self._rating_counts = np.zeros(items, np.int64)
         self._rating_moments = np.zeros(3)
-        self._times: Floats = np.zeros(0)
+        self.times: Floats = np.zeros(0)
         self._rows = self._known = 0
 
     def observe(self, past: Trace, returning: Bools) -> None:
         """`returning` says which of the new rows come from users on a later visit."""
         first, self._rows = self._rows, len(past)
-        self._times, self._known = past.time, self._catalog.known_before(len(past))
+        self.times, self._known = past.time, self._catalog.known_before(len(past))
         item, clock = past.item[first:], np.arange(first, len(past))
         for counts in self._counts.values():
             counts.add(item, clock, len(past))
@@ -121,7 +129,7 @@ class ItemState:
             "requests_per_user": (requests + 1) / (self._profiles.item_users[items] + 1),
             "rows_known": age / scale * 64,
             "rows_idle": (self._rows - np.maximum(self._last_row[items], known_from)) / scale * 64,
-            "hours_known": (self._times[-1] - self._times.take(known_from, mode="clip")) / 3600,
+            "hours_known": (self.times[-1] - self.times.take(known_from, mode="clip")) / 3600,
             "size": self._catalog.size[items],
         }
         features = named(amounts, np.log(stack(amounts) + _FLOOR)) | self._release_age(items)
@@ -140,7 +148,7 @@ class ItemState:
         }
 
     def _release_age(self, items: Ints) -> Features:
-        years = ((self._times[-1] - self._release[items]) / _YEAR).astype(np.float32)
+        years = ((self.times[-1] - self._release[items]) / _YEAR).astype(np.float32)
         return {
             "years_released": np.log(np.fmax(years, 0) + np.float32(0.25)),
             "release_unknown": np.isnan(years).astype(np.float32),
@@ -165,17 +173,16 @@ class ItemState:
         return (self._rating_sums[items] - mean * counts) / ((counts + 3) * spread)
 
 
-class GenreState:
+class GenreState(Stored):
     """Counts for each item's narrowest genre, which goes by the code of its first item."""
 
+    STORED = ("items", "counts_by_run", "_rows", "_known")
+
     def __init__(self, catalog: Catalog, scale: float) -> None:
-        self.of_item = narrow_genres(catalog.ids, catalog.genres, catalog.genre_names)
-        self.requests = Lists()
-        """Per genre, the item and row of each request."""
-        self.requests.reserve(len(catalog))
+        self.of_item = catalog.narrow_genres
         self.items = np.zeros(len(catalog), np.int64)
         """Per genre, how many of its items are known."""
-        self.counts = {
+        self.counts_by_run = {
             run: DecayedCounts(len(catalog), scale * _ITEM_HALF_LIVES[run])
             for run in ("short", "long")
         }
@@ -188,8 +195,7 @@ class GenreState:
     def observe(self, past: Trace) -> None:
         first, self._rows = self._rows, len(past)
         genre, clock = self.of_item[past.item[first:]], np.arange(first, len(past))
-        self.requests.append(genre, past.item[first:], clock)
-        for counts in self.counts.values():
+        for counts in self.counts_by_run.values():
             counts.add(genre, clock, len(past))
         before, self._known = self._known, past.catalog.known_before(len(past))
         np.add.at(self.items, self.of_item[before : self._known], 1)
@@ -200,7 +206,7 @@ class GenreState:
         amounts: dict[str, Any] = {
             **{
                 f"genre_count_{run}": counts[genre] * (counts.half_life / (counts.total + 1))
-                for run, counts in self.counts.items()
+                for run, counts in self.counts_by_run.items()
             },
             "genre_items": self.items[genre] - 1,
             "genre_newer_items": self.items[genre] - 1 - self._rank[items],

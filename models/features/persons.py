@@ -107,19 +107,19 @@ class _People:
     def _find_followers(self, without: Collection[str]) -> tuple[Ints, Floats]:
         cues = np.flatnonzero(self._histories.back < _CUES * ("sequence" not in without))
         cues = cues[np.argsort(self._histories.row[cues])]
-        followers = self._state.sequences.followers(self._histories.row[cues])
+        followers = self._state.recent.followers(self._histories.row[cues])
         cue = cues[np.searchsorted(self._histories.row[cues], followers.row)]
         groups = Groups.of(self._histories.owner[cue], followers.item)
         return groups.keys, groups.sums(followers.evidence[:, 0] * 0.5 ** self._histories.back[cue])
 
     def candidates(self, most: int) -> tuple[Ints, Floats]:
         """Own items, the latest of favourite genres, and what follows. Returns keys and priors."""
-        histories, genres = self._histories, self._state.genres
+        histories = self._histories
         owner, genre = split_keys(histories.genres.keys)
         taste = self._taste * self._has_genre
         liked = largest(taste * self._load[owner], most // _ITEMS_PER_GENRE)
         liked = liked[self._has_genre[liked]]
-        latest = genres.requests.latest(genre[liked], _ITEMS_PER_GENRE)
+        latest = self._state.recent.by_genre.latest(genre[liked], _ITEMS_PER_GENRE)
         own = histories.items.keys[: None if self._knows_own else 0]
         keys = union(own, pair_keys(owner[liked][latest.owner], latest.first), self._followers)
 
@@ -146,7 +146,7 @@ class _People:
 
     def _share_of_genre(self, item: Ints) -> Floats:
         genres = self._state.genres
-        in_genre = genres.counts["long"][genres.of_item[item]]
+        in_genre = genres.counts_by_run["long"][genres.of_item[item]]
         return (self._state.items.count("long", item) + 0.1) / (in_genre + 1)
 
     def follows(self, keys: Ints) -> Floats:

@@ -4,7 +4,6 @@ import numpy as np
 
 from cellcache.arrays import Floats, Ints, pair_keys, splitmix
 from cellcache.compiled import kernel
-from cellcache.datasets.genres import narrow_genres
 from cellcache.datasets.trace import Trace
 from cellcache.models.features.named import Features
 
@@ -59,11 +58,7 @@ class RequestFeatures:
         """It starts before the first request. `scale`, in requests, sets the half-lives."""
         catalog = past.catalog
         self.rows, self._scale = 0, scale
-        self._genre_of = (
-            narrow_genres(catalog.ids, catalog.genres, catalog.genre_names)
-            if catalog.narrow_genre is None
-            else catalog.narrow_genre
-        )
+        self._genre_of = catalog.narrow_genres
         items, users, pairs = len(catalog), len(past.user_ids), min(int(8 * scale), _MOST_PLACES)
         layout = {
             "item": (items, -13, -10, -7, -5, -3, -1),

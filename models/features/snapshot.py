@@ -80,7 +80,7 @@ class Snapshot:
 
     def _evidence_of(self, position: int) -> tuple[Ints, Floats]:
         if position not in self._evidence:
-            items, evidence = self.state.cooccurrence.evidence(int(self.users[position]))
+            items, evidence = self.state.recent.cooccurrence.evidence(int(self.users[position]))
             for signal in self._without:
                 evidence[:, _EVIDENCE_OF.get(signal, [])] = 0
             self._evidence[position] = items, evidence

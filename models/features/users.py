@@ -5,6 +5,7 @@ import numpy as np
 from cellcache.arrays import Bools, Floats, Ints, union
 from cellcache.datasets.trace import Trace
 from cellcache.models.counting.counts import DecayedCounts, TopKeys
+from cellcache.models.counting.stored import Stored
 from cellcache.models.features.named import Features, named
 from cellcache.models.history import Lists
 
@@ -15,8 +16,10 @@ _VISIT_SECONDS = 3600
 _LOOK_BACK = (1, 2, 5, 15, 50)
 
 
-class UserState:
+class UserState(Stored):
     """Who is active now, and what hints at how much more they will ask for."""
+
+    STORED = ("_counts", "_now", "_regulars", "_users")
 
     def __init__(self, past: Trace, histories: Lists) -> None:
         self._histories = histories
@@ -25,12 +28,12 @@ class UserState:
             for name, slots in _USER_HALF_LIVES.items()
         }
         self._now, self._regulars = TopKeys(self._counts["slot"]), TopKeys(self._counts["long"])
-        self._past = past.head(0)
+        self.past = past.head(0)
         self._users = 0
 
     def observe(self, past: Trace, slot_numbers: Ints) -> Bools:
         """Returns which of the new rows come an hour or more after their user's first."""
-        first, self._past = len(self._past), past
+        first, self.past = len(self.past), past
         user = past.user[first:]
         if len(user):
             self._users = max(self._users, int(user.max()) + 1)
@@ -43,7 +46,8 @@ class UserState:
 
     def most_active(self, count: int) -> Ints:
         """At most `count` users: those of the latest slots, and the regulars."""
-        return union(self._now.top(count - count // 2), self._regulars.top(count // 2))
+        users = union(self._now.top(count - count // 2), self._regulars.top(count // 2))
+        return users[self._histories.length[users] > 0]
 
     def now(self, users: Ints) -> Floats:
         """About their requests in the latest slot."""
@@ -59,11 +63,11 @@ class UserState:
         return entries[start[users] + np.maximum(length[users] - back[:, None], 0), 1]
 
     def stations(self, users: Ints) -> Ints:
-        return self._past.station[self._rows(users, np.array([1]))[0]]
+        return self.past.station[self._rows(users, np.array([1]))[0]]
 
     def describe(self, users: Ints, slot_requests: float) -> Features:
         """Logarithms of each user's counts and of the gaps between their requests."""
-        past, period = self._past, self._past.slots.seconds
+        past, period = self.past, self.past.slots.seconds
         rows = self._rows(users, np.array([*_LOOK_BACK, len(past)]))
         row = dict(zip((*_LOOK_BACK, "all"), rows, strict=True))
         latest = past.time[row[1]]

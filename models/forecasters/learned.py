@@ -3,17 +3,19 @@
 from copy import deepcopy
 from dataclasses import replace
 from itertools import pairwise, repeat
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from cellcache.arrays import Floats
+from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
+from cellcache.models.checkpoint import first_reviewed_row
 from cellcache.models.counting.counter import Counter
 from cellcache.models.features.snapshot import Snapshot
 from cellcache.models.features.state import FeatureState
-from cellcache.models.forecaster import Weights, part_of, prefixed
+from cellcache.models.forecaster import STATE, Weights, part_of, prefixed
 from cellcache.models.learning.blend import Ensemble, Habits, Trust, TrustSelector
 from cellcache.models.learning.examples import ExampleCollector
 from cellcache.models.learning.regressors import Prediction, Regressors
@@ -25,8 +27,6 @@ from cellcache.models.settings import SIGNALS, ModelSettings, Signal
 from cellcache.models.tensors import load_weights, weights_of
 from cellcache.progress import progress
 
-_REVIEWED_SHARE = 0.05
-"""A warm start also goes over this share of the rows that it had learned from."""
 _FEWEST_REQUESTS_FOR_TREES = 20_000
 _LEAST_GAIN_OF_TREES = 0.01
 """As a share of the loss. Networks are quicker, and follow new requests more closely."""
@@ -67,6 +67,7 @@ class Learned(Counter):
         self._selector = TrustSelector()
         self._examples: ExampleCollector | None = None
         self._state: FeatureState | None = None
+        self._stored = part_of(f"{STATE}.features", weights)
         self._cached: _Forecast | None = None
         self._first: _FirstFit | None = None
 
@@ -128,8 +129,9 @@ class Learned(Counter):
 
     def _review(self, since: int, is_first: bool) -> ExampleCollector:
         past, settings = self.past, self.settings
-        since = int(since * (1 - _REVIEWED_SHARE))
-        rows = reviewed_rows(past, since, settings.forecast.stride, self.candidates)
+        rows = reviewed_rows(
+            past, first_reviewed_row(past, since), settings.forecast.stride, self.candidates
+        )
         refits = is_first and "ratings" not in self._without
         models = earlier_models(past, rows, settings) if refits else repeat(self._model)
         examples, self._state = ExampleCollector(settings.seed, self._scale), None
@@ -139,12 +141,30 @@ class Learned(Counter):
         return examples
 
     def _snapshot(self, past: Trace, model: RatingModel, *hidden: Signal) -> Snapshot:
-        self._state = self._state or FeatureState(past, self._scale)
-        self._state.observe(past)
+        state = self._features(past)
         settings = self.settings.forecast.model_copy(update={"without": self._without + hidden})
-        return Snapshot(
-            self._state, model, self._genres if self._follows_habits else None, settings
-        )
+        return Snapshot(state, model, self._genres if self._follows_habits else None, settings)
+
+    def _features(self, past: Trace) -> FeatureState:
+        history = self.settings.forecast.history
+        self._state = self._state or FeatureState(past, self._scale, history, self._stored)
+        self._state.observe(past)
+        return self._state
+
+    def state(self) -> Weights:
+        """While a forecast stands, its features must not move on."""
+        features = self._state if self._cached and self._state else self._features(self.past)
+        return super().state() | prefixed("features", features.counts())
+
+    def with_weights(self, weights: Weights) -> Self:
+        other = type(self)(self.past, self.settings, weights | prefixed(STATE, super().state()))
+        self._retire()
+        other._state, other._stored, self._state = self._state, self._stored, None
+        return other
+
+    @classmethod
+    def renumbered(cls, weights: Weights, codes: Renumbering) -> Weights:
+        return weights
 
     def weights(self) -> Weights:
         own = {"scale": np.array(self._scale), "trust": np.array(self._trust)}

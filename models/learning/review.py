@@ -8,7 +8,6 @@ from cellcache.models.rating.fitting import fit, recent_ratings, retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import ModelSettings
 
-_FEWEST_SLOTS = 4
 _MOST_CANDIDATES = 1_000_000
 """Snapshots times candidates: bounds the work."""
 _REFIT_GROWTH = 1.4
@@ -16,7 +15,6 @@ _REFIT_GROWTH = 1.4
 
 def reviewed_rows(past: Trace, since: int, stride: int, candidates: int) -> list[int]:
     """The starts of slots from about row `since` on, at least `stride` apart, and then the end."""
-    since = min(since, int(past.slot_bounds[-_FEWEST_SLOTS - 1 :][0]))
     # The first requests of a log have too little before them to be typical.
     bounds = past.slot_bounds[past.slot_bounds >= max(since, len(past) // 20, 1)].tolist()
     rows = bounds[:1]

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from cellcache.arrays import Floats, Ints, locate, pair_keys, sums_by
-from cellcache.datasets.genres import narrow_genres
 from cellcache.datasets.trace import Trace
 from cellcache.models.history import Latest, Lists
 from cellcache.models.rating.model import implicit_rating
@@ -84,8 +83,7 @@ class GenrePreference(nn.Module):
 
     def fit(self, past: Trace, seed: int) -> list[tuple[int, float]]:
         """Foresee the genres of sampled requests from earlier slots. Returns the loss by step."""
-        catalog, lists = past.catalog, Lists()
-        genre_of = narrow_genres(catalog.ids, catalog.genres, catalog.genre_names)
+        genre_of, lists = past.catalog.narrow_genres, Lists()
         places = lists.append(past.user, past.item, np.arange(len(past)))
         visits = Groups.of(past.user, past.slot)
         length = places[visits.first][visits.of_entry]

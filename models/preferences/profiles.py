@@ -5,14 +5,20 @@ import numpy as np
 from cellcache.arrays import Bools, Floats, Ints, union
 from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
+from cellcache.models.counting.stored import Stored
 from cellcache.models.history import ListArrays, Lists, grown, leading_genres
 from cellcache.models.rating.model import implicit_rating
 
 _REPEATS_TOLD_APART = 16
 
 
-class Profiles:
+class Profiles(Stored):
     """Follows the log, touching only the users who were active."""
+
+    STORED = (
+        *("users", "known_genres", "user_items", "item_users"),
+        *("_genre_items", "_genre_ratings", "_rows", "_known"),
+    )
 
     def __init__(self, past: Trace) -> None:
         genres = leading_genres(past.catalog)
@@ -63,6 +69,14 @@ class Profiles:
         newest = genres[starts[before] : starts[self._known]].max(initial=-1)
         self.known_genres = max(self.known_genres, int(newest) + 1)
         return active
+
+    def keep_histories(self, past: Trace, first: int) -> Ints:
+        """Begin the histories at row `first`. Returns each later row's place in its user's."""
+        self.histories.clear()
+        self.histories.reserve(self.users)
+        return self.histories.append(
+            past.user[first:], past.item[first:], np.arange(first, len(past))
+        )
 
     def genre_preference(self, users: Ints) -> Floats:
         """q, `[user, genre]`."""

@@ -1,17 +1,18 @@
 """The rating matrix R, and the fitted implicit-influence SVD as plain arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, pair_keys, stable_order
+from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
 from cellcache.models.forecaster import Weights
 
 IMPLICIT_TOP = 5.0
 
-_PREFIX = "rating."
+PREFIX = "rating."
 _CHUNK = 200_000
 
 
@@ -84,12 +85,22 @@ class RatingModel:
 
     @classmethod
     def from_weights(cls, weights: Weights) -> Self:
-        arrays = (weights[_PREFIX + field.name] for field in fields(cls))
+        arrays = (weights[PREFIX + field.name] for field in fields(cls))
         values: list[Any] = [array if array.ndim else array.item() for array in arrays]
         return cls(*values)
 
     def weights(self) -> Weights:
-        return {_PREFIX + name: np.asarray(value) for name, value in vars(self).items()}
+        return {PREFIX + name: np.asarray(value) for name, value in vars(self).items()}
+
+    def renumbered(self, codes: Renumbering, rows: int) -> Self:
+        """For a log with other `codes`, of which it knows so many `rows`."""
+        arrays: dict[str, Any] = {
+            name: value[np.append(np.minimum(old, len(value) - 1), -1)]
+            for kind, old in (("user", codes.users), ("item", codes.items))
+            for name, value in vars(self).items()
+            if name.startswith(kind)
+        }
+        return replace(self, **arrays, rows=rows)
 
     def item_terms(self, items: Ints) -> tuple[Floats, Floats]:
         """V, and the terms that depend on the item alone."""

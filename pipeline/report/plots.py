@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator
 
 from cellcache.arrays import Ints
+from cellcache.datasets.labels import count_codes
+from cellcache.datasets.store import load_requests
 from cellcache.evaluation.plots import BLUE, GREEN, ORANGE, SKY, VERMILION
 from cellcache.pipeline.report import drawing, time_plots
 from cellcache.pipeline.report.drawing import Picture, add_legend, byte_unit, label_points, new_axes
@@ -138,8 +140,6 @@ def _popularity(facts: Facts) -> Axes:
 
 def _request_counts(facts: Facts) -> Ints:
     """Of each requested item, the largest first."""
-    counts = np.zeros(pq.read_metadata(facts.run.trace / "catalog.parquet").num_rows, np.int64)
-    with pq.ParquetFile(facts.run.trace / "codes.parquet") as file:
-        for batch in file.iter_batches(1 << 20, columns=["item"]):
-            counts += np.bincount(batch["item"].to_numpy(), minlength=len(counts))
+    items = pq.read_metadata(facts.run.trace / "catalog.parquet").num_rows
+    counts = count_codes(load_requests(facts.run.trace)["item"], items)
     return np.sort(counts[counts > 0])[::-1]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cellcache.arrays import Floats
-from cellcache.evaluation.metrics.tables import ratios
+from cellcache.evaluation.metrics.ratios import ratios
 from cellcache.evaluation.plots import BLUE, GREEN, PURPLE, VERMILION
 from cellcache.pipeline.report import drawing
 from cellcache.pipeline.report.drawing import PLAIN_NUMBERS, add_legend, new_axes

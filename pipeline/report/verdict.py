@@ -127,6 +127,12 @@ def _notes(facts: Facts, subject: str) -> list[str]:
 def warnings(facts: Facts) -> list[str]:
     """What keeps the first screen from being a promise to an operator."""
     found = []
+    if (share := facts.manifest.item_share) < 1:
+        found.append(
+            f"This is an estimate from a quick look at {small_percent(share)} of the items, in "
+            "caches that are scaled to match. Counts and bytes are those of the sample. The "
+            "intervals do not cover its error, and there is no plan to deploy."
+        )
     if facts.subject and not facts.steered:
         found.append(
             f"Stock Squid, nginx and Varnish cannot run {facts.subject}, and warming them with its "

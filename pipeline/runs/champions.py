@@ -4,7 +4,10 @@ import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Trace
+from cellcache.files import link_or_copy
+from cellcache.models.renumbering import after_expiry
 from cellcache.models.saved import SavedModel, learned_rows
 from cellcache.pipeline.runs.folder import Manifest, RunFolder
 
@@ -34,13 +37,13 @@ class Champions:
         """Every kept model has learned from these rows, so nothing can be put among them."""
         return min(map(learned_rows, self.folders.values()), default=0)
 
-    def version_before(self, row: int) -> int:
+    def version_before(self, row: int, expired: int) -> int:
         """The latest version to go on from, if new requests are put in before `row`."""
         history = self.manifest.history
         for version in range(len(history), 1, -1):
             event = history[version - 1]
             start = max((x.requests for x in history if x.requests < event.requests), default=0)
-            is_slight = event.requests - row <= _SLIGHT_OVERLAP * (event.requests - start)
+            is_slight = event.requests - expired - row <= _SLIGHT_OVERLAP * (event.requests - start)
             if is_slight and self._is_sound(event.champion, row):
                 return version
         return 1 if self._is_sound(1, row) else min(self.folders, key=self._learned)
@@ -62,6 +65,14 @@ class Champions:
             replace(model, seen=new.head(min(len(model.seen), row))).save(folders[version])
         return replace(self, folders=folders)
 
+    def after_expiry(self, before: Trace, after: Renumbered, scratch: Path) -> "Champions":
+        for version, folder in self.folders.items():
+            after_expiry(SavedModel.load(folder, before), before, after).save(
+                scratch / str(version)
+            )
+        return replace(self, folders={version: scratch / str(version) for version in self.folders})
+
     def keep_all_but(self, champion: int, draft: RunFolder) -> None:
         for version in sorted(self.folders.keys() - {champion}, reverse=True)[:EARLIER_MODELS_KEPT]:
-            shutil.copytree(self.folders[version], draft.earlier_models / str(version))
+            kept = draft.earlier_models / str(version)
+            shutil.copytree(self.folders[version], kept, copy_function=link_or_copy)

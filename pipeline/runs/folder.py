@@ -15,13 +15,14 @@ from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.pipeline.runs.publishing import MANIFEST, is_half_published
 from cellcache.records import Record
+from cellcache.units import parse_share
 
 ALWAYS_WRITTEN = {
     *(MANIFEST, "metrics.json", "network.json", "report.html", "next/plan.csv"),
     *("trace/requests.parquet", "trace/catalog.parquet"),
 }
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,15 @@ class RunFolder:
     def model(self) -> Path:
         """The champion."""
         return self.path / "model"
+
+    @property
+    def state(self) -> Path:
+        """The champion's counts, if the log is long."""
+        return self.path / "state"
+
+    @property
+    def outlook(self) -> Path:
+        return self.path / "next" / "outlook.npz"
 
     @property
     def earlier_models(self) -> Path:
@@ -99,7 +109,7 @@ class Event(BaseModel):
 
     kind: Literal["run", "update", "rollback"]
     requests: int
-    """Rows in the trace afterwards."""
+    """The requests taken in so far, expired ones too."""
     champion: int
     """The version whose model serves afterwards."""
     sources: list[str] = []
@@ -129,6 +139,11 @@ class Manifest(BaseModel):
     def champion(self) -> int:
         return self.history[-1].champion
 
+    @property
+    def item_share(self) -> float:
+        """Under 1 in a quick look."""
+        return parse_share(self.params.get("quick_look", "100%"))
+
     def state(self, version: int | None = None) -> str:
         """A name for the folder as of `version` that is the same wherever it is copied."""
         events = [(e.kind, e.requests, e.champion, e.sources) for e in self.history[:version]]
@@ -136,6 +151,7 @@ class Manifest(BaseModel):
 
     def write(self, folder: Path) -> None:
         """List the folder's files and write the manifest beside them."""
+        self.format_version = FORMAT_VERSION
         self.files = [path.relative_to(folder).as_posix() for path in files_in(folder)]
         (folder / MANIFEST).write_text(self.model_dump_json(indent=1) + "\n", encoding="utf-8")
 

@@ -10,9 +10,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from cellcache.datasets.labels import TEXT, positions, whole
 from cellcache.datasets.trace import Trace
-from cellcache.demand import Demand
+from cellcache.demand import Demand, Outlook
 from cellcache.errors import InputError
+from cellcache.models.store import save_outlook
+from cellcache.pipeline.runs.folder import RunFolder
 from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.placement.contents import Action, Contents, Listing
 from cellcache.text import to_spreadsheet
@@ -26,7 +29,7 @@ def write_next(
     trace: Trace,
     held: Contents,
     planned: Contents,
-    demand: Demand | None,
+    demand: Outlook | None,
     terms: RuleTerms,
 ) -> dict[str, float]:
     """Write the plan as changes from `held`. Returns its counts of each action."""
@@ -44,6 +47,7 @@ def write_next(
     plan.assign(**safe).to_csv(folder / "plan.csv", index=False, lineterminator="\r\n")
     if demand is not None:
         forecast_table(trace, demand).to_parquet(folder / "forecast.parquet", index=False)
+        save_outlook(demand, RunFolder(run).outlook)
     return {action: int((plan.action == action).sum()) for action in actions}
 
 
@@ -57,10 +61,9 @@ def read_standing(run: Path, trace: Trace) -> Contents:
         plan = pq.read_table(path).filter(pc.field("fraction") > 0)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged ({error}). Restore it.") from None
-    ids = trace.catalog.ids
     station = pc.index_in(plan["cache"].cast(pa.string()), pa.array(trace.stations))
-    item = pc.index_in(plan["item"].cast(ids.type), ids)
-    return Contents(np.array(station), np.array(item), np.array(plan["fraction"]))
+    item = positions(whole(plan["item"]).cast(TEXT), trace.catalog.ids)
+    return Contents(np.array(station), item, np.array(plan["fraction"]))
 
 
 def forecast_table(trace: Trace, demand: Demand) -> pd.DataFrame:

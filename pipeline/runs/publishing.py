@@ -17,6 +17,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cellcache.errors import InputError
+from cellcache.files import link_or_copy
 
 MANIFEST = "run.json"
 """The file whose presence says that the folder is whole."""
@@ -49,22 +50,28 @@ class OutputFolder:
             target = self.path / name
             folders = [self.path / parent for parent in Path(name).parents[:-1]]
             blocked = [p for p in folders if p.is_symlink() or (p.exists() and not p.is_dir())]
-            if blocked or (name not in own and os.path.lexists(target)):
+            # A trace's requests are a file or a folder, by their number.
+            blocked = [p for p in blocked if p.relative_to(self.path).as_posix() not in own]
+            if blocked or (
+                name not in own and os.path.lexists(target) and not self._is_all_ours(name, own)
+            ):
                 raise InputError(
                     f"{(blocked or [target])[0]} is in the way, and cellcache did not write it. "
                     "Move it, or choose another --out folder."
                 )
 
+    def _is_all_ours(self, name: str, own: set[str]) -> bool:
+        if (self.path / name).is_symlink():
+            return False
+        inside = {f"{name}/{each}" for each in _files_under(self.path / name, empty_folders=True)}
+        return bool(inside) and inside <= own
+
     def copy_to_draft(self, names: set[str]) -> None:
         """Carry files over unchanged. They must be replaced, never edited, in the draft."""
         for name in names:
             (self.draft / name).parent.mkdir(parents=True, exist_ok=True)
-            try:
-                os.link(self.path / name, self.draft / name)
-            except FileNotFoundError:
-                continue  # The user deleted a file that nothing here needs.
-            except OSError:
-                shutil.copyfile(self.path / name, self.draft / name)
+            with suppress(FileNotFoundError):  # The user deleted a file that nothing here needs.
+                link_or_copy(self.path / name, self.draft / name)
 
     def publish(self) -> None:
         """Make the draft the content of the folder."""
@@ -127,7 +134,9 @@ class OutputFolder:
 
     def _remove(self, name: str) -> None:
         target = self.path / name
-        if target.parent.resolve().is_relative_to(self.path):
+        # After a kill, a new folder may have the name of an old file, or the reverse.
+        is_replaced = target.is_dir() or target.parent.is_file()
+        if target.parent.resolve().is_relative_to(self.path) and not is_replaced:
             target.unlink(missing_ok=True)
             with suppress(OSError):  # A folder that still holds something stays.
                 for parent in Path(name).parents[:-1]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cellcache.evaluation.metrics.tables import ratios
+from cellcache.evaluation.metrics.ratios import ratios
 from cellcache.pipeline.runs.folder import RunFolder, read_json, read_manifest
 from cellcache.records import Record
 from cellcache.units import format_bytes
@@ -16,7 +16,12 @@ _MOST_POINTS = 200
 
 
 def comparison_table(folder: Path) -> str:
-    return format_comparison(read_json(RunFolder(folder).metrics), read_manifest(folder).kinds)
+    manifest = read_manifest(folder)
+    table = format_comparison(read_json(RunFolder(folder).metrics), manifest.kinds)
+    if manifest.item_share < 1:
+        share = manifest.params["quick_look"]
+        table += f"\nThis is an estimate from {share} of the items. Bytes are the sample's."
+    return table
 
 
 def headline(folder: Path) -> Record:

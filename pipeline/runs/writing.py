@@ -9,7 +9,7 @@ from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.network import resolve_capacity
-from cellcache.models.store import ForecastStore
+from cellcache.models.store import NEXT_OUTLOOK, load_outlook
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, folder_digest, write_json
@@ -27,10 +27,15 @@ def write_run(run_plan: RunPlan, work: Workspace, folder: Path) -> None:
     log.info("report: writing the run")
     run, params, trace = RunFolder(folder), work.params, load_trace(work.folder(INGEST))
     results = run_plan.results(work)
-    shutil.copytree(work.folder(INGEST), run.trace, ignore=shutil.ignore_patterns(RECORD))
+    shutil.copytree(
+        work.folder(INGEST),
+        run.trace,
+        ignore=shutil.ignore_patterns(RECORD),
+        copy_function=work.carry,
+    )
     _write_network(run, trace, params)
     _copy_records(run, run_plan, work)
-    _copy_results(run, {name: source for name, (_, source) in results.items()})
+    _copy_results(run, work, {name: source for name, (_, source) in results.items()})
     _write_deployment(run, trace, run_plan, work)
     stored = params.model_dump(mode="json")
     manifest = Manifest(
@@ -67,7 +72,7 @@ def _copy_records(run: RunFolder, run_plan: RunPlan, work: Workspace) -> None:
             shutil.copyfile(work.folder(task) / RECORD, run.stage_record(str(task)))
 
 
-def _copy_results(run: RunFolder, results: dict[str, Path]) -> None:
+def _copy_results(run: RunFolder, work: Workspace, results: dict[str, Path]) -> None:
     metrics = {}
     run.plans.mkdir()
     for name, source in results.items():
@@ -75,7 +80,7 @@ def _copy_results(run: RunFolder, results: dict[str, Path]) -> None:
         run.save_outcome(name, outcome)
         metrics[name] = outcome.record.metrics
         if (source / "plan.parquet").exists():
-            shutil.copyfile(source / "plan.parquet", run.plans / f"{name}.parquet")
+            work.carry(source / "plan.parquet", run.plans / f"{name}.parquet")
     write_json(run.metrics, metrics)
 
 
@@ -88,8 +93,11 @@ def _write_deployment(run: RunFolder, trace: Trace, run_plan: RunPlan, work: Wor
         terms = RuleTerms.of(trace, outcome.record.choices, work.params.reading)
         if strategy.forecaster:
             source = work.folder(Task("forecast", strategy.forecaster))
-            shutil.copytree(source / "model", run.model)
-            demand = ForecastStore.open(source, trace).demand(len(trace.plan_rows) - 1)
+            for folder in (x for x in (run.model, run.state) if (source / x.name).exists()):
+                shutil.copytree(source / folder.name, folder, copy_function=work.carry)
+            demand = load_outlook(source / NEXT_OUTLOOK)
+    elif trace.setup.item_share < 1:
+        log.warning("next/plan.csv is empty: a quick look has seen too few items to be deployed.")
     else:
         log.warning("next/plan.csv is empty: bounds and pooled caches cannot be deployed.")
     write_next(

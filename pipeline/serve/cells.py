@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 from cellcache.arrays import Bools, Ints
 from cellcache.datasets.labels import positions, texts, whole
 from cellcache.datasets.readers.rows import HIT, NO_RESULT
+from cellcache.datasets.regions import regions_of
 from cellcache.datasets.trace import Trace
-from cellcache.evaluation.replay.regions import own_choices, regions_of
+from cellcache.evaluation.replay.regions import own_choices, own_contents
 from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices
 from cellcache.pipeline.deploy.account import Step
@@ -57,7 +58,13 @@ class MacroCells:
         parts = [(trace, np.arange(len(capacity)), 1.0, choices, held)]
         if trace.parents:
             parts = [
-                (x.trace, x.stations, x.share, own_choices(x.name, choices), x.own_contents(held))
+                (
+                    x.trace(),
+                    x.stations,
+                    x.share,
+                    own_choices(x.name, choices),
+                    own_contents(x, held),
+                )
                 for x in regions_of(trace)
             ]
         self._cells = []

@@ -9,7 +9,6 @@ from cellcache.arrays import Bools, Ints
 from cellcache.compiled import kernel
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.trace import Trace
-from cellcache.demand import Outlook
 from cellcache.errors import InputError
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.changes import Changes
@@ -88,7 +87,7 @@ class Driver:
 
     def plan(self, forecast: Forecast) -> Decisions:
         self._forecast, deployment = forecast, self.deployment
-        demand: Outlook = forecast.with_codes(self.window.codes(forecast.ids, forecast.sizes))
+        demand = forecast.outlook.with_codes(self.window.codes(forecast.ids, forecast.sizes))
         if len(deployment.stations) < len(demand.requests):
             demand = demand.of_stations(deployment.stations, deployment.share)
         self.strategy.plan(demand)

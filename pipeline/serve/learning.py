@@ -45,18 +45,6 @@ class Forecast:
         outlook = replace(outlook, items=np.searchsorted(items, outlook.items), local=local)
         return cls(outlook, trace.catalog.ids.take(items), trace.catalog.size[items])
 
-    def with_codes(self, codes: Ints) -> Outlook:
-        outlook, own = self.outlook, self.outlook.local
-        order, own = np.argsort(codes[outlook.items]), own._replace(item=codes[own.item])
-        requests = outlook.requests[:, order]
-        return replace(
-            outlook,
-            items=codes[outlook.items][order],
-            requests=requests,
-            steady=requests if outlook.steady is outlook.requests else outlook.steady[:, order],
-            local=own.part(np.lexsort((own.item, own.station))),
-        )
-
 
 def followed_so_far(run: Path, state: Path, checkpoint: Checkpoint, *recent: Served) -> Trace:
     """The run's trace, then the journal's requests, and then the `recent` ones."""

@@ -103,7 +103,7 @@ def serve(
 
         learner = stack.enter_context(closing(Learner(folder.path, journal.folder)))
         parts = (intake, cells, journal, checkpoint, own, learner, dispatcher)
-        clock = (trace.slots, len(trace), int(trace.slot[-1]), retrain_seconds)
+        clock = (trace.slots, trace.expired + len(trace), int(trace.slot[-1]), retrain_seconds)
         loop = Loop(*parts, steer_by if is_steered and dispatcher else None, counts, *clock, once)
         loop.plan(forecast(folder.path, trace, cells.cover_bytes))
         del trace

@@ -1,28 +1,32 @@
 """The table of stages, which `cellcache run`, DVC and `cellcache sweep` all read."""
 
+import glob
+import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
 from cellcache import plugins
+from cellcache.columns import spilling_to
+from cellcache.datasets.regions import refuse_idle_macros
 from cellcache.datasets.settings import CellSettings, TraceSettings
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.registry import BOUNDS as BOUND_NAMES
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.network import resolve_capacity
-from cellcache.evaluation.replay.regions import refuse_idle_macros
 from cellcache.evaluation.replay.strategy import Kind, Strategy
 from cellcache.evaluation.settings import NetworkSettings, SimulationSettings
+from cellcache.files import link_or_copy
 from cellcache.pipeline.params import Params, flattened
 from cellcache.pipeline.stages import functions
 from cellcache.pipeline.stages.functions import Call
 from cellcache.progress import log
 from cellcache.settings import Settings
-from cellcache.units import format_bytes
+from cellcache.units import format_bytes, parse_share
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,10 @@ class Task(NamedTuple):
             return [INGEST, Task("forecast", strategy.forecaster)]
         return [INGEST]
 
+    def learns(self, params: Params) -> bool:
+        """Whether it starts from the train stage, and so is likely to be slow and to use torch."""
+        return self == TRAIN or any(each.learns(params) for each in self.inputs(params))
+
     def components(self, params: Params) -> list[str]:
         """The modules that it loads by name, which no import statement shows."""
         if self == INGEST:
@@ -102,7 +110,7 @@ class RunPlan:
     params: Params
     strategies: tuple[Strategy, ...]
     deployed: Strategy | None
-    """None if only bounds and pooled caches are run."""
+    """None in a quick look, and if only bounds and pooled caches are run."""
 
     @classmethod
     def of(cls, params: Params) -> Self:
@@ -112,7 +120,8 @@ class RunPlan:
         strategies = tuple(resolve_strategy(name, params.options) for name in params.strategies)
         if not resolve_strategy(params.deploy, params.options).deployable:
             raise InputError(f"Parameter deploy: {params.deploy} is no plan for this network.")
-        usable = [strategy for strategy in strategies if strategy.deployable]
+        is_whole = parse_share(params.quick_look) == 1
+        usable = [strategy for strategy in strategies if strategy.deployable and is_whole]
         named = [strategy for strategy in usable if strategy.name == params.deploy]
         return cls(params, strategies, next(iter(named + usable), None))
 
@@ -161,24 +170,31 @@ class Workspace:
 
     root: Path
     params: Params
+    is_temporary: bool = field(default=False, kw_only=True)
     keeps_plans = True
     """Without them, a replay leaves only its metrics."""
 
     def folder(self, task: Task) -> Path:
         return self.root / STAGES[task.stage].folder / task.name
 
+    def carry(self, source: Path | str, target: Path | str) -> None:
+        """Put one of its files into a run. A lasting workspace's files belong to DVC."""
+        (link_or_copy if self.is_temporary else shutil.copyfile)(source, target)
+
     def run(self, task: Task) -> None:
         """Write the task's folder, in one step."""
         inputs = {each.stage: self.folder(each) for each in task.inputs(self.params)}
-        with rewritten(self.folder(task)) as out:
+        with rewritten(self.folder(task)) as out, spilling_to(out):
             STAGES[task.stage].run(Call(task.name, self.params, inputs, out, self.keeps_plans))
 
 
 @contextmanager
 def rewritten(folder: Path) -> Iterator[Path]:
     """An empty folder that takes the place of `folder` if the block succeeds."""
-    draft = folder.with_name(f".{folder.name}.draft")
-    shutil.rmtree(draft, ignore_errors=True)
+    # A worker that was given up for lost may still be writing its own draft.
+    for stale in folder.parent.glob(f".{glob.escape(folder.name)}.draft*"):
+        shutil.rmtree(stale, ignore_errors=True)
+    draft = folder.with_name(f".{folder.name}.draft-{secrets.token_hex(4)}")
     draft.mkdir(parents=True)
     try:
         yield draft

@@ -113,6 +113,10 @@ class Attempt:
             if note.run_id:
                 self.live(lambda log: log.tracker.end(note.run_id or ""))
 
+    def ran(self, name: str, started: float, ended: float) -> None:
+        """For a task that ran elsewhere."""
+        self.write(name, Note(started=started, ended=ended))
+
     @contextmanager
     def reporting_failure(self) -> Iterator[None]:
         try:

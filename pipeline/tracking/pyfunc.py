@@ -1,22 +1,39 @@
 """The forecast of a model with its trace. Older registered models name this module."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cellcache.datasets.store import load_trace
 from cellcache.models.forecasting import load_forecaster
-from cellcache.models.store import with_tail
+from cellcache.models.store import load_outlook, with_tail
+from cellcache.pipeline.runs.folder import RunFolder
 from cellcache.pipeline.runs.next_plan import forecast_table
 from cellcache.pipeline.tracking.cellcache_forecast import Forecast
 
 
-def whole_forecast(folder: Path) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """For every item and the next slot, from `folder/model` and `folder/trace`; and the cells."""
-    trace = load_trace(folder / "trace")
-    outlook = load_forecaster(folder / "model", trace).predict()
-    everything = with_tail(outlook, trace, int(trace.catalog.size.sum()))
-    return forecast_table(trace, everything), trace.stations
+def whole_forecast(
+    folder: Path, most_items: float = math.inf
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """For the next slot, from a run or from its `model/` and `trace/`; and the cells.
+
+    It covers every item, or in a larger catalogue the candidates and about `most_items` others.
+    """
+    trace, stored = load_trace(folder / "trace"), RunFolder(folder).outlook
+    outlook = (
+        load_outlook(stored)
+        if stored.exists()
+        else load_forecaster(folder / "model", trace).predict()
+    )
+    if len(outlook.items):  # Forecasts by macro cell have no shared ranking to go on with.
+        equal = replace(trace.catalog, size=np.ones_like(trace.catalog.size))
+        outlook = with_tail(
+            outlook, replace(trace, catalog=equal), int(min(most_items, len(equal)))
+        )
+    return forecast_table(trace, outlook), trace.stations
 
 
 class NextSlotForecast(Forecast):

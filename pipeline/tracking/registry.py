@@ -15,6 +15,7 @@ from cellcache.pipeline.tracking.client import Tracker
 from cellcache.pipeline.tracking.pyfunc import whole_forecast
 
 STATE_TAG = "cellcache.state"
+_MOST_ITEMS = 100_000
 
 
 def log_model(tracker: Tracker, run_id: str, run: RunFolder) -> None:
@@ -23,7 +24,7 @@ def log_model(tracker: Tracker, run_id: str, run: RunFolder) -> None:
     needs = {name: version(name).partition("+")[0] for name in ("mlflow", "pandas", "pyarrow")}
     with tempfile.TemporaryDirectory() as scratch:
         data, packed = Path(scratch, "forecast.parquet"), Path(scratch, "model")
-        cellcache_forecast.save(*whole_forecast(run.path), data)
+        cellcache_forecast.save(*whole_forecast(run.path, _MOST_ITEMS), data)
         mlflow.pyfunc.save_model(
             str(packed),
             loader_module=code.stem,

@@ -1,5 +1,6 @@
 """Admission lists for stock caches: the planner's choice for somewhat larger caches."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ class Lists:
         network: Network,
         pricing: Pricing,
         tuning: Tuning,
-        past: Ints,
+        past: Sequence[Ints],
         *,
         length: float,
         change_price: float,

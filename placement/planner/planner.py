@@ -1,12 +1,14 @@
 """Plans all caches of a macro cell for the least expected cost, fills included."""
 
 import math
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, union
+from cellcache.columns import partitions
 from cellcache.demand import Outlook
 from cellcache.heap import Heap
 from cellcache.placement.contents import Contents
@@ -40,6 +42,7 @@ _MOVES_WEIGHED_PER_REQUEST = 100
 # A move is tried out if it may add this share to all that is saved. In large caches none may.
 _SHARE_WORTH_A_TRIAL = 0.01
 _MOST_TRIALS = 4
+_MOST_REPEATED_CANDIDATES = 50_000
 _LEAST_TRIAL_GAIN = 1e-4
 # Hazards fade sooner than counts, so few stations with them are ranked more often.
 _STATIONS_RANKED_PER_REQUEST = 16
@@ -64,17 +67,16 @@ class Planner:
         network: Network,
         pricing: Pricing,
         tuning: Tuning,
-        past: Ints,
-        hazards: Hazards | None = None,
+        past: Sequence[Ints] | Ints,
+        hazards: Callable[[slice], Hazards] = lambda _: Hazards.none(),
     ) -> None:
-        """`past` is `[2, request]`: the stations and items of the requests so far.
+        """`past` is a pair: the stations and the items of the requests so far.
 
         With `tuning.reuse`, these and all later requests come with their `hazards`.
         """
-        hazards = hazards or Hazards.none()
         self._network, self._pricing, self._tuning = network, pricing, tuning
         self._popularity = new_popularity(
-            len(network.size), network.stations, tuning, hazards.lifetimes
+            len(network.size), network.stations, tuning, hazards(slice(0, 0)).lifetimes
         )
         self._costs = new_costs(network, pricing.objective)
         self._state = new_state(network)
@@ -85,12 +87,15 @@ class Planner:
         self._journal: list[Ints] = []
         self._loaded = False
         self._until_review = self._until_moves = 0
-        past = np.require(past, np.int64, ["C", "W"])
-        self._expect_requests(hazards)
-        count_all(self._popularity, past[1], past[0])
+        requested_bytes = 0.0
+        for rows in partitions(0, len(past[0])):
+            stations, items = (np.array(column[rows], np.int64) for column in past)
+            self._expect_requests(hazards(rows))
+            count_all(self._popularity, items, stations)
+            requested_bytes += network.size[items].sum(dtype=float)
         self._since_plan: list[Ints] = []
         self._until_ranking = self._ranking_stride = 0
-        self._mean_size = network.size[past[1]].sum(dtype=float) / max(past.shape[1], 1)
+        self._mean_size = requested_bytes / max(len(past[0]), 1)
 
     def resume(self, held: Contents) -> None:
         """Start from `held`. Where items have grown, the least requested per byte are left out."""
@@ -133,6 +138,8 @@ class Planner:
         self._expect_requests(hazards or Hazards.none())
         stations, items = (np.array(column, np.int64) for column in (stations, items))
         self._since_plan.append(items)
+        if len(items) >= _MOST_REPEATED_CANDIDATES:
+            self._since_plan = [union(*self._since_plan)]
         self._until_review -= len(items)
         self._until_moves -= len(items)
         if self._tuning.caution is None or not self._ranking_stride:

@@ -17,9 +17,9 @@ from cellcache.models.sequence import REACH, REACH_SECONDS, Sequences
 
 def test_evidence_points_to_what_followed_for_others():
     log = {"time": START + 9000 * np.arange(9), "user": "aaaabbbcc", "item": "wxyzpqrwx"}
-    items, evidence = FeatureState(trace_from(log, every="1 requests"), 1024).cooccurrence.evidence(
-        2
-    )
+    items, evidence = FeatureState(
+        trace_from(log, every="1 requests"), 1024, 10**6, {}
+    ).recent.cooccurrence.evidence(2)
     found = dict(zip(("wxyzpqr"[item] for item in items), evidence, strict=True))
     assert {name for name, row in found.items() if row[cooccurrence.OWN]} == {"w", "x"}
     assert found["y"][cooccurrence.NEXT] > found["z"][cooccurrence.NEXT] > 0
@@ -77,7 +77,9 @@ def test_followers_and_their_waits_agree_with_a_walk_through_each_history():
 
 def test_the_pairs_that_are_described_do_not_grow_with_cells_or_catalogue():
     def pairs(**shape):
-        state = FeatureState(make_trace(4000, every="40 requests", web=True, **shape), 4096)
+        state = FeatureState(
+            make_trace(4000, every="40 requests", web=True, **shape), 4096, 10**6, {}
+        )
         return len(describe_persons(state, RatingModel.blank(2), GenrePreference(), ()).pairs)
 
     assert pairs(items=3000, cells=50) <= 40 * 30 >= pairs(items=300, cells=2) > 300

@@ -48,7 +48,7 @@ def test_hazards_are_the_rates_at_which_items_come_back():
     )
     trace.station[:] = 1 + item % 2
     model = Reuse(trace.head(5000), 0)
-    own, others = (model.hazards(trace, 5000) @ np.exp(-20 / model.lifetimes)).T
+    own, others = (model.hazards(trace, slice(5000, len(trace))) @ np.exp(-20 / model.lifetimes)).T
     is_popular = item[5000:] < 20
     assert own[is_popular].mean() == pytest.approx(0.5 / 20, rel=0.2)
     assert max(own[~is_popular].mean(), others.mean()) < 0.001

@@ -53,7 +53,7 @@ def test_the_same_input_gives_the_same_files(tmp_path):
 def test_worker_processes_write_the_same_files(monkeypatch):
     log = write_movielens(Path("films"), requests=300)
     cellcache.run(log, out="here", overrides=QUICK)
-    monkeypatch.setattr(run, "REQUESTS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(run, "_REQUESTS_WORTH_HELPERS", 0)
     cellcache.run(log, out="there", overrides=QUICK, workers=2)
     assert contents(Path("here")) == contents(Path("there"))
 

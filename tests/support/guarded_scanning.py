@@ -14,6 +14,7 @@ from layouts import LAYOUTS, draw
 from cellcache.datasets.readers import layouts
 from cellcache.datasets.readers.formats import scanner as scan
 from cellcache.datasets.readers.formats.steps import compile_format
+from cellcache.datasets.readers.formats.vectors import PADDING
 
 SPLINTERS = [
     *(bytes([byte]) for byte in b' "\\[]:,.-+\0\t\xffb'),
@@ -51,7 +52,7 @@ def main(rounds):
             at = chance.randrange(len(line) + 1)
             line[at : at + chance.choice([0, 1, 5, 900])] = chance.choice([b"", *SPLINTERS])
         line += b"\n"
-        block = guarded(len(line) + scan.PADDING, at_end=number % 2)
+        block = guarded(len(line) + PADDING, at_end=number % 2)
         block[: len(line)] = line
         copies = guarded(scan.REQUEST * len(block), at_end=True).reshape(scan.REQUEST, -1)
         for steps in forms:

@@ -1,11 +1,9 @@
-"""Runs the scanner over a log, and hands its lines on as columns with each text stored once."""
+"""Runs the scanner over a log, and hands its lines on as columns."""
 
-import secrets
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,69 +12,11 @@ import pyarrow.compute as pc
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.labels import TEXT, Labels, text_bytes
 from cellcache.datasets.readers.formats import scanner as scan
-from cellcache.datasets.readers.formats.scanner import PADDING, hash_texts, intern_texts, rehash
+from cellcache.datasets.readers.formats.interning import Interner
 from cellcache.datasets.readers.formats.steps import CompiledFormat
+from cellcache.datasets.readers.formats.vectors import PADDING
 
 _BATCH_LINES = 120_000
-
-
-class GrowingArray:
-    """Numbers that arrive in parts. `bytearray` grows in place, so none is copied twice."""
-
-    def __init__(self, kind: type[np.generic]) -> None:
-        self._kind, self._bytes = kind, bytearray()
-
-    def append(self, part: Ints | Floats) -> None:
-        self._bytes += np.ascontiguousarray(part, self._kind).data
-
-    def values(self) -> Any:
-        return np.frombuffer(self._bytes, self._kind)
-
-
-class Interner:
-    def __init__(self) -> None:
-        # Clients choose the URLs in a log; a secret seed keeps them from choosing collisions.
-        self._seed = secrets.randbits(62)
-        self._table: Ints = np.zeros(1024, np.int64)
-        self._ends: Ints = np.zeros(1, np.int64)
-        self._pool: Ints = np.zeros(PADDING, np.uint8)
-        self._count = 0
-
-    def add(self, texts: Ints, ends: Ints, rows: Ints) -> Ints:
-        """The codes of some `rows` of scanned texts. They count up by first appearance."""
-        if not ends[-1] and len(rows) > 1:  # The format has no such field.
-            return np.broadcast_to(self.add(texts, ends, rows[:1]), len(rows))
-        most = self._count + len(rows)
-        self._ends = _with_room(self._ends, most + 1)
-        self._pool = _with_room(self._pool, int(self._ends[self._count]) + int(ends[-1]) + PADDING)
-        if 2 * most > len(self._table):
-            old, self._table = self._table, np.zeros(2 << most.bit_length(), np.int64)
-            rehash(old, self._table)
-        codes = np.empty(len(rows), np.int32)
-        hash_texts(texts.ctypes.data, ends, rows, self._seed, codes)
-        state = (self._table, self._pool.ctypes.data, self._ends, self._count)
-        self._count = intern_texts(texts.ctypes.data, ends, rows, codes, *state)
-        return codes
-
-    def add_column(self, column: pa.Array) -> Ints:
-        ends = np.zeros(len(column) + 1, np.int32)
-        np.cumsum(pc.binary_length(column).to_numpy(), out=ends[1:])
-        own = np.zeros(ends[-1] + PADDING, np.uint8)
-        own[: ends[-1]] = np.frombuffer(text_bytes(column), np.uint8)
-        return self.add(own, ends, np.arange(len(column)))
-
-    def names(self) -> pa.Array:
-        buffers = [None, pa.py_buffer(self._ends), pa.py_buffer(self._pool)]
-        return pa.Array.from_buffers(TEXT, self._count, buffers)
-
-
-def _with_room(array: Ints, length: int) -> Ints:
-    if length <= len(array):
-        return array
-    # Pages that are never written cost nothing, and copies do.
-    larger = np.empty(3 * length, array.dtype)
-    larger[: len(array)] = array
-    return larger
 
 
 @dataclass(frozen=True)
@@ -114,7 +54,7 @@ class LineBatch:
     def containing(self, field: int, parts: list[str]) -> Bools:
         found, base = np.zeros(len(self.lines), bool), self.texts[field].ctypes.data
         for part in (text.encode(errors="replace") for text in parts):
-            padded = np.frombuffer(part + bytes(scan.PADDING), np.uint8)
+            padded = np.frombuffer(part + bytes(PADDING), np.uint8)
             scan.mark_containing(base, self.ends[field], padded.ctypes.data, len(part), found)
         return found
 
@@ -144,7 +84,7 @@ class _Scanner:
             self._form, self._numbers = np.empty(lines, np.int8), np.empty((scan.DATE, lines))
             self._ends = np.zeros((scan.REQUEST, lines + 1), np.int32)
         arrays = (self._found, self._form, self._numbers, self._ends, self._texts)
-        length = len(block) - scan.PADDING
+        length = len(block) - PADDING
         count, taken = scan.scan_lines(block.ctypes.data, length, self._steps, *arrays)
         filled = (self._form[:count], self._numbers[:, :count], self._ends[:, : count + 1])
         return LineBatch(np.arange(line, line + count), *filled, self._texts), block[taken:]
@@ -153,8 +93,8 @@ class _Scanner:
 def scanned(blocks: Iterable[bytes], formats: list[CompiledFormat]) -> Iterator[LineBatch]:
     scanners, line = cycle([_Scanner(formats) for _ in range(3)]), 1
     for text in blocks:
-        block: Ints = np.frombuffer(text + bytes(scan.PADDING), np.uint8)
-        while len(block) > scan.PADDING:
+        block: Ints = np.frombuffer(text + bytes(PADDING), np.uint8)
+        while len(block) > PADDING:
             batch, block = next(scanners).take(block, line)
             line += len(batch.lines)
             yield batch

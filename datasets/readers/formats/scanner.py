@@ -4,19 +4,21 @@ A block ends with a line feed and then PADDING spare bytes. Every search stops a
 the end of a span, so no read leaves the buffer.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
-from cellcache.arrays import GOLDEN_GAMMA, Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.compiled import helper, kernel, prefetch_address
+from cellcache.datasets.readers.formats.vectors import (
+    WIDTH,
+    below,
+    copy_text,
+    equal,
+    low_bits,
+    masked,
+    same_text,
+)
 
-PADDING = _WIDTH = 32
 # Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
 EPOCH, FRACTION, STATUS, SIZE, TOTAL = range(5)
 DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, QUERY, RANGE, FORWARDED, IDENTITY = range(5, 16)
@@ -32,79 +34,39 @@ _BYTES = int.from_bytes(b"bytes", "little")
 _PARTIAL_CONTENT = 206
 _KEPT_OF_A_MISFIT = 300
 _HTTP = int.from_bytes(b" HTTP/", "little")
-_FIRST_BYTES = (255 * np.tri(_WIDTH + 1, _WIDTH, -1, np.uint8)).view(np.int64)
-"""`[count, word]`: masks that keep the first `count` of 32 bytes."""
-_AHEAD = 12
-_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(_I8, _WIDTH)
-
-
-def _instruction(generate: Callable[[Any, Any, Any], Any]) -> Any:
-    """A function of two integers for compiled code, from the LLVM instructions that it takes."""
-
-    def typed(_: Any, first: Any, second: Any) -> Any:
-        signature = types.int64(types.int64, types.int64)
-        return signature, lambda _context, builder, _types, values: generate(builder, *values)
-
-    return intrinsic(typed)
-
-
-def _load(builder: Any, address: Any, kind: Any = _VECTOR) -> Any:
-    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
-
-
-def _compare(builder: Any, how: str, address: Any, other: Any) -> Any:
-    """A bit for each of the 32 bytes at an address, against as many others or against one."""
-    if other.type != _VECTOR:
-        one = builder.insert_element(_VECTOR(None), builder.trunc(other, _I8), _I32(0))
-        other = builder.shuffle_vector(one, one, ir.VectorType(_I32, _WIDTH)(None))
-    flags = builder.icmp_unsigned(how, _load(builder, address), other)
-    return builder.zext(builder.bitcast(flags, _I32), _I64)
-
-
-_masked = _instruction(lambda builder, at, mask: builder.and_(_load(builder, at, _I64), mask))
-_equal = _instruction(lambda builder, at, byte: _compare(builder, "==", at, byte))
-_below = _instruction(lambda builder, at, byte: _compare(builder, "<", at, byte))
-_unlike = _instruction(lambda builder, at, to: _compare(builder, "!=", at, _load(builder, to)))
-
-
-@_instruction
-def _copy(builder: Any, source: Any, target: Any) -> Any:
-    builder.store(_load(builder, source), builder.inttoptr(target, _VECTOR.as_pointer()), align=1)
-    return target
 
 
 @helper
 def _byte(at: int) -> int:
-    return _masked(at, 255)
+    return masked(at, 255)
 
 
 @helper
-def _find(at: int, wanted: int, below: int) -> int:
-    """The address of the next byte that is `wanted` or is less than `below`."""
+def _find(at: int, wanted: int, least: int) -> int:
+    """The address of the next byte that is `wanted` or is less than `least`."""
     while True:
-        hits = _equal(at, wanted) | _below(at, below)
+        hits = equal(at, wanted) | below(at, least)
         if hits:
             return at + trailing_zeros(hits)
-        at += _WIDTH
+        at += WIDTH
 
 
 @helper
 def _find_in_line(at: int, wanted: int) -> int:
     while True:
-        hits = _equal(at, wanted) | _equal(at, _NEWLINE)
+        hits = equal(at, wanted) | equal(at, _NEWLINE)
         if hits:
             return at + trailing_zeros(hits)
-        at += _WIDTH
+        at += WIDTH
 
 
 @helper
 def _past_spaces(at: int) -> int:
     while True:
-        hits = (_below(at, SPACE + 1) ^ 0xFFFFFFFF) | _equal(at, _NEWLINE)
+        hits = (below(at, SPACE + 1) ^ 0xFFFFFFFF) | equal(at, _NEWLINE)
         if hits:
             return at + trailing_zeros(hits)
-        at += _WIDTH
+        at += WIDTH
 
 
 @helper
@@ -140,7 +102,7 @@ def _decimal(start: int, end: int, whole: bool) -> float:
     """
     start += whole and end > start and _byte(start) == _PLUS
     length = end - start
-    others = ~(_below(start, _ZERO + 10) & ~_below(start, _ZERO))
+    others = ~(below(start, _ZERO + 10) & ~below(start, _ZERO))
     count = min(trailing_zeros(others), length)
     if count == length and 0 < length <= 18:
         return float(_digits(start, count))
@@ -165,7 +127,7 @@ def _split_request(start: int, end: int) -> tuple[int, int, int]:
     url_start, last_space = min(method_end + 1, end), end - 1
     while last_space > url_start and _byte(last_space) != SPACE:
         last_space -= 1
-    has_version = last_space > url_start and _masked(last_space, 256**6 - 1) == _HTTP
+    has_version = last_space > url_start and masked(last_space, 256**6 - 1) == _HTTP
     return method_end, url_start, last_space if has_version else end
 
 
@@ -220,7 +182,7 @@ def _range_in(start: int) -> tuple[int, int]:
     at = _find_in_line(start, _LETTER_B)
     while _byte(at) != _NEWLINE:
         mark = _byte(at + 5)
-        if _masked(at, 256**5 - 1) == _BYTES and (mark == SPACE or (mark == _EQUALS and not first)):
+        if masked(at, 256**5 - 1) == _BYTES and (mark == SPACE or (mark == _EQUALS and not first)):
             end = at + 6
             while _DASH <= _byte(end) <= _ZERO + 9:
                 end += 1
@@ -326,7 +288,7 @@ def scan_lines(
                 break
         for field in range(DATE, REQUEST):
             count, target = found[field, 1] - found[field, 0], ends[field, line]
-            _copy_text(
+            copy_text(
                 found[field, 0],
                 np.int64(texts.ctypes.data) + field * texts.shape[1] + target,
                 count,
@@ -336,27 +298,6 @@ def scan_lines(
     return line, start - base
 
 
-@helper
-def _copy_text(source: int, target: int, length: int) -> None:
-    at = 0
-    while at < length:
-        _copy(source + at, target + at)
-        at += _WIDTH
-
-
-@helper
-def _low_bits(count: int) -> int:
-    return (1 << min(count, _WIDTH)) - 1
-
-
-@helper
-def _same(first: int, second: int, length: int) -> bool:
-    at = 0
-    while at < length and not _unlike(first + at, second + at) & _low_bits(length - at):
-        at += _WIDTH
-    return at >= length
-
-
 @kernel(nogil=True)
 def mark_containing(base: int, ends: Ints, part: int, part_length: int, found: Bools) -> None:
     """Sets `found` for each of the texts at `base` that holds the one at `part`."""
@@ -364,85 +305,8 @@ def mark_containing(base: int, ends: Ints, part: int, part_length: int, found: B
     for row in range(len(found)):
         at, left = base + ends[row], ends[row + 1] - ends[row] - part_length + 1
         while left > 0:
-            hits = _equal(at, head) & _equal(at + part_length - 1, tail) & _low_bits(left)
+            hits = equal(at, head) & equal(at + part_length - 1, tail) & low_bits(left)
             while hits:
-                found[row] |= _same(at + trailing_zeros(hits), part, part_length)
+                found[row] |= same_text(at + trailing_zeros(hits), part, part_length)
                 hits &= hits - 1
-            at, left = at + _WIDTH, left - _WIDTH
-
-
-@kernel(nogil=True)
-def hash_texts(base: int, ends: Ints, rows: Ints, seed: int, hashes: Ints) -> None:
-    """31 bits for each of some `rows` of the texts at `base`."""
-    for n in range(len(rows)):
-        at, left = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
-        mixed = np.uint64(seed + left)
-        while left > 0:
-            for number in range(_WIDTH // 8):
-                word = _masked(at + 8 * number, _FIRST_BYTES[min(left, _WIDTH), number])
-                mixed = (mixed ^ np.uint64(word)) * GOLDEN_GAMMA
-                mixed ^= mixed >> np.uint64(29)
-            at, left = at + _WIDTH, left - _WIDTH
-        hashes[n] = (mixed * GOLDEN_GAMMA) >> np.uint64(33)
-
-
-@helper
-def _likely_code(table: Ints, hashed: int) -> int:
-    """The code in a hash's place if it is that hash's, else the one in the next place."""
-    place = hashed & (len(table) - 1)
-    place = (place + (table[place] >> 32 != hashed)) & (len(table) - 1)
-    return max((table[place] & 0xFFFFFFFF) - 1, 0)
-
-
-@kernel(nogil=True)
-def intern_texts(
-    base: int,
-    ends: Ints,
-    rows: Ints,
-    codes: Ints,
-    table: Ints,
-    pool: int,
-    pool_ends: Ints,
-    count: int,
-) -> int:
-    """Turns each row's hash in `codes` into its text's code, and adds new texts at `pool`.
-
-    Returns the number of texts. An entry of `table` is a hash, which also gives its place, above
-    a code plus one.
-    """
-    mask = len(table) - 1
-    for n in range(len(rows)):
-        # Among many texts, a look-up misses the cache three times over. Each is started early.
-        if count > 1000 and n + 3 * _AHEAD < len(rows):
-            prefetch_address(table.ctypes.data, 8 * (codes[n + 3 * _AHEAD] & mask))
-            prefetch_address(pool_ends.ctypes.data, 8 * _likely_code(table, codes[n + 2 * _AHEAD]))
-            offset = pool_ends[_likely_code(table, codes[n + _AHEAD])]
-            prefetch_address(pool, offset)
-            prefetch_address(pool, offset + 63)
-        start, length = base + ends[rows[n]], ends[rows[n] + 1] - ends[rows[n]]
-        hashed = np.int64(codes[n])
-        place = hashed & mask
-        while table[place]:
-            code = (table[place] & 0xFFFFFFFF) - 1
-            is_alike = (
-                table[place] >> 32 == hashed and pool_ends[code + 1] - pool_ends[code] == length
-            )
-            if is_alike and _same(pool + pool_ends[code], start, length):
-                break
-            place = (place + 1) & mask
-        if not table[place]:
-            _copy_text(start, pool + pool_ends[count], length)
-            count += 1
-            pool_ends[count], table[place] = pool_ends[count - 1] + length, hashed << 32 | count
-        codes[n] = (table[place] & 0xFFFFFFFF) - 1
-    return count
-
-
-@kernel(nogil=True)
-def rehash(old: Ints, new: Ints) -> None:
-    for entry in old:
-        if entry:
-            place = (entry >> 32) & (len(new) - 1)
-            while new[place]:
-                place = (place + 1) & (len(new) - 1)
-            new[place] = entry
+            at, left = at + WIDTH, left - WIDTH

@@ -5,7 +5,7 @@ They are streamed: memory holds a few numbers for each request, and each URL onc
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -15,18 +15,18 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import GrowingColumn, is_long
 from cellcache.datasets.labels import Labels
 from cellcache.datasets.readers.contents import ADDRESS
 from cellcache.datasets.readers.formats import scanner as scan
 from cellcache.datasets.readers.formats.batches import (
-    GrowingArray,
-    Interner,
     LineBatch,
     line_batches,
     scanned,
 )
 from cellcache.datasets.readers.formats.format import LineFormat
 from cellcache.datasets.readers.formats.identities import split_identities
+from cellcache.datasets.readers.formats.interning import Interner
 from cellcache.datasets.readers.formats.steps import CompiledFormat, compile_format
 from cellcache.datasets.readers.layouts import COMMON
 from cellcache.datasets.readers.opening import OpenFile
@@ -66,35 +66,41 @@ _ESCAPED_BY_SQUID = "~[]{}|^'"
 _compiled = lru_cache(64)(compile_format)
 
 
-def read_log(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> Rows | None:
-    """None if no line of the first thousands fits a format."""
-    reader = _Reader(_formats_to_try(opened, allowed), opened.tally)
+def read_log(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> Iterator[Rows]:
+    """In pieces that fit in memory. There is none if no line of the first thousands fits."""
+    formats, seen = _formats_to_try(opened, allowed), Counter[int]()
+    reader = _Reader(formats, opened.tally, seen)
     # While one batch is sifted, the texts of the one before are numbered on another thread.
     with ThreadPoolExecutor(1) as thread:
         numbering: Future[None] = thread.submit(lambda: None)
-        for batch in line_batches(opened.blocks, reader.formats):
+        for batch in line_batches(opened.blocks, formats):
+            if is_long(reader.count + len(batch.lines)) and reader.count:
+                numbering.result()
+                yield reader.rows()
+                reader = _Reader(formats, opened.tally, seen)
             rows = reader.sift(batch)
-            if not reader.seen.total() and batch.lines[-1] > _HOPELESS_LINES:
-                return None
+            if not seen.total() and batch.lines[-1] > _HOPELESS_LINES:
+                return
             opened.tally.check_so_far()
             before, numbering = numbering, thread.submit(reader.number_texts, batch, rows)
             before.result()
         numbering.result()
-    return reader.rows() if reader.seen.total() else None
+    if seen.total():
+        yield reader.rows()
 
 
 class _Reader:
     """The `formats` agree in how their times are read, and in which rules apply to them."""
 
-    def __init__(self, formats: list[CompiledFormat], tally: Tally) -> None:
-        self.formats, self._tally, self._form = formats, tally, formats[0]
-        self.seen = Counter[int]()
+    def __init__(self, formats: list[CompiledFormat], tally: Tally, seen: Counter[int]) -> None:
+        """`seen` counts the lines of each format in the whole file."""
+        self.formats, self._tally, self._form, self.seen = formats, tally, formats[0], seen
         rare = [field for field in _RARE_TEXTS if any(form.has(field) for form in formats)]
         self._interners = {field: Interner() for field in (*_KEPT_TEXTS, *rare, scan.METHOD)}
-        self._codes = {field: GrowingArray(np.int32) for field in (*_KEPT_TEXTS, *rare)}
-        self._times, self._sizes = GrowingArray(np.float64), GrowingArray(np.int64)
-        self._part_rows, self._parts = GrowingArray(np.int64), GrowingArray(np.int64)
-        self._count = 0
+        self._codes = {field: GrowingColumn(np.int32) for field in (*_KEPT_TEXTS, *rare)}
+        self._times, self._sizes = GrowingColumn(np.float64), GrowingColumn(np.int64)
+        self._part_rows, self._parts = GrowingColumn(np.int64), GrowingColumn(np.int64)
+        self.count = 0
         self._is_known = np.empty(0, bool)
         """For each identity, whether it is of a known form."""
 
@@ -116,7 +122,7 @@ class _Reader:
         self._take_sizes(batch, rows)
         if identity is not None:
             self._codes[scan.IDENTITY].append(identity[rows])
-        self._count += len(rows)
+        self.count += len(rows)
         return rows
 
     def _identities(self, batch: LineBatch) -> Ints | None:
@@ -161,7 +167,7 @@ class _Reader:
         parts = np.flatnonzero(batch.numbers[scan.STATUS].take(rows) == PARTIAL_CONTENT)
         if len(parts):
             sent = size[parts]
-            self._part_rows.append(self._count + parts[sent > 0])
+            self._part_rows.append(self.count + parts[sent > 0])
             self._parts.append(sent[sent > 0])
             least = least_sizes(batch.column(scan.RANGE).take(rows[parts]), sent)
             size[parts] = np.where(least > 0, least, sent)
@@ -197,8 +203,8 @@ class _Reader:
         for character in _ESCAPED_BY_SQUID * form.is_path_escaped:
             url = url.renamed(pc.replace_substring(url.names, f"%{ord(character):02X}", character))
         part = None
-        if len(self._parts.values()):
-            part = np.full(self._count, NO_SIZE, np.int64)
+        if len(self._parts):
+            part = np.full(self.count, NO_SIZE, np.int64)
             part[self._part_rows.values()] = self._parts.values()
         _note_gaps(form, tally)
         return Rows(

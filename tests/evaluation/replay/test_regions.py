@@ -8,11 +8,11 @@ import pytest
 from replays import Bench, counted, recount
 from traces import assert_same, draw_requests, trace_from
 
+from cellcache.datasets.regions import refuse_idle_macros, regions_of
 from cellcache.errors import InputError
 from cellcache.evaluation import simulation
-from cellcache.evaluation.metrics.tables import ratios
+from cellcache.evaluation.metrics.ratios import ratios
 from cellcache.evaluation.registry import resolve_strategy
-from cellcache.evaluation.replay.regions import regions_of
 from cellcache.models.store import ForecastStore
 from cellcache.pipeline.workers import workers_for
 
@@ -74,10 +74,10 @@ def test_tables_add_up_to_the_figures(name, bench):
 def test_a_macro_cell_gets_its_own_rows_of_the_forecast(bench):
     whole = ForecastStore.open(bench.folder / "forecast", bench.trace)
     for region in regions_of(bench.trace):
-        slots = region.slots_in(bench.trace)
-        own = whole.part(region.trace, slots, region.stations, region.share, 0)
+        slots = region.slots_in_whole(trace := region.trace())
+        own = whole.part(trace, slots, region.stations, region.share, 0)
         for index, slot in enumerate(slots):
-            assert bench.trace.plan_rows[slot] <= region.rows[region.trace.plan_rows[index]]
+            assert bench.trace.plan_rows[slot] <= region.in_whole(trace.plan_rows)[index]
             expected = whole.outlook(slot).of_stations(region.stations, region.share)
             assert_same(own.outlook(index), expected)
 
@@ -113,7 +113,7 @@ def test_a_deployment_goes_on_as_the_replay_would(name, bench):
 
 def test_worker_processes_give_the_same(bench, monkeypatch):
     here = bench.run("popular", network=CACHES)
-    monkeypatch.setattr(simulation, "REQUESTS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr("cellcache.parallel._REQUESTS_WORTH_PROCESSES", 0)
     with workers_for(None, 2):
         there = bench.run("popular", network=CACHES)
     assert there.record == here.record
@@ -123,4 +123,4 @@ def test_worker_processes_give_the_same(bench, monkeypatch):
 def test_a_macro_cell_without_requests_is_named(bench):
     idle = replace(bench.trace, station=np.ones_like(bench.trace.station))
     with pytest.raises(InputError, match="'macro2' have no requests in the train phase"):
-        regions_of(idle)
+        refuse_idle_macros(idle)

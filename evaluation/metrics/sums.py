@@ -1,0 +1,190 @@
+"""What happened to each request, and its sums by slot, link and cause, from one compiled pass."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cellcache.arrays import Bools, Floats, Ints
+from cellcache.columns import new_column, partitions
+from cellcache.compiled import kernel
+from cellcache.datasets.trace import Trace
+from cellcache.placement.network import ORIGIN, Network
+
+CAUSES = ("never seen", "not forecast", "no room", "link full")
+_NEVER_SEEN, _NOT_FORECAST, _NO_ROOM, _LINK_FULL = range(len(CAUSES))
+AMOUNTS = ("requests", "hits", "edge_hits", "bytes", "hit_bytes", "delay_s")
+REQUESTS, _HITS, _EDGE_HITS, BYTES, HIT_BYTES, DELAY = range(len(AMOUNTS))
+
+
+@dataclass(frozen=True)
+class Served:
+    """One entry per request, from `first_row` to the end of the log."""
+
+    first_row: int
+    source: Ints
+    """The farthest station that was needed, or `ORIGIN` if caches did not serve all of it."""
+    delay: Floats | None = None
+    """Seconds. By default the network's delay for the whole item from `source`."""
+    cached_share: Floats | None = None
+    """The share of the bytes that caches served. By default all or nothing."""
+    link_full: Bools | None = None
+    """Whether a cache within reach held the item, but its link had no capacity left."""
+    unforecast: Bools | None = None
+    """Whether the slot's forecast expected no request for the item."""
+
+
+@dataclass(frozen=True)
+class Fills:
+    """One entry per transfer that only serves to store something."""
+
+    before: Ints
+    source: Ints
+    """A station, or `ORIGIN`."""
+    station: Ints
+    size: Ints | Floats
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(*np.empty((4, 0), np.int64))
+
+    def part(self, chosen: Bools) -> Self:
+        return type(self)(*(column[chosen] for column in vars(self).values()))
+
+
+class Sums(NamedTuple):
+    slots: Floats
+    """`[slot, amount]`. The rest cover only the requests that are counted in full."""
+    links: Floats
+    """`[source, station, amount]`. The last source is the origin."""
+    causes: Floats
+    """`[cause, 2]`: the misses, and their bytes."""
+    delay: Floats
+    """Per request, like the next."""
+    missed_bytes: Floats
+
+
+class _Requests(NamedTuple):
+    """A partition's rows. Those columns that a strategy does not give are empty."""
+
+    item: Ints
+    station: Ints
+    part: Ints
+    source: Ints
+    delay: Floats
+    cached_share: Floats
+    link_full: Bools
+    unforecast: Bools
+
+
+_TYPES = (np.int32, np.int32, np.int64, np.int32, float, float, bool, bool)
+
+
+def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted: slice) -> Sums:
+    """`bounds` are the rows of the slots. The `counted` rows lie within them."""
+    stations, count = network.stations, counted.stop - counted.start
+    sums = Sums(
+        np.zeros((len(bounds) - 1, len(AMOUNTS))),
+        np.zeros((stations + 1, stations, len(AMOUNTS))),
+        np.zeros((len(CAUSES), 2)),
+        new_column(count, float),
+        new_column(count, float),
+    )
+    is_seen, size = (
+        np.zeros(len(network.size), bool),
+        np.require(network.size, np.int64, ["C", "W"]),
+    )
+    for rows in partitions(0, int(bounds[0])):
+        _mark(np.require(trace.item[rows], np.int32, ["C", "W"]), is_seen)
+    costs = size, np.array(network.byte_delay, float, order="C"), float(network.origin_delay)
+    for rows in partitions(int(bounds[0]), int(bounds[-1])):
+        own = slice(rows.start - served.first_row, rows.stop - served.first_row)
+        columns = [None if x is None else x[rows] for x in (trace.item, trace.station, trace.part)]
+        columns += [
+            None if (x := getattr(served, name)) is None else x[own]
+            for name in _Requests._fields[len(columns) :]
+        ]
+        plain = (
+            np.require(() if column is None else column, kind, ["C", "W"])
+            for column, kind in zip(columns, _TYPES, strict=True)
+        )
+        first = rows.start
+        within = (bounds - first).astype(np.int64), counted.start - first, counted.stop - first
+        _add(_Requests(*plain), *costs, *within, is_seen, sums)
+    return sums
+
+
+@kernel
+def _mark(items: Ints, is_seen: Bools) -> None:
+    for item in items:
+        is_seen[item] = True
+
+
+@kernel
+def _add(
+    requests: _Requests,
+    sizes: Ints,
+    byte_delay: Floats,
+    origin_delay: float,
+    bounds: Ints,
+    first_counted: int,
+    end_counted: int,
+    is_seen: Bools,
+    sums: Sums,
+) -> None:
+    """Rows are numbered from the partition's first."""
+    slot = 0
+    for row in range(len(requests.item)):
+        while row >= bounds[slot + 1]:
+            slot += 1
+        item, station, source = requests.item[row], requests.station[row], requests.source[row]
+        size, missed = float(sizes[item]), source == ORIGIN
+        if len(requests.part) and requests.part[row] >= 0:
+            size = min(size, float(requests.part[row]))
+        cached = size * (requests.cached_share[row] if len(requests.cached_share) else not missed)
+        delay = size * byte_delay[source, station] + missed * origin_delay
+        delay = requests.delay[row] if len(requests.delay) else delay
+        amounts = (1.0, 1.0 - missed, 1.0 * (source == station), size, cached, delay)
+        for kind in range(len(amounts)):
+            sums.slots[slot, kind] += amounts[kind]
+        if first_counted <= row < end_counted:
+            for kind in range(len(amounts)):
+                sums.links[source, station, kind] += amounts[kind]
+            sums.delay[row - first_counted] = delay
+            sums.missed_bytes[row - first_counted] = size - cached
+            cause = (
+                _NOT_FORECAST if len(requests.unforecast) and requests.unforecast[row] else _NO_ROOM
+            )
+            cause = cause if is_seen[item] else _NEVER_SEEN
+            cause = _LINK_FULL if len(requests.link_full) and requests.link_full[row] else cause
+            sums.causes[cause, 0] += missed
+            sums.causes[cause, 1] += missed * (size - cached)
+        is_seen[item] = True
+
+
+def with_rests(fills: Fills, trace: Trace, network: Network, served: Served) -> Fills:
+    """A range that misses, before a hit on its item, must have brought the rest of the item."""
+    if trace.part is None:
+        return fills
+    missed_at, found = np.full(len(network.size), -1), [np.empty(0, np.int64)]
+    for rows in partitions(served.first_row, served.first_row + len(served.source)):
+        source = served.source[rows.start - served.first_row :][: rows.stop - rows.start]
+        before = np.empty(len(source), np.int64)
+        _note_misses(
+            np.array(trace.item[rows], np.int64), source == ORIGIN, rows.start, missed_at, before
+        )
+        before = before[before >= 0]
+        part = trace.part[before]
+        found.append(before[(part >= 0) & (part < network.size[trace.item[before]])])
+    before = np.concatenate(found)
+    rest = network.size[trace.item[before]] - trace.part[before]
+    rests = Fills(before, np.full(len(before), ORIGIN), trace.station[before], rest)
+    return Fills(*map(np.concatenate, zip(vars(fills).values(), vars(rests).values(), strict=True)))
+
+
+@kernel
+def _note_misses(items: Ints, missed: Bools, first_row: int, missed_at: Ints, before: Ints) -> None:
+    """For each hit, write the row of its item's last request if that missed; else -1."""
+    for row, item in enumerate(items):
+        before[row] = -1 if missed[row] else missed_at[item]
+        missed_at[item] = first_row + row if missed[row] else -1
