@@ -74,4 +74,5 @@ pins:
 	"$(BIN)/pip" freeze --exclude-editable | sed 's/+.*//' > constraints.txt
 
 bench: $(VENV)/dev
+	$(INSTALL) --editable ".[bench]"
 	for name in $(BENCHMARKS); do echo "== $$name"; "$(BIN)/python" benchmarks/$$name.py || exit; done

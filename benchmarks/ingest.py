@@ -1,5 +1,7 @@
 """Time and memory of the ingest, beside pandas merely splitting the same file.
 
+A table of ratings is set against Polars, which also numbers its ids and sorts it by time.
+
     python benchmarks/ingest.py [--lines 10000000] [--keep DIR] [LOG ...]
 
 Without LOG, it writes a synthetic Squid log with one URL to five lines, the same requests as W3C
@@ -19,6 +21,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import pandas as pd
+import polars as pl
 
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.settings import TraceSettings
@@ -47,6 +50,16 @@ def split_with_pandas(path):
     return seconds, peak_megabytes(), len(table)
 
 
+def read_with_polars(path):
+    def read():
+        ids = dict.fromkeys(["userId", "movieId"], pl.String)
+        table = pl.read_csv(path, schema_overrides=ids).sort("timestamp", maintain_order=True)
+        return table.with_columns(pl.col(name).cast(pl.Categorical).to_physical() for name in ids)
+
+    seconds, table = timed(read)
+    return seconds, peak_megabytes(), len(table)
+
+
 def read_with_cellcache(path):
     with tempfile.TemporaryDirectory() as scratch:
         # Loads the compiled code, which counts as an import.
@@ -62,6 +75,7 @@ def write_logs(folder, lines):
         synthesize(squid, "squid", lines, lines // 100, lines // 5, days=7)
     if not ratings.exists():
         synthesize(ratings.parent, "movielens", lines, lines // 100, lines // 200)
+        pl.read_csv(ratings).sort("userId", "movieId").write_csv(ratings)  # As MovieLens has it.
     w3c, json_lines = squid.with_suffix(".w3c"), squid.with_suffix(".jsonl")
     if not json_lines.exists():
         write_as_cdns_do(squid, w3c, json_lines)
@@ -103,14 +117,15 @@ def main():
     parser.add_argument("--keep", type=Path, help="a folder that keeps the synthetic logs")
     given = parser.parse_args()
     print(
-        "| File | Lines | pandas s | Our s | Speed-up | Lines a second "
-        "| Our CPU s | pandas MB | Our MB |"
+        "| File | Lines | Peer s | Our s | Speed-up | Lines a second "
+        "| Our CPU s | Peer MB | Our MB |"
     )
     print("|---" * 9 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = given.keep or Path(scratch)
         for path in given.logs or in_fresh_process(write_logs, folder, given.lines):
-            peer, peer_peak, lines = in_fresh_process(split_with_pandas, path)
+            rival = read_with_polars if path.name == "ratings.csv" else split_with_pandas
+            peer, peer_peak, lines = in_fresh_process(rival, path)
             ours, cpu, peak = in_fresh_process(read_with_cellcache, path)
             print(
                 f"| {path.name} | {lines:,} | {peer:.2f} | {ours:.2f} | {peer / ours:.2f} "

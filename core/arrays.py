@@ -50,7 +50,12 @@ def sums_by(group: Ints, amounts: Floats | Ints | Bools, groups: int = 0) -> Flo
 
 def stable_order(codes: Ints) -> Ints:
     """A stable argsort, several times faster than numpy's."""
-    return np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+    keys = codes.astype(np.int64)
+    keys <<= 32
+    keys |= np.arange(len(codes), dtype=np.uint32)
+    keys.sort()
+    keys &= 0xFFFFFFFF
+    return keys
 
 
 def pair_keys(first: Ints, second: Ints) -> Ints:

@@ -59,8 +59,8 @@ def is_long(rows: int) -> bool:
     return rows > MOST_ROWS_IN_MEMORY
 
 
-def starts_partition(row: int) -> bool:
-    return not row % PARTITION_ROWS
+def partition_start(row: int) -> int:
+    return row - row % PARTITION_ROWS
 
 
 def partitions(first: int, end: int) -> Iterator[slice]:
@@ -68,7 +68,7 @@ def partitions(first: int, end: int) -> Iterator[slice]:
     while first < end:
         stop = min((first // PARTITION_ROWS + 1) * PARTITION_ROWS, end)
         yield slice(first, stop)
-        if _on_disk and starts_partition(stop):
+        if _on_disk and stop == partition_start(stop):
             release_pages()
         first = stop
 

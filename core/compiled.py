@@ -47,12 +47,16 @@ def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> 
     )
 
 
-def helper(function: _Function) -> _Function:
+@overload
+def helper(function: _Function) -> _Function: ...
+@overload
+def helper(**options: Any) -> Callable[[_Function], _Function]: ...
+def helper(function: Any = None, **options: Any) -> Any:
     """Compile a function that only compiled code calls. It is cached within its callers."""
-    compiler = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )
-    return cast(_Function, compiler(_stamped(function)))
+    if function is None:
+        return partial(helper, **options)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **wrappers, **_OPTIONS, **options)(_stamped(function))
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
@@ -130,9 +134,9 @@ def prefetch_address(_: Any, base: Any, offset: Any) -> Any:
 
 
 @helper
-def prefetch(array: NDArray[Any], index: int) -> None:
-    """Start to load a row of a C-ordered array that a loop is about to need."""
-    prefetch_address(array.ctypes.data, index * array.strides[0])
+def prefetch(array: NDArray[Any], index: int, shift: int = 0) -> None:
+    """Start to load a row of a C-ordered array that a loop is about to need, `shift` bytes on."""
+    prefetch_address(array.ctypes.data, index * array.strides[0] + shift)
 
 
 @helper

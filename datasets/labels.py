@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
-from cellcache.columns import Column, looked_up, partitions
+from cellcache.columns import Column, looked_up, new_column, partitions
 
 TEXT = pa.large_string()
 
@@ -127,7 +127,8 @@ class Labels:
         return type(self)(pairs.indices.to_numpy(), names).renamed(names)
 
     def equals(self, name: str) -> Bools:
-        return self.each(as_numpy(pc.equal(self.names, name)))
+        is_equal = as_numpy(pc.equal(self.names, name))
+        return self.each(is_equal) if is_equal.any() else new_column(len(self.codes), bool)
 
     def is_blank(self) -> Bools:
         return self.equals("")

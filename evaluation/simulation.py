@@ -21,7 +21,7 @@ from cellcache.evaluation.replay.regions import (
     own_choices,
     own_contents,
 )
-from cellcache.evaluation.replay.stock import STOCK_POLICIES, served_by
+from cellcache.evaluation.replay.stock import STOCK_POLICIES, served_by, warm_up_start
 from cellcache.evaluation.replay.strategy import Choices, Scenario, Strategy
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.models.store import ForecastStore, forecasts_by_region
@@ -148,6 +148,8 @@ def _follow(
     choices: Choices,
 ) -> _Followed:
     """Take `step` in each macro cell that has requests from `first_row` on."""
+    skipped = warm_up_start(trace.head(first_row), capacity)
+    trace, first_row = trace.tail(skipped), first_row - skipped
     if not trace.parents:
         return step(_scenario(trace, settings, capacity), first_row, held, choices)
     regions, parts, asked, after = regions_of(trace), [], [], []

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cellcache.columns import partitions
 from cellcache.datasets.catalog import merge_listings
 from cellcache.datasets.labels import Labels, positions, uniform_by_name, whole
 from cellcache.datasets.readers.files import File, close_archives
@@ -236,7 +237,9 @@ def _warn(tallies: list[Tally], rows: Rows) -> None:
     for text, file in doubts.items():
         log.warning("%s: %s", file, text)
     warn_of_queries(tallies, len(rows))
-    is_one = len(rows) >= _FEWEST_FOR_ONE_USER and np.count_nonzero(rows.user.counts()) == 1
+    is_one = len(rows) >= _FEWEST_FOR_ONE_USER and all(
+        (rows.user.codes[part] == rows.user.codes[0]).all() for part in partitions(0, len(rows))
+    )
     if is_one and rows.user[np.arange(1)].tolist() != [ANONYMOUS]:
         log.warning(
             "All requests are of one user, who may be a proxy. If the log has the clients "

@@ -1,6 +1,7 @@
 """Requests as a reader gives them: the source's own ids, before cells, slots and phases."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -56,7 +57,10 @@ class Rows:
     def in_time_order(self) -> Self:
         if np.all(self.time[1:] >= self.time[:-1]):
             return self
-        return self[time_order(self.time)]
+        order, given = time_order(self.time), {k: v for k, v in vars(self).items() if v is not None}
+        with ThreadPoolExecutor(2) as threads:
+            columns = threads.map(lambda column: column[order], given.values())
+        return type(self)(**dict(zip(given, columns, strict=True)))
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:

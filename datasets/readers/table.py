@@ -67,11 +67,14 @@ class Table:
     def has(self, role: str) -> bool:
         """Whether there is such a column, with a value in it."""
         column = self.columns.get(role)
-        return column is not None and not (isinstance(column, Labels) and column.is_blank().all())
+        if not isinstance(column, Labels):
+            return column is not None
+        return not (column[:100].is_blank().all() and column.is_blank().all())
 
     def ratings(self) -> Floats:
         rating = parse_numbers(self.labels("rating"), self.context)
-        return np.where(np.abs(rating) > _LARGEST_RATING, BAD, rating)
+        rating[(rating > _LARGEST_RATING) | (rating < -_LARGEST_RATING)] = BAD
+        return rating
 
     def sizes(self, role: str = "size") -> Floats:
         column = self.columns.get(role, np.full(len(self), np.nan))
@@ -115,12 +118,15 @@ class _Store:
     def add(self, columns: dict[str, pa.Array], lines: Ints) -> int:
         """Returns the number of rows that are not empty."""
         columns = {role: _trimmed(values) for role, values in columns.items()}
-        filled = np.any([pc.binary_length(x).to_numpy() > 0 for x in columns.values()], axis=0)
+        filled = np.zeros(len(lines), bool)
+        for values in columns.values():
+            if not filled.all():
+                filled |= pc.binary_length(values).to_numpy() > 0
         if not filled.all():
             columns = {role: values.filter(filled) for role, values in columns.items()}
         columns = _with_whole_urls(columns, self._tally)
         self._parts.append({role: self._compact(role, values) for role, values in columns.items()})
-        self.lines.append(lines[filled].astype(np.uint32))
+        self.lines.append((lines if filled.all() else lines[filled]).astype(np.uint32))
         return len(self.lines[-1])
 
     def _compact(self, role: str, values: pa.Array) -> Labels | Floats | Ints:

@@ -37,6 +37,7 @@ _MARKS = {"point": ".", "comma": ","}
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL_1970, _EXCEL_2100 = 25569, 73051
 MID_1979 = 3e8
+_LATEST_PLAIN_SECONDS = 1e11
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
@@ -163,6 +164,8 @@ def parse_times(values: Labels | Floats, context: ColumnContext) -> Floats:
 
 def implausible(time: Floats) -> Bools:
     """Out of range, or decades before the rest, as a zero or a number cut short is."""
+    if len(time) and MID_1979 <= time.min() <= time.max() <= LATEST:
+        return np.zeros(len(time), bool)
     sound = (time >= EARLIEST) & (time <= LATEST)
     recent = sound & (time >= MID_1979)
     return ~recent if 2 * np.count_nonzero(recent) > np.count_nonzero(sound) else ~sound
@@ -175,6 +178,8 @@ def _from_numbers(numbers: Floats, context: ColumnContext) -> Floats:
         return from_local(np.round(days * 86400, 3), context.reading.timezone)
     if unit != "auto":
         return numbers / _PER_SECOND[unit]
+    if len(numbers) and MID_1979 <= numbers.min() <= numbers.max() < _LATEST_PLAIN_SECONDS:
+        return numbers.astype(float, copy=False)
     finite = np.isfinite(numbers)
     if not finite.any():
         return numbers
@@ -195,7 +200,9 @@ def _from_numbers(numbers: Floats, context: ColumnContext) -> Floats:
 
 def in_seconds(numbers: Floats) -> Floats:
     """Since 1973 the four units of Unix time have not overlapped, so each value tells its own."""
-    steps = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
+    if not (np.abs(numbers) >= _LATEST_PLAIN_SECONDS).any():
+        return numbers
+    steps = np.searchsorted([_LATEST_PLAIN_SECONDS, 1e14, 1e17], np.abs(numbers), side="right")
     return numbers / np.array(list(_PER_SECOND.values()))[steps]
 
 

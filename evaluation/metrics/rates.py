@@ -25,9 +25,8 @@ def origin_rates(
         fill_time[is_planned] = trace.slots.starts(trace.slot[before[is_planned]])
     times, amounts = [fill_time], [filled.astype(float)]
     for part in partitions(rows.start, rows.stop):
-        interval = np.floor(trace.time[part] / INTERVAL_SECONDS)
-        starts = np.append(0, np.flatnonzero(interval[1:] != interval[:-1]) + 1)
-        times.append(interval[starts] * INTERVAL_SECONDS)
+        starts = _interval_starts(trace.time[part])
+        times.append(trace.time[part][starts])
         amounts.append(
             np.add.reduceat(missed[part.start - rows.start : part.stop - rows.start], starts)
         )
@@ -37,6 +36,13 @@ def origin_rates(
     return pd.DataFrame(
         {"interval": numbers * INTERVAL_SECONDS, "origin_bytes": total.astype(float)}
     )
+
+
+def _interval_starts(time: Floats) -> Ints:
+    """The first row of each interval that has one. It looks up intervals or rows, the fewer."""
+    first, last = time[[0, -1]] // INTERVAL_SECONDS
+    numbers = np.arange(first, last + 1) if last - first < len(time) else time // INTERVAL_SECONDS
+    return np.unique(np.searchsorted(time, numbers * INTERVAL_SECONDS))
 
 
 def rate_metrics(rates: pd.DataFrame, prefix: str = "") -> dict[str, float]:

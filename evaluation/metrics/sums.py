@@ -7,12 +7,13 @@ import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.columns import new_column, partitions
-from cellcache.compiled import kernel
+from cellcache.compiled import helper, kernel, prefetch
 from cellcache.datasets.trace import Trace
 from cellcache.placement.network import ORIGIN, Network
 
 CAUSES = ("never seen", "not forecast", "no room", "link full")
-_NEVER_SEEN, _NOT_FORECAST, _NO_ROOM, _LINK_FULL = range(len(CAUSES))
+_NOT_FORECAST, _NO_ROOM, _LINK_FULL = range(1, len(CAUSES))
+_ROWS_AHEAD = 16
 AMOUNTS = ("requests", "hits", "edge_hits", "bytes", "hit_bytes", "delay_s")
 REQUESTS, _HITS, _EDGE_HITS, BYTES, HIT_BYTES, DELAY = range(len(AMOUNTS))
 
@@ -133,33 +134,42 @@ def _add(
     sums: Sums,
 ) -> None:
     """Rows are numbered from the partition's first."""
-    slot = 0
-    for row in range(len(requests.item)):
+    slot, last = 0, len(requests.item) - 1
+    for row in range(last + 1):
+        prefetch(sizes, requests.item[min(row + _ROWS_AHEAD, last)])
         while row >= bounds[slot + 1]:
             slot += 1
         item, station, source = requests.item[row], requests.station[row], requests.source[row]
-        size, missed = float(sizes[item]), source == ORIGIN
+        # Hits and misses come at random, so they are counted by arithmetic and not by branches.
+        size, missed = float(sizes[item]), np.float64(np.uint32(source) >> 31)
         if len(requests.part) and requests.part[row] >= 0:
             size = min(size, float(requests.part[row]))
-        cached = size * (requests.cached_share[row] if len(requests.cached_share) else not missed)
-        delay = size * byte_delay[source, station] + missed * origin_delay
+        cached = size * (requests.cached_share[row] if len(requests.cached_share) else 1 - missed)
+        place = source + (source >> 31 & len(byte_delay))
+        delay = size * byte_delay[np.uint32(place), station] + missed * origin_delay
         delay = requests.delay[row] if len(requests.delay) else delay
-        amounts = (1.0, 1.0 - missed, 1.0 * (source == station), size, cached, delay)
-        for kind in range(len(amounts)):
-            sums.slots[slot, kind] += amounts[kind]
+        amounts = 1 - missed, np.float64(source == station), size, cached, delay
+        _count(sums.slots[slot], *amounts)
         if first_counted <= row < end_counted:
-            for kind in range(len(amounts)):
-                sums.links[source, station, kind] += amounts[kind]
+            _count(sums.links[np.uint32(place), station], *amounts)
             sums.delay[row - first_counted] = delay
             sums.missed_bytes[row - first_counted] = size - cached
-            cause = (
-                _NOT_FORECAST if len(requests.unforecast) and requests.unforecast[row] else _NO_ROOM
-            )
-            cause = cause if is_seen[item] else _NEVER_SEEN
+            is_unforecast = len(requests.unforecast) and requests.unforecast[row]
+            cause = (_NOT_FORECAST if is_unforecast else _NO_ROOM) * is_seen[item]
             cause = _LINK_FULL if len(requests.link_full) and requests.link_full[row] else cause
             sums.causes[cause, 0] += missed
             sums.causes[cause, 1] += missed * (size - cached)
         is_seen[item] = True
+
+
+@helper
+def _count(sums: Floats, hit: float, edge: float, size: float, cached: float, delay: float) -> None:
+    sums[REQUESTS] += 1
+    sums[_HITS] += hit
+    sums[_EDGE_HITS] += edge
+    sums[BYTES] += size
+    sums[HIT_BYTES] += cached
+    sums[DELAY] += delay
 
 
 def with_rests(fills: Fills, trace: Trace, network: Network, served: Served) -> Fills:

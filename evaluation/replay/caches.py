@@ -196,6 +196,12 @@ def _one_cache_template(router: Router, state: PolicyState, copy_down: bool) -> 
     here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
     for row in range(len(router.item)):
         _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
+        # A hit in a queue writes to both neighbours, whose numbers have arrived by now.
+        soon = nodes[
+            state.first_node + router.item[min(row + _ROWS_AHEAD // 2, len(router.item) - 1)]
+        ]
+        prefetch(nodes, soon["older"])
+        prefetch(nodes, soon["newer"])
         entry, here["clock"] = state.first_node + router.item[row], state.first_tick + row
         size = nodes[entry]["size"]
         if router.holds[router.item[row], MACRO]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cellcache.arrays import Ints
-from cellcache.columns import new_column, partitions, release_pages, starts_partition
+from cellcache.columns import new_column, partition_start, partitions, release_pages
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.evaluation.metrics.outcome import Outcome
@@ -140,8 +140,7 @@ def run_slots(
     for (start, stop), demand in zip(pairwise(rows), demands, strict=True):
         strategy.plan(demand)
         for part in list(partitions(start, stop)) or [slice(start, stop)]:
-            if part.start > rows[0] and starts_partition(part.start):
-                # Only after a plan's changes, or within a slot, so that a plan is never cut.
+            if rows[0] < part.start == partition_start(part.start):
                 changes.add(strategy.take_changes())
                 release_pages()
             strategy.observe(scenario.trace.head(part.stop))

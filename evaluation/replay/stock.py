@@ -41,6 +41,7 @@ STOCK_POLICIES = {
 }
 """What an operator can have by one line in the configuration of Squid or nginx."""
 
+_CACHEFULS_TO_WARM_UP = 8
 _NONE = np.empty(0, np.int64)
 
 
@@ -51,6 +52,20 @@ def served_by(
     router, capacity = new_router(scenario.trace, scenario.network), scenario.network.capacity
     run_policy(policy, router, capacity, copy_down=copy_down, seed=0, audit=False)
     return router.served(first_row)
+
+
+def warm_up_start(past: Trace, capacity: Ints) -> int:
+    """The row from which caches must follow `past` to be as they would be after all of it.
+
+    That is where the later requests' items fill them several times. Only whole partitions are left
+    out, so that short logs are followed from their start.
+    """
+    is_asked, size = np.zeros(len(past.catalog), bool), past.catalog.size
+    for rows in reversed(list(partitions(0, len(past)))):
+        is_asked[past.item[rows]] = True
+        if size[is_asked].sum(dtype=float) >= _CACHEFULS_TO_WARM_UP * capacity.sum(dtype=float):
+            return rows.start
+    return 0
 
 
 class StockCaches:
@@ -79,13 +94,14 @@ class StockCaches:
         self._changing: Ints = _NONE
         """The items of the latest request, and of the changes since."""
         if held is None:
-            self._recall(past, None)
+            self._recall(past, 0, None)
         else:
             is_held = np.zeros_like(self.holds)
             is_held[held.item, held.station] = True
             self.fetch(held, lambda station, item: is_held[item, station])
             # The past's hits put the items in the policy's order.
-            self._recall(past, lambda _, item: np.zeros(len(item), bool))
+            first = warm_up_start(past, network.capacity)
+            self._recall(past, first, lambda _, item: np.zeros(len(item), bool))
         self._journal = [self._lines(Contents.of_table(self.holds), 1)]
 
     @property
@@ -109,9 +125,10 @@ class StockCaches:
         self._record(lines)
         return Served(rows.start, batch.source, link_full=batch.link_full)
 
-    def _recall(self, past: Trace, admits: Admits | None) -> None:
+    def _recall(self, past: Trace, first: int, admits: Admits | None) -> None:
         """Serve `past`, and keep no account of it but of what its last request changed."""
-        for rows in partitions(0, len(past) - 1):
+        self._now = first
+        for rows in partitions(first, len(past) - 1):
             self._run(self._batch(past, rows), admits, audit=False)
             self._now = rows.stop
         self.serve(past, admits)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.recent import catalog_column, recent_requests
@@ -55,8 +57,14 @@ def holdings(facts: Facts) -> list[Holding]:
 def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[str, list[Item]]:
     if held.empty:
         return {}
-    held = _with_evidence(facts, held)
     each = int(np.clip(_ROWS_IN_ALL // len(shown), _LEAST_ITEMS, _MOST_ITEMS))
+    demands = {"expected": _expected(facts), "recent": recent_requests(facts)}
+    # Of a plan of millions of items, few have any evidence. The first rows stand in if none has.
+    told = pd.concat(
+        [table["item"] for table in (*demands.values(), held.groupby("cache").head(each))]
+    )
+    is_told = pc.is_in(pa.array(held["item"], pa.large_string()), pa.array(told, pa.large_string()))
+    held = _with_evidence(facts, held[np.asarray(is_told)], demands)
     held = held[held["cache"].isin(shown)]
     evidence = ["expected_served", "recent_served", "expected_in_all", "recent_in_all"]
     held = held.sort_values(evidence, ascending=False, kind="stable").groupby("cache").head(each)
@@ -68,7 +76,9 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
     return leading
 
 
-def _with_evidence(facts: Facts, held: pd.DataFrame) -> pd.DataFrame:
+def _with_evidence(
+    facts: Facts, held: pd.DataFrame, demands: dict[str, pd.DataFrame]
+) -> pd.DataFrame:
     """Adds the demand, forecast and recent, at the cache's own cell and at cells with no copy.
 
     Only the cells of the same macro station count.
@@ -78,7 +88,7 @@ def _with_evidence(facts: Facts, held: pd.DataFrame) -> pd.DataFrame:
     held["is_macro"] = held["cache"] == held["macro"]
     held["copies"] = held.groupby(copy)["cache"].transform("size")
     held["serves_others"] = held["is_macro"] | (facts.network["cooperate"] & (held["copies"] == 1))
-    for name, demand in (("expected", _expected(facts)), ("recent", recent_requests(facts))):
+    for name, demand in demands.items():
         here = held[["cache", "item"]].merge(demand, "left", on=["cache", "item"])["count"]
         held[f"{name}_here"] = here.fillna(0).to_numpy(float)
         totals = demand.groupby([demand["cache"].map(macro_of), "item"])["count"].sum()

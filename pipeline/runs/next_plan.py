@@ -1,5 +1,6 @@
 """The folder `next/`: what to hold after the log ends, and the forecast behind it."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
-from cellcache.datasets.labels import TEXT, positions, whole
+from cellcache.arrays import Ints, pair_keys, split_keys, union
+from cellcache.datasets.labels import TEXT, positions, text_bytes, texts, whole
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.errors import InputError
@@ -42,13 +43,12 @@ def write_next(
     else:
         plan = _changes(trace, held, planned)
     # Updates go on from the Parquet copy, which no spreadsheet will have saved over.
-    plan.to_parquet(folder / "plan.parquet", index=False)
-    safe = {name: plan[name].map(to_spreadsheet) for name in ("cache", "item")}
-    plan.assign(**safe).to_csv(folder / "plan.csv", index=False, lineterminator="\r\n")
+    pq.write_table(plan, folder / "plan.parquet", use_dictionary=["cache", "fraction", "action"])
+    _write_csv(plan, folder / "plan.csv")
     if demand is not None:
         forecast_table(trace, demand).to_parquet(folder / "forecast.parquet", index=False)
         save_outlook(demand, RunFolder(run).outlook)
-    return {action: int((plan.action == action).sum()) for action in actions}
+    return {action: pc.sum(pc.equal(plan["action"], action)).as_py() or 0 for action in actions}
 
 
 def read_standing(run: Path, trace: Trace) -> Contents:
@@ -78,27 +78,54 @@ def forecast_table(trace: Trace, demand: Demand) -> pd.DataFrame:
     return pa.table(columns).to_pandas()
 
 
-def _changes(trace: Trace, held: Contents, planned: Contents) -> pd.DataFrame:
-    before, after = (pd.DataFrame(vars(contents)) for contents in (held, planned))
-    both = after.merge(before, "outer", on=["station", "item"], suffixes=("", "_held"), sort=True)
-    fraction, fraction_held = both.fraction.fillna(0.0), both.fraction_held.fillna(0.0)
-    action = np.select([fraction == 0, fraction > fraction_held], ["evict", "fill"], "keep")
-    rows = Contents(both.station.to_numpy(), both.item.to_numpy(), fraction.to_numpy())
-    return _table(trace, rows, action)
+def _changes(trace: Trace, held: Contents, planned: Contents) -> pa.Table:
+    before, after = (pair_keys(contents.station, contents.item) for contents in (held, planned))
+    keys = union(before, after)
+    old, new = np.zeros((2, len(keys)))
+    old[np.searchsorted(keys, before)] = held.fraction
+    new[np.searchsorted(keys, after)] = planned.fraction
+    action = np.select([new == 0, new > old], [Action.EVICT, Action.FILL], Action.KEEP)
+    return _table(trace, Contents(*split_keys(keys), new), action)
 
 
-def _orders(trace: Trace, listing: Listing) -> pd.DataFrame:
+def _orders(trace: Trace, listing: Listing) -> pa.Table:
     rows = listing.part(listing.action != Action.NONE)
-    action = np.array([each.name.lower() for each in Action])[rows.action]
-    return _table(trace, replace(rows, fraction=(action != "evict").astype(float)), action)
+    stays = (rows.action != Action.EVICT).astype(float)
+    return _table(trace, replace(rows, fraction=stays), rows.action)
 
 
-def _table(trace: Trace, rows: Contents, action: NDArray[np.str_]) -> pd.DataFrame:
+def _table(trace: Trace, rows: Contents, action: Ints) -> pa.Table:
     columns = {
-        "cache": pa.array(trace.stations).take(rows.station),
+        "cache": texts(trace.stations).take(rows.station),
         "item": trace.catalog.ids.take(rows.item),
         "fraction": rows.fraction,
         "size": trace.catalog.size[rows.item],
-        "action": action,
+        "action": texts([each.name.lower() for each in Action]).take(action),
     }
-    return pa.table(columns).to_pandas()
+    return pa.table(columns)
+
+
+def _write_csv(plan: pa.Table, path: Path) -> None:
+    """As pandas would, which takes seconds for a million rows. Arrow's writer quotes every text."""
+    fractions, place = np.unique(plan["fraction"], return_inverse=True)
+    cells = [_as_cells(whole(plan[name]).cast(TEXT)) for name in ("cache", "item")]
+    cells += [texts([repr(x) for x in fractions.tolist()]).take(place)]
+    cells += [whole(plan[name]).cast(TEXT) for name in ("size", "action")]
+    comma, end, nothing = (pa.scalar(text, TEXT) for text in (",", "\r\n", ""))
+    lines = pc.binary_join_element_wise(pc.binary_join_element_wise(*cells, comma), nothing, end)
+    with path.open("wb") as file:
+        file.write(f"{','.join(plan.column_names)}\r\n".encode())
+        file.write(text_bytes(lines) if len(lines) else b"")
+
+
+def _as_cells(values: pa.Array) -> pa.Array:
+    """Few texts begin with other than a letter, a digit or a slash, or hold what needs quotes."""
+
+    def cell(text: str) -> str:
+        text = to_spreadsheet(text)
+        return '"{}"'.format(text.replace('"', '""')) if re.search('[",\r\n]', text) else text
+
+    is_odd = pc.match_substring_regex(values, r'^[^A-Za-z0-9/]|[",\r\n]')
+    return pc.replace_with_mask(
+        values, is_odd, texts([*map(cell, values.filter(is_odd).to_pylist())])
+    )

@@ -6,12 +6,13 @@ import numpy as np
 
 from cellcache.arrays import Floats, Ints
 from cellcache.compiled import helper
-from cellcache.placement.network import Network
+from cellcache.placement.network import MACRO, ORIGIN, Network
 
 Objective = Literal["delay", "bytes"]
 
 # Under `bytes` the longest way inside the network costs this much of a miss: enough to break ties.
 _HOP_SHARE = 1e-4
+_FEWEST_STATIONS_FOR_SUMS = 8
 
 
 class Costs(NamedTuple):
@@ -33,6 +34,13 @@ class Costs(NamedTuple):
     """Whether any link has a limit."""
     shared: bool
     """Whether any cache with room serves another station's users."""
+    hop: Floats
+    """`[station]`, if a byte from another cache costs the two stations' hops together; or empty.
+
+    Savings then follow from two sums over the cells, and not from every pair of them.
+    """
+    miss_per_byte: Floats
+    """`[station]`: the last column of `per_byte`, side by side."""
 
 
 def new_costs(network: Network, objective: Objective) -> Costs:
@@ -66,7 +74,18 @@ def new_costs(network: Network, objective: Objective) -> Costs:
         links * np.inf,
         network.has_limits,
         shared,
+        _hops(network, per_byte),
+        per_byte[:, -1].copy(),
     )
+
+
+def _hops(network: Network, per_byte: Floats) -> Floats:
+    hop = per_byte[:, MACRO].copy()
+    both = hop[:, None] + hop
+    np.fill_diagonal(both, 0)
+    is_sum = np.allclose(both[1:], per_byte[1:, :-1], rtol=1e-6, atol=0)
+    is_worth = network.stations > _FEWEST_STATIONS_FOR_SUMS and network.cooperate
+    return hop if is_worth and is_sum and not network.has_limits else np.zeros(0)
 
 
 def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
@@ -91,6 +110,10 @@ def saving(costs: Costs, expected: Floats, holders: Ints, size: int, cache: int)
 
     It is negative where routing prefers the copy to a cheaper source.
     """
+    if len(costs.hop):
+        return _saving_by_sums(
+            costs, expected, size, cache, _unserved(costs, expected, holders, size, cache)
+        )
     total = 0.0
     for station in range(len(expected)):
         step = costs.step[station, cache]
@@ -118,6 +141,11 @@ def saving(costs: Costs, expected: Floats, holders: Ints, size: int, cache: int)
 @helper
 def savings(costs: Costs, expected: Floats, holders: Ints, size: int, saved: Floats) -> None:
     """Write the `saving` of a new copy in each cache. Without limits, all come from one pass."""
+    if len(costs.hop):
+        unserved = _unserved(costs, expected, holders, size, -1)
+        for cache in range(len(saved)):
+            saved[cache] = _saving_by_sums(costs, expected, size, cache, unserved)
+        return
     if costs.limited:
         for cache in range(len(saved)):
             saved[cache] = saving(costs, expected, holders, size, cache)
@@ -138,9 +166,71 @@ def savings(costs: Costs, expected: Floats, holders: Ints, size: int, saved: Flo
             saved[cache] += expected[station] * (cost - per_byte[cache] * size)
 
 
+_Unserved = tuple[int, float, float]
+"""The source of the cells without a copy, their requests, and what those cost beyond their hops."""
+
+
+@helper
+def _unserved(costs: Costs, expected: Floats, holders: Ints, size: int, apart: int) -> _Unserved:
+    """As if the cache `apart` held no copy."""
+    requests, beyond = _over_cells(costs, expected)
+    source = ORIGIN
+    for holder in holders:
+        if holder == apart:
+            continue
+        requests -= expected[holder] * (holder != MACRO)
+        if source == ORIGIN or _comes_first(costs, holder, source):
+            source = holder
+    if source == ORIGIN:
+        return source, requests, requests * costs.per_miss + beyond * size
+    return source, max(requests, 0.0), max(requests, 0.0) * costs.hop[source] * size
+
+
+@helper(fastmath={"reassoc"})
+def _over_cells(costs: Costs, expected: Floats) -> tuple[float, float]:
+    """The cells' requests, and what a byte of their misses costs beyond their own hops."""
+    requests = beyond = 0.0
+    for place in range(1, len(expected)):
+        cell = np.uint64(place)
+        requests += expected[cell]
+        beyond += expected[cell] * (costs.miss_per_byte[cell] - costs.hop[cell])
+    return requests, beyond
+
+
+@helper
+def _comes_first(costs: Costs, cache: int, other: int) -> bool:
+    """On the routes of the cells that are neither."""
+    hop = costs.hop
+    return bool(hop[cache] < hop[other] or (hop[cache] == hop[other] and cache < other))
+
+
+@helper
+def _saving_by_sums(
+    costs: Costs, expected: Floats, size: int, cache: int, unserved: _Unserved
+) -> float:
+    source, requests, beyond = unserved
+    miss = costs.per_miss + costs.miss_per_byte[cache] * size
+    if cache == MACRO:
+        return (source != MACRO) * (expected[MACRO] * miss + beyond)
+    hop = costs.hop[cache] * size
+    own = expected[cache] * (miss if source == ORIGIN else hop + costs.hop[source] * size)
+    if source != ORIGIN and not _comes_first(costs, cache, source):
+        return own
+    # Its own users, among those counted here, are spared their hop too.
+    return beyond - requests * hop + 2 * expected[cache] * hop
+
+
 @helper
 def most_saving(costs: Costs, expected: Floats, holders: Ints, size: int) -> float:
     """A quick bound on `saving`, whichever the cache."""
+    if len(costs.hop):
+        source, requests, beyond = _unserved(costs, expected, holders, size, -1)
+        at_macro = (
+            (source != MACRO)
+            * expected[MACRO]
+            * (costs.per_miss + costs.miss_per_byte[MACRO] * size)
+        )
+        return at_macro + beyond + requests * costs.dearest_hop * size
     total = 0.0
     for station in range(len(expected)):
         cost = max(costs.per_miss + costs.per_byte[station, -1] * size, costs.dearest_hop * size)

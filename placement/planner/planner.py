@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, union
-from cellcache.columns import partitions
+from cellcache.columns import partition_start, partitions
 from cellcache.demand import Outlook
 from cellcache.heap import Heap
 from cellcache.placement.contents import Contents
@@ -42,6 +42,7 @@ _MOVES_WEIGHED_PER_REQUEST = 100
 # A move is tried out if it may add this share to all that is saved. In large caches none may.
 _SHARE_WORTH_A_TRIAL = 0.01
 _MOST_TRIALS = 4
+_HALF_LIVES_COUNTED = 12
 _MOST_REPEATED_CANDIDATES = 50_000
 _LEAST_TRIAL_GAIN = 1e-4
 # Hazards fade sooner than counts, so few stations with them are ranked more often.
@@ -87,15 +88,19 @@ class Planner:
         self._journal: list[Ints] = []
         self._loaded = False
         self._until_review = self._until_moves = 0
-        requested_bytes = 0.0
-        for rows in partitions(0, len(past[0])):
+        requested_bytes, memory = 0.0, max(tuning.memory, *self._popularity.lifetimes, 0)
+        first = partition_start(
+            max(len(past[0]) - int(min(memory, 2**31) * _HALF_LIVES_COUNTED), 0)
+        )
+        self._popularity.clock["now"] = first
+        for rows in partitions(first, len(past[0])):
             stations, items = (np.array(column[rows], np.int64) for column in past)
             self._expect_requests(hazards(rows))
             count_all(self._popularity, items, stations)
             requested_bytes += network.size[items].sum(dtype=float)
         self._since_plan: list[Ints] = []
         self._until_ranking = self._ranking_stride = 0
-        self._mean_size = requested_bytes / max(len(past[0]), 1)
+        self._mean_size = requested_bytes / max(len(past[0]) - first, 1)
 
     def resume(self, held: Contents) -> None:
         """Start from `held`. Where items have grown, the least requested per byte are left out."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from cellcache.arrays import Floats, Ints
@@ -48,8 +49,11 @@ _LEAST_VOLUME = 0.02
 """Other stations with less of the requests are taken to be idle."""
 
 _COUNTS = np.dtype(
-    [("slow", "f8"), ("fast", "f8"), ("counted_at", "i4"), ("listed_at", "i4")], align=True
+    [("slow", "f8"), ("fast", "f8"), ("counted_at", "i4"), ("listed_at", "i4"), ("askers", "u8")],
+    align=True,
 )
+"""`askers` has a bit for each station that has asked for the item. Station 64 shares bit 0."""
+_BITS = 64
 _CLOCK = np.dtype(
     [("now", "i8"), ("batch_start", "i8")]
     + [(name, "f8") for name in ("slow_fading", "fast_fading", "slow_total", "fast_total")]
@@ -128,17 +132,23 @@ def count(popularity: PopularityEstimate, item: int, station: int) -> None:
     clock["fast_total"] = clock["fast_total"] * math.exp(-clock["fast_fading"]) + 1
     step = 1 / clock["slow_total"]
     for other in range(len(popularity.volume)):
-        popularity.local[item, other] *= fast_left
         popularity.volume[other] *= 1 - step
-    popularity.local[item, station] += 1
     popularity.volume[station] += step
     hazard, request = popularity.hazard[item], clock["now"] - 1 - clock["batch_start"]
     elsewhere = 1 - popularity.volume[station]
     per_volume = 1 / elsewhere if elsewhere > _LEAST_VOLUME else 0.0
+    left, askers = popularity.left, counts["askers"]
     for k, lifetime in enumerate(popularity.lifetimes):
-        left = math.exp(-age / lifetime)
-        for other in range(len(popularity.volume)):
-            hazard[other, k] *= left
+        left[k] = math.exp(-age / lifetime)
+    while askers:
+        for other in range(trailing_zeros(askers), len(popularity.volume), _BITS):
+            popularity.local[item, other] *= fast_left
+            for k in range(len(left)):
+                hazard[other, k] *= left[k]
+        askers &= askers - np.uint64(1)
+    counts["askers"] |= np.uint64(1) << np.uint64(station % _BITS)
+    popularity.local[item, station] += 1
+    for k in range(len(left)):
         hazard[station, k] = popularity.incoming[request, 0, k]
         hazard[-1, k] = popularity.incoming[request, 1, k] * per_volume
 
@@ -210,22 +220,30 @@ def expect_at(
     fast_share = math.exp(-age * clock["fast_fading"]) / clock["fast_total"]
     spread = counts["slow"] * slow_share * clock["slow_worth"]
     spread += counts["fast"] * fast_share * clock["fast_worth"]
-    for station in range(first, end):
-        requests = spread * popularity.volume[station]
-        requests += popularity.local[item, station] * fast_share * clock["local_worth"]
-        expected[station] = max(requests + popularity.correction[counts["listed_at"], station], 0.0)
-    if not clock["reuse"]:
-        return
     hazard, left, anywhere = popularity.hazard[item], popularity.left, 0.0
     for k, lifetime in enumerate(popularity.lifetimes):
         left[k] = math.exp(-age / lifetime) * clock["reuse_worth"]
         anywhere += hazard[-1, k] * left[k]
-    for station in range(first, end):
-        own = 0.0
-        for k in range(len(left)):
-            own += hazard[station, k] * left[k]
-        reused = max(own, anywhere * popularity.volume[station])
-        expected[station] += clock["reuse"] * (reused - expected[station])
+    correction, volume, reuse = (
+        popularity.correction[counts["listed_at"]],
+        popularity.volume,
+        clock["reuse"],
+    )
+    for place in range(first, end):  # Most stations have never asked for the item.
+        station = np.uint64(place)
+        counted = max(spread * volume[station] + correction[station], 0.0)
+        expected[station] = counted + reuse * (anywhere * volume[station] - counted)
+    askers = counts["askers"]
+    while askers:
+        for asker in range(trailing_zeros(askers), end, _BITS):
+            if asker < first:
+                continue
+            burst = popularity.local[item, asker] * fast_share * clock["local_worth"]
+            counted, own = max(spread * volume[asker] + burst + correction[asker], 0.0), 0.0
+            for k in range(len(left)):
+                own += hazard[asker, k] * left[k]
+            expected[asker] = counted + reuse * (max(own, anywhere * volume[asker]) - counted)
+        askers &= askers - np.uint64(1)
 
 
 @kernel

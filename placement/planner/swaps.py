@@ -109,6 +109,7 @@ def _fetch_ahead(
     """With millions of items, waiting for memory is most of the time."""
     prefetch(popularity.counts, item)
     prefetch(popularity.local, item)
+    prefetch(popularity.hazard, item + 1, -1)  # The row for any station comes last.
     prefetch(costs.size, item)
     prefetch(state.holds, item)
 

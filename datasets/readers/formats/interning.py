@@ -4,7 +4,6 @@ import secrets
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cellcache.arrays import GOLDEN_GAMMA, Ints
 from cellcache.compiled import helper, kernel, prefetch_address
@@ -14,6 +13,7 @@ from cellcache.datasets.readers.formats.vectors import PADDING, WIDTH, copy_text
 _FIRST_BYTES = (255 * np.tri(WIDTH + 1, WIDTH, -1, np.uint8)).view(np.int64)
 """`[count, word]`: masks that keep the first `count` of 32 bytes."""
 _AHEAD = 12
+_MOST_AT_ONCE = 500_000
 
 
 class Interner:
@@ -42,8 +42,13 @@ class Interner:
         return codes
 
     def add_column(self, column: pa.Array) -> Ints:
-        ends = np.zeros(len(column) + 1, np.int32)
-        np.cumsum(pc.binary_length(column).to_numpy(), out=ends[1:])
+        if len(column) > _MOST_AT_ONCE:  # Their ends must fit in 32 bits.
+            starts = range(0, len(column), _MOST_AT_ONCE)
+            return np.concatenate(
+                [self.add_column(column[at : at + _MOST_AT_ONCE]) for at in starts]
+            )
+        offsets = np.frombuffer(column.cast(TEXT).buffers()[1], np.int64)[column.offset :]
+        ends = (offsets[: len(column) + 1] - offsets[0]).astype(np.int32)
         own = np.zeros(ends[-1] + PADDING, np.uint8)
         own[: ends[-1]] = np.frombuffer(text_bytes(column), np.uint8)
         return self.add(own, ends, np.arange(len(column)))
