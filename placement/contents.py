@@ -45,6 +45,17 @@ class Contents:
         return self.item[self.station == station]
 
 
+@dataclass(frozen=True)
+class RoutedContents(Contents):
+    """A plan that also says which cache serves each cell what it lacks. The rest are misses."""
+
+    routes: Ints
+    """`[3, route]`: the cell, the item and the station that serves it."""
+
+    def plain(self) -> Contents:
+        return Contents(self.station, self.item, self.fraction)
+
+
 class Action(IntEnum):
     """The names are those in `plan.csv`. A cache's list has the items from `ADMIT` on."""
 

@@ -32,6 +32,8 @@ class Router(NamedTuple):
     spent: Floats
     spent_in: Ints
     """`[source, station]`: the window that `spent` belongs to."""
+    planned: Ints
+    """Per request, the one other cache that may serve it. Empty if any may."""
     source: Ints
     link_full: Bools
 
@@ -47,7 +49,7 @@ class Router(NamedTuple):
 
     def part(self, rows: slice) -> "Router":
         """For some of its requests. What is served there is written here too."""
-        names = ("item", "station", "window", "source", "link_full")
+        names = ("item", "station", "window", "planned", "source", "link_full")
         return self._replace(**{name: getattr(self, name)[rows] for name in names})
 
     def served(self, first_row: int) -> Served:
@@ -71,6 +73,7 @@ def new_router(
         budget=network.link_rate * span,
         spent=np.zeros(links),
         spent_in=np.zeros(links, np.int64),
+        planned=np.empty(0, np.int32),
         source=new_column(len(trace), np.int32, ORIGIN),
         link_full=new_column(len(trace), bool),
     )
@@ -118,6 +121,9 @@ def serve(router: Router, row: int) -> int:
         if not router.holds[item, source]:
             continue
         if len(router.window):
+            if len(router.planned) and source != station and source != router.planned[row]:
+                blocked = True
+                continue
             if (
                 spent_on_link(router, row, source) + router.size[item]
                 > router.budget[source, station]
@@ -132,14 +138,22 @@ def serve(router: Router, row: int) -> int:
 
 
 def play(
-    trace: Trace, network: Network, changes: Changes, first_row: int, *, cells_first: bool = False
+    trace: Trace,
+    network: Network,
+    changes: Changes,
+    first_row: int,
+    *,
+    cells_first: bool = False,
+    planned: Ints | None = None,
 ) -> tuple[Served, Fills]:
-    """Start with empty caches before `first_row`.
+    """Start with empty caches before `first_row`. See `Router` for `planned`.
 
     Each new copy comes from the nearest cache that has the item, else from the origin. The item
     of the request just served is at hand where it passed, and costs nothing there.
     """
     router = new_router(trace, network, cells_first=cells_first)
+    if planned is not None:
+        router = router._replace(planned=_plain(planned, np.int32))
     fills, done = [GrowingColumn(np.int64) for _ in fields(Fills)], 0
     for rows in partitions(int(first_row), len(trace)):
         own = changes.part(slice(done, done := int(np.searchsorted(changes.before, rows.stop))))

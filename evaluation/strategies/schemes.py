@@ -4,13 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cellcache.arrays import pair_keys
+from cellcache.arrays import Ints, pair_keys
+from cellcache.columns import new_column
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.errors import InputError
+from cellcache.evaluation.metrics.tables import Fills, Served
+from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
-from cellcache.placement.contents import Contents
+from cellcache.evaluation.replay.routing import play
+from cellcache.evaluation.replay.strategy import Choices, Scenario
+from cellcache.placement.contents import Contents, RoutedContents
+from cellcache.placement.network import ORIGIN
 from cellcache.placement.scheme import Scheme
 
 
@@ -21,9 +28,26 @@ class SchemeStrategy(PlannedStrategy):
         self._scheme, self._options = scheme, options
         self.forecaster, self.cells_first = scheme.forecaster, scheme.cells_first
 
+    def start(
+        self, scenario: Scenario, choices: Choices, past: Trace, held: Contents | None = None
+    ) -> None:
+        super().start(scenario, choices, past, held)
+        self._routes: list[tuple[int, Ints]] = []
+
     def plan(self, demand: Demand) -> None:
         given = with_recent(demand, self.past), self.contents(), self.scenario.network
-        self.hold(self._checked(self._scheme.plan(*given, **self._options)))
+        planned = self._scheme.plan(*given, **self._options)
+        if isinstance(planned, RoutedContents):
+            self._routes.append((len(self.past), planned.routes))
+            planned = planned.plain()
+        self.hold(self._checked(planned))
+
+    def serve(self, changes: Changes, first_row: int) -> tuple[Served, Fills]:
+        trace, network = self.scenario.trace, self.scenario.network
+        planned = _sources(trace, self._routes) if self._routes else None
+        return play(
+            trace, network, changes, first_row, cells_first=self.cells_first, planned=planned
+        )
 
     def _checked(self, planned: Contents) -> Contents:
         """A scheme may be the user's own."""
@@ -39,6 +63,17 @@ class SchemeStrategy(PlannedStrategy):
         if not np.diff(copies).all():
             raise InputError("The scheme stores an item twice in one cache. List each copy once.")
         return planned
+
+
+def _sources(trace: Trace, routes: list[tuple[int, Ints]]) -> Ints:
+    """For each request, the station that its slot's routes name, or else the origin."""
+    sources = new_column(len(trace), np.int32, ORIGIN)
+    ends = [row for row, _ in routes[1:]] + [len(trace)]
+    for (start, (cell, item, source)), stop in zip(routes, ends, strict=True):
+        asked = pair_keys(trace.station[start:stop], trace.item[start:stop])
+        at = pd.Index(pair_keys(cell, item)).get_indexer(asked)
+        sources[start:stop] = np.append(source, ORIGIN)[at]
+    return sources
 
 
 def with_recent(demand: Demand, past: Trace) -> Demand:

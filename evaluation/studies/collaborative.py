@@ -4,8 +4,8 @@ Heterogeneous Networks".
 As in the paper, popularity is known: every scheme is planned and scored on the same counts.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ _CELLS, _CACHE_PERCENT = 10, 5.0
 _CACHE_PERCENTS = (0.1, 0.3, 1.0, 2.0, 5.0, 10.0)
 _CELL_COUNTS = (5, 10, 15, 20)
 _MACRO_RATIOS = (1, 2, 4, 8)
+_LINK_PERCENTS = (0.01, 0.1, 1.0, 10.0)
+"""Of a cell's load. At the paper's rates no link is ever full."""
 _FEMTO, _CELLS_ALONE, _OURS = "FemtoCaching", "Algorithm 1, no macro cache", "our solver, φ = 1"
 
 PAPER_SKEW, PAPER_PLATEAU = 1.76, 1.56
@@ -118,6 +120,30 @@ def run(trial: Trial) -> Iterator[Plot | Headline]:
     by_cells = {x: _scores(log, requests[x], _CACHE_PERCENT) for x in _CELL_COUNTS[::step]}
     setting = f"caches of {_CACHE_PERCENT:g}%, on {data}"
     yield from _compared(by_cells, 6, "cells", "Femto cells", setting)
+
+    yield from _limited_links(log, requests[_CELLS], _LINK_PERCENTS[::step], data)
+
+
+def _limited_links(
+    log: RequestCounts, requests: Floats, percents: Sequence[float], data: str
+) -> Iterator[Plot | Headline]:
+    """Each scheme keeps to its planned routes. The macro links stay ten times the others."""
+    load = (requests[MACRO + 1 :] @ log.size).mean()
+    points = []
+    for percent in percents:
+        scaled = replace(log, seconds=percent / 100 * load / _CELL_LINK)
+        scores = _scores(scaled, requests, _CACHE_PERCENT)
+        points += [Point(name, percent, score.traffic) for name, score in scores.items()]
+        problem = scaled.problem(requests, _CACHE_PERCENT / 100, 1)
+        plan = paper_plan(problem)
+        turned_away = plan.holds @ (problem.load * (plan.source == ORIGIN)).T > 0
+        label = f"links of {percent:g}%"
+        yield Headline(f"{label}: links that bind (%)", 100 * turned_away[problem.link > 0].mean())
+        for name in (_paper(1), _FEMTO, _CELLS_ALONE, _OURS):
+            yield Headline(f"{label}: traffic offloaded by {name} (%)", scores[name].traffic)
+    title = f"Limited links: caches of {_CACHE_PERCENT:g}%, on {data}"
+    labels = "Each link between cells (% of a cell's load)", "Traffic offloaded (%)"
+    yield Plot("traffic-by-link-capacity", title, *labels, points, log_x=True)
 
 
 def _popularity(log: RequestCounts, data: str) -> Iterator[Plot | Headline]:

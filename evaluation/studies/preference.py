@@ -66,6 +66,10 @@ def run(trial: Trial) -> Iterator[Plot | Headline]:
         scales = {size: MEAN_FILM_MB / size for size in _FILM_SIZES[step - 1 :: step]}
         by_film = {size: replay(x * _CELL_GB, x * _MACRO_GB) for size, x in scales.items()}
         at_usual = replay(_CELL_GB, _MACRO_GB)
+    alike = nine_users(log, 10 if trial.quick else _SLOTS, trial.seed, alike=True)
+    with TemporaryDirectory() as scratch:
+        forecasts = _forecasts(alike, trial.seed, Path(scratch))
+        among_alike = _replay(alike, forecasts, trial, _CELL_GB, _MACRO_GB)
 
     usual = f"caches of {_CELL_GB} Gb and {_MACRO_GB} Gb"
     title, y_label = f"Fig. 3: {usual}", "Mean delay so far (s)"
@@ -84,6 +88,7 @@ def run(trial: Trial) -> Iterator[Plot | Headline]:
         for name, value in _figure(at_usual, figure).items():
             yield Headline(f"fig3 {figure} of {name}", value)
     yield from _gains("fig3 delay saved", [at_usual], "mean_delay_s", sign=-1)
+    yield from _gains("fig3 delay saved among alike users", [among_alike], "mean_delay_s", sign=-1)
     yield from _gains("fig4 delay saved", list(by_cell.values()), "mean_delay_s", sign=-1)
     yield from _gains("fig6 hits gained", list(by_cell.values()), "hit_ratio", sign=1)
 
@@ -97,7 +102,9 @@ def _swept(
 
 def _forecasts(trace: Trace, seed: int, folder: Path) -> dict[str, Path]:
     """The folder of each strategy's forecasts."""
-    settings = ModelSettings(seed=seed)
+    # The caches hold more films than a forecast lists by default, and the paper scores them all.
+    every_film = {"candidates": len(trace.catalog)}
+    settings = ModelSettings.model_validate({"seed": seed, "forecast": every_film})
     train(trace, settings, folder / "trained")
     forecasters = {name: resolve_strategy(name).forecaster for name in _STRATEGIES}
     for name in sorted(set(filter(None, forecasters.values()))):
@@ -145,8 +152,8 @@ def _gains(label: str, runs: list[_Outcomes], figure: str, sign: int) -> Iterato
 STUDY = Study(run, seeds=5, reads_log=True)
 
 
-def nine_users(log: Trace, slots: int, seed: int) -> Trace:
-    """Nine of the 50 busiest users, and films of 25 to 75 Mb.
+def nine_users(log: Trace, slots: int, seed: int, alike: bool = False) -> Trace:
+    """Nine of the 50 busiest users, at random or `alike`, and films of 25 to 75 Mb.
 
     MovieLens users rate in bursts that are years apart, while the paper's are active together.
     So each user's requests are spread, in their own order, over the same `slots` days.
@@ -160,6 +167,13 @@ def nine_users(log: Trace, slots: int, seed: int) -> Trace:
         )
     random = np.random.default_rng(seed)
     users = random.choice(busiest, _CELLS * _USERS_PER_CELL, replace=False)
+    if alike:
+        rated = np.stack(
+            [np.bincount(log.item[log.user == x], minlength=len(log.catalog)) > 0 for x in busiest]
+        )
+        first = rated[busiest == users[0]]
+        overlap = (rated & first).sum(axis=1) / (rated | first).sum(axis=1)
+        users = busiest[np.argsort(-overlap, kind="stable")[: len(users)]]
     row = np.concatenate([np.flatnonzero(log.user == user) for user in users])
     time = np.concatenate([np.sort(random.random(count)) for count in counts[users]]) * slots * _DAY
     station = np.repeat(np.arange(len(users), dtype=np.int32) // _USERS_PER_CELL + 1, counts[users])

@@ -104,11 +104,13 @@ def equal_in_cluster(
     clusters: Sequence[Cluster],
     refill: Refill | None = None,
     packets: int | None = None,
+    as_printed: bool = False,
 ) -> Floats:
     """Minimises (39). With fixed caches, a cluster's smallest one limits all its cells.
 
     The gain has two steps: up to the fraction 1/|S| that completes the file within the cluster,
     then up to a copy in every cell. With `packets`, the first ends at a whole packet.
+    `as_printed` charges a shared budget for one cell of each cluster, as (39e) does.
     """
     members = np.array([len(cluster.cells) for cluster in clusters])
     complete = 1 / members if packets is None else np.ceil(packets / members) / packets
@@ -119,7 +121,9 @@ def equal_in_cluster(
         storage = Storage.fixed(members * [problem.storage.room[c.cells].min() for c in clusters])
     if refill is not None:
         refill = Refill(np.stack([refill.held[c.cells].min(axis=0) for c in clusters]), refill.cost)
-    levels = _solve_pools(tops, gain, members[:, None] * problem.sizes, storage, refill)
+    charged = np.ones_like(members) if as_printed and problem.storage.is_shared else members
+    gain *= (members / charged)[:, None]
+    levels = _solve_pools(tops, gain, charged[:, None] * problem.sizes, storage, refill)
     fractions = np.empty(problem.asked.shape)
     for cluster, level in zip(clusters, levels, strict=True):
         fractions[cluster.cells] = level

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.errors import InputError
 from cellcache.placement.coded.delivery import Delivery, backhaul_weights, priced
 from cellcache.placement.coded.problem import OPTIMAL_GAP, CodedProblem, CodedSolution
@@ -73,13 +73,17 @@ class Relaxation:
             return None
         self._highs.setOptionValue("time_limit", self._highs.getRunTime() + seconds)
         self._highs.run()
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if (bound := self._bound()) is None:
             return None
         self._values = np.array(self._highs.getSolution().col_value)
         fractions = np.clip(self._values[self._stored], 0, 1) + 0.0
         reach = np.clip(1 - self._values[self._lacking], fractions, 1)
-        bound = self._highs.getObjectiveValue() * self._cost_unit * self._problem.sizes.mean()
-        return fractions, reach, float(bound)
+        return fractions, reach, float(bound * self._cost_unit * self._problem.sizes.mean())
+
+    def _bound(self) -> float | None:
+        """None unless the last run left a solution to read."""
+        is_solved = self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return self._highs.getObjectiveValue() if is_solved else None
 
     def add_cuts(self, need: Floats, only_violated: bool = True) -> int:
         """Add each file's cut that is tight where cells lack packets in the order of `need`."""
@@ -117,14 +121,8 @@ class Relaxation:
 
     def _list_profiles(self, cells: Ints) -> None:
         """A profile's transmission covers those of two smaller profiles that make it up."""
-        profiles = np.arange(1, 2 ** len(cells))
-        chance, price = np.ones((len(profiles), len(self._sizes))), np.zeros(len(profiles))
-        for bit, cell in enumerate(cells):
-            asks = profiles >> bit & 1 == 1
-            chance *= np.where(
-                asks[:, None], self._problem.asked[cell], 1 - self._problem.asked[cell]
-            )
-            price = np.maximum(price, asks * self._macro_cost[cell])
+        asks, chance = request_profiles(self._problem.asked[cells])
+        profiles, price = np.arange(1, len(asks) + 1), (asks * self._macro_cost[cells]).max(axis=1)
         sent = self._variables(chance * price[:, None])
         first = profiles & -profiles
         self._at_least(sent, self._lacking[cells[np.log2(first).astype(int)]])
@@ -150,6 +148,18 @@ class Relaxation:
         self._highs.addRows(
             len(high), lows, high, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
         )
+
+
+def request_profiles(asked: Floats) -> tuple[Bools, Floats]:
+    """Every set of cells that may ask, `[profile, cell]`, and its chance, `[profile, file]`.
+
+    Cell k is in profile p if bit k of p + 1 is set.
+    """
+    asks = np.arange(1, 2 ** len(asked))[:, None] >> np.arange(len(asked)) & 1 == 1
+    chance = np.ones((len(asks), asked.shape[1]))
+    for cell, own in enumerate(asked):
+        chance *= np.where(asks[:, cell, None], own, 1 - own)
+    return asks, chance
 
 
 def _check_size(variables: int) -> None:

@@ -1,5 +1,6 @@
 """The paper's schemes on arrays. Each takes a shared budget or fixed caches."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from cellcache.placement.coded.knapsack import (
     uniform,
 )
 from cellcache.placement.coded.problem import CodedProblem, CodedSolution, request_rate
+from cellcache.placement.coded.profiles import check_cells, choose_per_profile
 from cellcache.placement.coded.programme import Method, solve_programme
 
 
@@ -59,10 +61,31 @@ def solve_multicast_cooperative(
     return solve_programme(problem, delivery, start, method=method, time_limit=time_limit)
 
 
-def solve_cluster(problem: CodedProblem, clusters: Sequence[Cluster]) -> CodedSolution:
-    """(39), with every cell's copy counted in (39e): a cluster's cells store equal fractions."""
+def solve_per_profile(
+    problem: CodedProblem, macro_cost: Floats, sharing_cost: Floats, time_limit: float = np.inf
+) -> CodedSolution:
+    """(29), with unicast or multicast chosen for each request profile (Section V-A)."""
+    delivery = _delivery(problem, macro_cost, sharing_cost, multicast=True).with_cheap_links()
+    deadline = time.monotonic() + time_limit
+    check_cells(problem)
+    starts = [
+        solve(problem, macro_cost, sharing_cost, time_limit=time_limit / 4)
+        for solve in (solve_cooperative, solve_multicast_cooperative)
+    ]
+    return choose_per_profile(problem, delivery, starts, deadline - time.monotonic())
+
+
+def solve_cluster(
+    problem: CodedProblem, clusters: Sequence[Cluster], *, as_printed: bool = False
+) -> CodedSolution:
+    """(39), in which a cluster's cells store equal fractions.
+
+    Every cell's copy counts against the budget. `as_printed`, (39e) counts one copy a cluster, so
+    the cells store more than the budget.
+    """
     check_partition(clusters, problem.cells)
-    return _proven(_best_sharing(problem, clusters, equal_in_cluster(problem, clusters), True))
+    fractions = equal_in_cluster(problem, clusters, as_printed=as_printed)
+    return _proven(_best_sharing(problem, clusters, fractions, True))
 
 
 def solve_cluster_direct(

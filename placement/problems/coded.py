@@ -33,6 +33,7 @@ from cellcache.progress import log
 _KEYS = (
     *("file_sizes", "popularity", "users_per_cell", "total_cache_budget", "cache_sizes"),
     *("macro_unit_costs", "sharing_unit_costs", "all_links", "method", "packets_per_file"),
+    "per_profile",
     *("clusters", "cluster_macro_unit_costs", "cluster_sharing_unit_costs"),
     *("positions", "macro_cost_coefficient", "sharing_cost_coefficient", "annuli", "cluster_size"),
 )
@@ -103,17 +104,22 @@ class CodedFile:
             )
         uncoded = file_costs(delivery, problem.asked, fractions, reach, coded=False)
         return {
-            "objective": solution.objective,
+            **self.summary(solution),
             "optimal": solution.gap <= OPTIMAL_GAP,
             "bound": solution.bound,
             "gap": solution.gap,
             "backhaul_load": priced(problem, delivery.as_load(), fractions, reach).objective,
             "without_caching": priced(problem, delivery, np.zeros_like(fractions)).objective,
             "uncoded_objective": float(uncoded @ problem.sizes),
-            "cache_sizes": (fractions @ problem.sizes).tolist(),
-            "placement": fractions.tolist(),
             **({"reach": reach.tolist()} if np.isfinite(delivery.sharing_cost).any() else {}),
             "packets": self._in_packets(delivery, solution),
+        }
+
+    def summary(self, solution: CodedSolution) -> dict[str, Any]:
+        return {
+            "objective": solution.objective,
+            "cache_sizes": (solution.fractions @ self.problem.sizes).tolist(),
+            "placement": solution.fractions.tolist(),
         }
 
     def cluster_answer(self, clusters: list[Cluster], solution: CodedSolution) -> dict[str, Any]:
@@ -205,16 +211,21 @@ def multicast_cooperative(file: CodedFile, time_limit: float) -> _Answer:
         file.problem, *costs, all_links=all_links, method=method, time_limit=time_limit
     )
     delivery = Delivery.of(*costs, multicast=True)
-    return file.answer(delivery if all_links else delivery.with_cheap_links(), solution)
+    answer = file.answer(delivery if all_links else delivery.with_cheap_links(), solution)
+    if file.keys.flag("per_profile"):
+        chosen = schemes.solve_per_profile(file.problem, *costs, time_limit)
+        answer["per_profile"] = file.summary(chosen) | {"bound": chosen.bound, "gap": chosen.gap}
+    return answer
 
 
 @_from_json
 def cluster(file: CodedFile, time_limit: float) -> _Answer:
-    """Sharing and multicast within clusters: (39), with the cost of (31) beside it."""
+    """Sharing and multicast within clusters: (39), with (31) and the printed (39e) beside it."""
     clusters = file.clusters()
     answer = file.cluster_answer(clusters, schemes.solve_cluster(file.problem, clusters))
     direct = schemes.solve_cluster_direct(file.problem, clusters, time_limit=time_limit)
-    return answer | {"direct_objective": direct.objective}
+    printed = file.summary(schemes.solve_cluster(file.problem, clusters, as_printed=True))
+    return answer | {"direct_objective": direct.objective, "as_printed": printed}
 
 
 @_from_json

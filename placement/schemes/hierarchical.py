@@ -6,19 +6,31 @@ import numpy as np
 
 from cellcache.demand import Demand
 from cellcache.placement.candidates import Candidates
-from cellcache.placement.contents import Contents
+from cellcache.placement.contents import Contents, RoutedContents
 from cellcache.placement.hierarchical.greedy import greedy_plan
 from cellcache.placement.hierarchical.paper import paper_plan
 from cellcache.placement.hierarchical.problem import HierarchicalProblem
-from cellcache.placement.network import MACRO, Network
+from cellcache.placement.network import MACRO, ORIGIN, Network
 from cellcache.placement.scheme import Scheme
 
 
-def collaborative(demand: Demand, held: Contents, network: Network) -> Contents:
-    """Li et al.'s method, solved afresh for every slot."""
+def collaborative(
+    demand: Demand, held: Contents, network: Network, planned_routes: bool = True
+) -> Contents:
+    """Li et al.'s method, solved afresh for every slot.
+
+    Where links are limited, requests follow the plan's routes (Algorithm 2). Without
+    `planned_routes` they take any link that still has room.
+    """
     candidates = Candidates.of(demand, held, network)
     problem = HierarchicalProblem.of_slot(candidates, network, demand.seconds)
-    return candidates.contents(paper_plan(problem, candidates.held).holds)
+    plan = paper_plan(problem, candidates.held)
+    contents = candidates.contents(plan.holds)
+    if not (planned_routes and network.has_limits):
+        return contents
+    cell, column = np.nonzero((plan.source != ORIGIN) & ~plan.holds)
+    routes = np.stack([cell, candidates.items[column], plan.source[cell, column]])
+    return RoutedContents(**vars(contents), routes=routes)
 
 
 COLLABORATIVE = Scheme(collaborative, forecaster="learned", cells_first=True)

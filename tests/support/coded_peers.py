@@ -67,8 +67,13 @@ def enumerated_cost(problem, delivery, fractions, reach, coded=True):
     return total
 
 
-def enumerated_optimum(problem, delivery, equal_in_group=False, refill=None):
-    """(29) as Section V-A linearises it, solved by SciPy."""
+def enumerated_optimum(
+    problem, delivery, equal_in_group=False, refill=None, charged=None, by_unicast=()
+):
+    """(29) as Section V-A linearises it, solved by SciPy.
+
+    Only the `charged` cells count against the storage. `by_unicast` has pairs of askers and file.
+    """
     costs, columns, rows, constant = [], {}, [], 0
 
     def variable(name, cost=0):
@@ -83,7 +88,9 @@ def enumerated_optimum(problem, delivery, equal_in_group=False, refill=None):
         asked, fetched = problem.asked[:, file], []
         for cell in range(problem.cells):
             stored = variable(("q", cell, file))
-            storage[problem.storage.pool[cell]][stored] = size
+            storage[problem.storage.pool[cell]][stored] = size * (
+                charged is None or cell in charged
+            )
             if refill:
                 new = variable(("new", cell, file), refill.cost * size)
                 rows.append(({stored: 1, new: -1}, refill.held[cell, file]))
@@ -95,10 +102,11 @@ def enumerated_optimum(problem, delivery, equal_in_group=False, refill=None):
             rows.append((dict.fromkeys(fetched[cell], 1), 1))
         for group in delivery.groups:
             for askers, chance in profiles(group, asked):
-                weight = size * chance * delivery.macro_cost[askers].max()
-                common = variable((tuple(askers), file), -weight)
-                constant += weight
-                rows += [({common: 1} | dict.fromkeys(fetched[k], -1), 0) for k in askers]
+                for hearers in [[k] for k in askers] if (askers, file) in by_unicast else [askers]:
+                    weight = size * chance * delivery.macro_cost[hearers].max()
+                    common = variable((tuple(askers), hearers[0], file), -weight)
+                    constant += weight
+                    rows += [({common: 1} | dict.fromkeys(fetched[k], -1), 0) for k in hearers]
             for one, other in zip(group, np.roll(group, 1), strict=True):
                 if equal_in_group and one != other:
                     rows.append(({columns["q", one, file]: 1, columns["q", other, file]: -1}, 0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from replays import trace_of
+from replays import Bench, trace_of
 
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.tables import summarise
@@ -102,6 +102,23 @@ def test_a_full_link_passes_requests_on_until_its_slot_ends(every):
         summarise(trace, network, served, fills).tables["misses"].set_index("cause")["requests"]
     )
     assert misses["link full"] == misses.sum() > 0
+
+
+@pytest.mark.parametrize(("planned", "hits"), [(True, 23), (False, 21)])
+def test_planned_routes_keep_a_link_for_the_item_that_needs_it(planned, hits, tmp_path):
+    """Item 1 can reach cell 1 from cells 2 and 3, and item 0 from cell 2 alone.
+
+    A link carries four items a day, so item 1 must leave cell 2's link to item 0. Item 3 is
+    held nowhere.
+    """
+    day = [(1, 1)] * 2 + [(1, 0)] * 4 + [(1, 2)] * 5 + [(2, 0), (2, 1), (3, 1)] * 4 + [(1, 3)]
+    cells, items = np.array(day * 30).T
+    bench = Bench(trace_of(items, cells=cells, size=10_800_000), tmp_path)
+    network = {"cell_cache": [10_800_000, 21_600_000, 10_800_000], "macro_cache": 0}
+    network |= {"links": {"cell_mbps": 0.0045}, "delay": {"access_mbps": 100, "hop_mbps": 100}}
+    options = {"collaborative": {"planned_routes": planned}}
+    outcome = bench.run("collaborative", network=network, options=options)
+    assert outcome.record.metrics["hit_ratio"] == pytest.approx(hits / 24)
 
 
 def test_fills_come_from_a_neighbour_before_the_origin_and_passing_items_are_free():

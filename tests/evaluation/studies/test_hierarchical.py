@@ -24,11 +24,14 @@ def test_the_stand_in_log_has_the_papers_counts_and_association():
 
 def test_the_collaborative_study_reads_a_log(tmp_path):
     source = write_squid_log(tmp_path / "access.log")
-    run_study("collaborative", tmp_path, seeds=1, source=str(source), quick=True)
+    record = run_study("collaborative", tmp_path, seeds=1, source=str(source), quick=True)
     offload = curves(tmp_path / "fig6-traffic-by-cells.csv")
     assert (offload["our solver, φ = 1"] >= offload["paper, φ = 1"]).all()
     assert (offload["paper, φ = 1"] > offload["Algorithm 1, no macro cache"]).all()
     assert len(list(tmp_path.glob("fig*.png"))) == 5
+    narrow, wide = curves(tmp_path / "traffic-by-link-capacity.csv")["paper, φ = 1"]
+    assert narrow < wide
+    assert record.metrics["links_of_0_01_links_that_bind"] > 50
 
 
 def test_nine_users_keep_their_ratings_in_order():

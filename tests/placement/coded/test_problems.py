@@ -151,3 +151,14 @@ def test_an_unfinished_search_is_said_aloud(caplog):
     assert solver(CASES[-1]["input"])["optimal"] and not caplog.text
     assert not solver(CASES[-1]["input"], time_limit=1e-9)["optimal"]
     assert "gap of 100%" in caplog.text
+
+
+def test_the_printed_budget_and_the_choice_per_profile_stand_beside_the_objective():
+    problem = CASES[-1]["input"]
+    clustered = solve("mds-cluster", problem)
+    assert clustered["as_printed"]["objective"] < clustered["objective"]
+    assert sum(clustered["as_printed"]["cache_sizes"]) > problem["total_cache_budget"]
+    both = solve("mds-multicast-cooperative", problem | {"per_profile": True})
+    unicast = solve("mds-cooperative", problem)["objective"]
+    assert both["per_profile"]["objective"] <= min(both["objective"], unicast) + 1e-9
+    assert both["per_profile"]["gap"] < 1e-6

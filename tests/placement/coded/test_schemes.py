@@ -1,12 +1,13 @@
 """The fast methods against brute force and a literal linear programme."""
 
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import pytest
 from coded_peers import (
     enumerated_cost,
     enumerated_optimum,
+    profiles,
     random_clusters,
     random_costs,
     random_problem,
@@ -92,6 +93,44 @@ def test_clusters(fixed):
         for multicast in (False, True):
             direct = schemes.solve_cluster_direct(problem, clusters, multicast=multicast)
             check(problem, Delivery.of_clusters(clusters, multicast), direct)
+
+
+def test_39e_as_printed_charges_one_cell_of_each_cluster():
+    overspent = []
+    for seed in SEEDS:
+        problem = random_problem(seed, most_cells=6)
+        clusters = random_clusters(seed, problem.cells)
+        printed = schemes.solve_cluster(problem, clusters, as_printed=True)
+        charged = [cluster.cells[0] for cluster in clusters]
+        optimum = enumerated_optimum(problem, Delivery.of_clusters(clusters), True, charged=charged)
+        assert printed.objective == pytest.approx(optimum, abs=1e-6)
+        overspent.append((printed.fractions @ problem.sizes).sum() - problem.storage.room[0])
+    assert max(overspent) > 1
+
+
+@both_storages
+def test_the_choice_per_profile_is_the_best_of_all_choices(fixed):
+    gains = []
+    for seed in range(8):
+        random, cells = np.random.default_rng(seed), 2 + seed % 2
+        sizes, room = random.uniform(1, 2, 7 - 2 * cells), random.uniform(0, 1.5, cells)
+        storage = Storage.fixed(room) if fixed else Storage.shared(room.sum(), cells)
+        problem = CodedProblem(sizes, random.random((cells, len(sizes))), storage)
+        costs = 3.0 ** np.arange(cells), random_costs(seed, cells)[1]
+        delivery = Delivery.of(*costs, True).with_cheap_links()
+        shared = [askers for askers, _ in profiles(range(cells), np.ones(cells)) if askers[1:]]
+        pairs = list(product(shared, range(len(sizes))))
+        optima = [
+            enumerated_optimum(problem, delivery, by_unicast=list(compress(pairs, chosen)))
+            for chosen in product((False, True), repeat=len(pairs))
+        ]
+        found = schemes.solve_per_profile(problem, *costs)
+        assert [found.objective, found.bound] == pytest.approx([min(optima)] * 2, abs=1e-6)
+        gains.append(min(optima[0], optima[-1]) - found.objective)
+    assert max(gains) > 1e-3
+    many = CodedProblem(np.ones(1), np.ones((40, 1)), Storage.shared(1, 40))
+    with pytest.raises(InputError, match="at most 10 cells"):
+        schemes.solve_per_profile(many, np.ones(40), np.ones((40, 40)))
 
 
 @both_storages
