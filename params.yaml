@@ -157,7 +157,7 @@ reading:
   # The most that a file may unpack to; auto: 300 times its size, or 256MB.
   max_unpacked: auto
   # The most requests to read.
-  max_requests: 500000000
+  max_requests: 2000000000
 
 # What is known of the items.
 catalog:

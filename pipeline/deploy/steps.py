@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cellcache.errors import unknown
+from cellcache.errors import InputError, unknown
 from cellcache.pipeline.deploy.account import OPEN, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem
@@ -27,6 +27,8 @@ class Plan:
         self._forecast = path.with_name("forecast.parquet")
         self.tiers = tiers_of(self._rows, path)
         self.terms = RuleTerms.beside(path)
+        if self.terms.quick_look:
+            raise InputError(f"{plan} is a quick look, which has no plan. Run the whole log.")
         self.made_at = path.stat().st_mtime
         if self.terms.ignore_query:
             log.warning(

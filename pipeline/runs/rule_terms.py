@@ -26,6 +26,8 @@ class RuleTerms(BaseModel):
     format_version: int = FORMAT_VERSION
     steered: bool = False
     """Whether the plan was made, and its gain replayed, for stock caches under rules."""
+    quick_look: bool = False
+    """The plan of a quick look is empty, and rules made from it would bar everything."""
     slot_seconds: float = _DAY
     skip_urls: list[str] = ReadingSettings().skip_urls
     """The run did not count URLs that hold one of these, so the rules leave them alone."""

@@ -97,6 +97,7 @@ def _write_deployment(run: RunFolder, trace: Trace, run_plan: RunPlan, work: Wor
                 shutil.copytree(source / folder.name, folder, copy_function=work.carry)
             demand = load_outlook(source / NEXT_OUTLOOK)
     elif trace.setup.item_share < 1:
+        terms = RuleTerms(quick_look=True)
         log.warning("next/plan.csv is empty: a quick look has seen too few items to be deployed.")
     else:
         log.warning("next/plan.csv is empty: bounds and pooled caches cannot be deployed.")

@@ -13,6 +13,7 @@ from traces import START, draw_requests, squid_lines, write_squid_log
 import cellcache
 from cellcache.datasets.store import load_trace
 from cellcache.models.features.state import FeatureState
+from cellcache.models.forecaster import Forecaster
 from cellcache.models.forecasting import load_forecaster
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.saved import SavedModel
@@ -152,6 +153,12 @@ def test_models_keep_their_users_and_items_when_codes_change(network):
     assert np.array_equal(trace.slot, (trace.expired + np.arange(len(trace))) // 40)
 
 
+def test_weights_that_may_go_by_item_are_not_kept_under_new_codes():
+    assert Forecaster.renumbered({"half_life": np.ones(1)}, None) == {"half_life": 1}
+    with pytest.raises(cellcache.InputError, match="renumbered"):
+        Forecaster.renumbered({"by_item": np.ones(5000)}, None)
+
+
 def test_an_update_may_outlast_the_retention_and_leave_a_macro_cell_idle():
     days = write_days(20)
     overrides = {"network.macros": 2, "forecast.per_macro_cell": True, "update.keep": "1h"}
@@ -176,3 +183,10 @@ def test_a_quick_look_keeps_whole_items_and_scales_the_caches():
     assert macro["capacity"] == pd.read_parquet("quick/trace/catalog.parquet")["size"].sum() // 10
     assert "quick look" in cli("update", log, "--out", "quick").err
     assert pd.read_csv("quick/next/plan.csv").empty
+    for command in ("rules", "warm"):
+        Path("caches.yaml").write_text("cell1: http://127.0.0.1:9")
+        options = ["--caches", "caches.yaml", "--allow-host", "*.example"]
+        refused = cli(
+            command, "quick", *options, "--out=rules" if command == "rules" else "--dry-run"
+        )
+        assert refused.status == 2 and "quick look" in refused.err
