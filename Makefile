@@ -65,9 +65,10 @@ lowest:
 newest:
 	.ci/main-job $(NEWEST_PYTHON) highest
 
-# After adding a parameter or a forecaster. The values in params.yaml are kept.
+# After adding a parameter, an option or a forecaster. The values in params.yaml are kept.
 project: $(VENV)/installed
 	"$(BIN)/python" -c "import cellcache.pipeline.dvc_project.init as i; i.rewrite_checkout()"
+	"$(BIN)/python" -m cellcache.pipeline.reference > docs/reference.md
 
 # After upgrading packages in the environment. A build's label, such as +cpu, is not on PyPI.
 pins:

@@ -16,7 +16,6 @@ import signal
 import statistics
 import threading
 import time
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -30,10 +29,9 @@ WEB = {"users": 100_000, "items": 2 * MILLION}
 COMPARED = sets(update__every="1d", strategies="[proactive,lru,s3fifo-pooled]")
 
 
-@cache
-def week(folder, requests):
-    """Runs a week of that many requests. Gives the cost, the run and the log that follows."""
-    log = synthetic(folder, f"{requests}.log", requests=requests + NEW, days=7, **WEB)
+def first_run(folder, requests, days):
+    """Runs that many requests. Gives the cost, the run and the log that follows."""
+    log = synthetic(folder, f"{requests}-{days}.log", requests=requests + NEW, days=days, **WEB)
     first, rest, out = (log.with_suffix(end) for end in (".first", ".rest", ".run"))
     with log.open("rb") as lines, first.open("wb") as head, rest.open("wb") as tail:
         head.writelines(itertools.islice(lines, requests))
@@ -42,8 +40,9 @@ def week(folder, requests):
 
 
 def update(folder):
+    """The same load, after one week and after ten."""
     costs = []
-    for _, out, rest in [week(folder, MILLION), week(folder, 10 * MILLION)]:
+    for _, out, rest in [first_run(folder, MILLION, 7), first_run(folder, 10 * MILLION, 70)]:
         costs.append(measured(folder, "update", rest, "--out", out))
     print(f"{NEW:,} requests after a million: {costs[0]}")
     print(f"after ten million: {costs[1].against(costs[0])}")
@@ -79,7 +78,7 @@ def retention(folder, days=365, daily=1000, keep=30):
 
 
 def long(folder):
-    short, *_ = week(folder, 10 * MILLION)
+    short, *_ = first_run(folder, 10 * MILLION, 7)
     print(f"ten million requests: {short}", flush=True)
     log = synthetic(folder, "ten-weeks.log", requests=100 * MILLION, days=70, **WEB)
     cost = measured(folder, "run", log, "--out", "long.run", *COMPARED)

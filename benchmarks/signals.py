@@ -11,7 +11,7 @@ from standard_logs import arguments
 
 import cellcache
 
-FORECASTERS = ("decayed", "recent-preference", "boosted", "learned")
+FORECASTERS = ("decayed", "recent-preference", "learned")
 SIGNALS = ("ratings", "genres", "own-history", "retraining")
 
 

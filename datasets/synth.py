@@ -1,4 +1,8 @@
-"""Writes synthetic logs of any size, for trying speed and memory. They show nothing of quality."""
+"""Writes synthetic logs of any size, for trying speed and memory. They show nothing of quality.
+
+Popularity is Mandelbrot-Zipf, with a taste for each cell. Some items are released during the log,
+and fade. The request rate follows the day, and sizes are log-normal with a Pareto tail.
+"""
 
 import gzip
 import tempfile

@@ -1,4 +1,8 @@
-"""The `mds-*` strategies: Liao et al.'s coded schemes, planned anew for every slot."""
+"""The `mds-*` strategies: Liao et al.'s coded schemes, planned anew for every slot.
+
+A neighbour's byte costs the mean delay that it adds, over that of a byte from the origin. With one
+cost for all links, (25) and (29) take the form of (31). The macro cache is filled after the cells.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,8 @@
-"""`comp`, `d2d` and `cross-tier`: Lin et al.'s stations, and the devices beneath them."""
+"""`comp`, `d2d` and `cross-tier`: Lin et al.'s stations, and the devices beneath them.
+
+Every cache on a cell's route is its X2 neighbour, and the macro station transmits alone. A request
+takes the first open mode: own device, other device, joint or single transmission, X2, backhaul.
+"""
 
 from array import array
 from dataclasses import replace

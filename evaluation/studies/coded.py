@@ -213,7 +213,7 @@ def _on_a_log(trial: Trial, source: Sequence[str], files: int) -> Iterator[Plot 
     excerpt = Excerpt.of(ingest(TraceSettings(source=list(source)))[0], trial.seed, files)
     _, cells, files = excerpt.asks.shape
     base = Setting(trial.seed, cells, files, cache_share=0.05, on_grid=True, excerpt=excerpt)
-    shares, where = (0.01, 0.025, 0.05, 0.1, 0.25), f"in the log's {cells} cells"
+    shares, where = (0.005, 0.01, 0.025, 0.05), f"in the log's {cells} cells"
     panels = _Panels(f"multicast {where}", _LOAD, _multicast_schemes, base, trial.quick)
     yield panels.panel("2a", "cache_share", *shares)
     yield from panels.ratios(2, to=_MULTICAST)

@@ -2,6 +2,9 @@
 
 Stations and users are Poisson points on a torus. Every helper draws its cache, every user asks
 for a file and picks a station, and helpers that nobody picked stay silent.
+
+Macro stations send zero-forcing beams computed from random channels, where the paper assumes a
+gamma law. Stations over half the torus away interfere by their mean.
 """
 
 from dataclasses import dataclass

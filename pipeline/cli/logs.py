@@ -37,14 +37,14 @@ def inspect(
 def synth(
     out: Annotated[Path, Option(metavar="PATH", help="A folder, or for squid a file.")],
     log_format: Annotated[str, Option("--format", help="movielens or squid.")] = "movielens",
-    requests: int = 100_000,
-    users: int = 1_000,
-    items: int = 5_000,
-    days: float = 120,
+    requests: Annotated[int, Option(help="How many to write.")] = 100_000,
+    users: Annotated[int, Option(help="How many make them.")] = 1_000,
+    items: Annotated[int, Option(help="How many are asked for.")] = 5_000,
+    days: Annotated[float, Option(help="The length of the log.")] = 120,
     cells: Annotated[int, Option(help="Tastes differ by cell; use as network.cells.")] = 3,
-    seed: int = 0,
+    seed: Annotated[int, Option(help="Seeds every random choice.")] = 0,
     skew: Annotated[float, Option(help="Of the Mandelbrot-Zipf popularity.")] = 0.9,
-    plateau: Annotated[float, Option(help="Likewise.")] = 5,
+    plateau: Annotated[float, Option(help="The plateau of that law.")] = 5,
 ) -> None:
     """Write a synthetic log, for trials of speed and scale."""
     cellcache.synth(out, log_format, requests, users, items, days, cells, seed, skew, plateau)

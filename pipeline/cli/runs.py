@@ -24,7 +24,9 @@ commands = Typer()
 
 
 @commands.command()
-def init(folder: Annotated[Path, Argument(metavar="[DIR]")] = Path()) -> None:
+def init(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="The project's folder.")] = Path(),
+) -> None:
     """Write a project that `dvc repro` runs, or upgrade one."""
     cellcache.init(folder)
 

@@ -123,10 +123,15 @@ def _add_lines(path: Path, lines: Sequence[str]) -> None:
 
 def params_text(params: Params) -> str:
     """`params.yaml`, with every key and its meaning."""
-    values = params.model_dump(mode="json")
-    keys = [*_FIRST, *(key for key in values if key not in _FIRST)]
-    blocks = ["\n".join(_lines(Params, key, values[key], indent="")) for key in keys]
+    values = values_in_order(params)
+    blocks = ["\n".join(_lines(Params, key, values[key], indent="")) for key in values]
     return "\n\n".join(blocks) + "\n"
+
+
+def values_in_order(params: Params) -> dict[str, Any]:
+    """What most users change comes first."""
+    values = params.model_dump(mode="json")
+    return {key: values[key] for key in (*_FIRST, *values)}
 
 
 def _lines(model: type[BaseModel], key: str, value: Any, indent: str) -> Iterator[str]:
@@ -138,10 +143,10 @@ def _lines(model: type[BaseModel], key: str, value: Any, indent: str) -> Iterato
         for inner_key, inner_value in value.items():
             yield from _lines(section, inner_key, inner_value, indent + "  ")
     else:
-        yield f"{indent}{key}: {_on_one_line(value)}"
+        yield f"{indent}{key}: {on_one_line(value)}"
 
 
-def _on_one_line(value: Any) -> str:
+def on_one_line(value: Any) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.default_flow_style, yaml.width = True, 10_000
     yaml.dump([value], text)

@@ -1,4 +1,8 @@
-"""Lin et al.'s genetic algorithm. They name its steps; the operators are our choice."""
+"""Lin et al.'s genetic algorithm. They name its steps; the operators are our choice.
+
+Parents are picked by tournament. A child takes each content's holders from one of them, mutations
+pick contents by popularity, overfull caches drop at random, and the fittest placement survives.
+"""
 
 import numpy as np
 

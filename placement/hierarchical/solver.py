@@ -1,4 +1,8 @@
-"""Li et al.'s problem (5), solved as well as time allows, with a bound on what is left."""
+"""Li et al.'s problem (5), solved as well as time allows, with a bound on what is left.
+
+The paper's method and greedy fills, with and without the bound's prices on links, give the starts.
+Annealing then does a fixed amount of work from fixed seeds, so one problem has one answer.
+"""
 
 from dataclasses import dataclass, replace
 

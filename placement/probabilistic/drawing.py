@@ -1,4 +1,8 @@
-"""From the chances of storing files to what each helper stores."""
+"""From the chances of storing files to what each helper stores.
+
+Blaszczyszyn and Giovanidis's method meets the chances exactly, but a small change of them moves
+many files. A replay therefore fills by Rosen's Pareto priority, with a lasting offset per file.
+"""
 
 from typing import NamedTuple
 

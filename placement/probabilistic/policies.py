@@ -1,4 +1,8 @@
-"""Every policy by its name, and the full search for the optimum."""
+"""Every policy by its name, and the full search for the optimum.
+
+(4) is not concave: a file stored with a small chance draws users to far helpers, which wake and
+interfere. The search climbs from (10) and from `popular`, settles the last files, and then bounds.
+"""
 
 import time
 from collections.abc import Callable

@@ -1,102 +1,166 @@
 """The manual's commands and examples, run as it shows them."""
 
-import gzip
+import doctest
 import importlib
 import inspect
+import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import typer
 from commands import cli
-from manual import blocks, commands, follow, write_files
-from traces import write_squid_log
+from http_caches import SITE, Origin, serving, squid
+from manual import DOCS, blocks, commands, follow, shell, shown, write_files
+from mlflow_store import Store
+from ruamel.yaml import YAML
+from traces import draw_requests, squid_lines, write_squid_log
 
-import cellcache
 from cellcache import plugins
-from cellcache.pipeline.cli.main import app
-from cellcache.pipeline.params import load_params, parse_assignments
+from cellcache.pipeline.reference import reference_text
 
-ROOT = Path(__file__).parents[2]
-DOCS = ROOT / "docs"
+ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
-def test_the_operators_walk_through(plain_report, monkeypatch, capsys):
-    write_squid_log(Path("access.log"), slice(1600))
-    write_squid_log(Path("access.log.1"), slice(1500, 2000))
-    follow(DOCS / "operator.md")
+@pytest.fixture
+def origin():
+    with serving(Origin()) as server:
+        yield server
+
+
+def write_site_logs(first, requests):
+    """`access.log`, and the rest in `access.log.1`. Returns the path of each request."""
+    log = draw_requests(requests, users=60, items=600, days=40, web=True)
+    paths = [f"/film/{item.rsplit('/', 1)[1]}" for item in log["item"]]
+    lines = squid_lines(
+        log | {"item": [f"http://{SITE}{x}" for x in paths], "size": [4096] * requests}
+    )
+    Path("access.log").write_text("".join(lines[:first]))
+    Path("access.log.1").write_text("".join(lines[first:]))
+    return paths
+
+
+def write_entry(cache):
+    """The page's `caches.yaml` names the system's Squid, and a test has its own."""
+    [page] = YAML().load(Path("caches.yaml")).values()
+    assert set(page) <= set(cache.ruled_entry())
+    Path("caches.yaml").write_text(json.dumps({"cell1": cache.ruled_entry()}))
+
+
+def test_the_operators_path_ends_in_a_steered_squid(origin, plain_report, monkeypatch, capsys):
+    paths = write_site_logs(5500, 6000)
+    write_files(DOCS / "operator.md")
+    settings = Path("warming.conf").read_text().replace("daemon:/var/log/squid/", "stdio:")
+    with squid(origin, purge=False, more=settings) as cache:
+        write_entry(cache)
+        follow(DOCS / "operator.md", write=False)
+        assert "store_miss" in (cache.folder / "cell1.conf").read_text()
+        listed = [
+            path for path in set(paths) if f"{path}," in Path("site/next/plan.csv").read_text()
+        ]
+        rare, favourite = min(paths, key=paths.count), max(listed, key=paths.count)
+        origin.requests.clear()
+        for path in (rare, favourite) * 3:
+            cache.get(path)
+        assert [path for _, _, path in origin.requests] == [rare] * 3
+
+    assert (
+        shown(DOCS / "files.md", "csv").split()[0]
+        == Path("site/next/plan.csv").read_text().split()[0]
+    )
     # MLflow keeps a store per URI, and the page's is relative.
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///mlflow.db")
-    follow(DOCS / "updates.md", languages=["python"])
+    follow(DOCS / "updates.md")
     assert "expected_requests" in capsys.readouterr().out
+    cron = shown(DOCS / "operator.md", "text").replace("/var/log/squid/", "")
+    update, warm = commands(cron.replace(" && ", "\n"))
+    assert cli(*update).status == cli(*warm, "--dry-run").status == 0
 
 
-def test_the_serving_page_up_to_its_dry_run(plain_report):
-    write_squid_log(Path("access.log"), slice(1900))
-    write_squid_log(Path("access.log.2"), slice(1900, 1920))
+def test_the_serving_page(origin, plain_report):
+    write_site_logs(1900, 1920)
     write_files(DOCS / "serving.md")
-    run, watch, _ = (c for _, _, text in blocks(DOCS / "serving.md") for c in commands(text))
+    run, watch, act = commands(shown(DOCS / "serving.md", "sh"))
     assert cli(*run, "--set", "tracking.enabled=false").status == 0
-    Path("access.log.2").replace("access.log")
+    Path("access.log.1").replace("access.log")
     assert "among 20 requests" in cli(*watch, "--once", "--metrics=none").out
+    with squid(origin) as cache:
+        Path("caches.yaml").write_text(json.dumps({"cell1": cache.entry()}))
+        assert cli(*act, "--once", "--metrics=none").status == 0
+    assert origin.requests
 
 
-def test_the_researchers_walk_through(plain_report, monkeypatch, register):
-    monkeypatch.setattr("cellcache.pipeline.sweep.sweep.guarded", lambda *_: None)
+def test_the_researchers_path_compares_a_packages_forecaster(plain_report, monkeypatch, register):
     monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
-    cellcache.init("project")
-    Path("project/params.yaml").write_text("seed: 3\n")
-    write_files(DOCS / "extending.md")
-    install = ["install", "--no-build-isolation", "--no-index", "--target", "site", "./mine"]
+    page, site = DOCS / "extending.md", Path("site").resolve()
+    write_files(page)
+    install = ["install", "--no-build-isolation", "--no-index", "--target", site, "./mine"]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
-    monkeypatch.syspath_prepend(Path("site").resolve())
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setenv("PYTHONPATH", str(site))
     plugins._load_entry_points.cache_clear()
 
-    follow(DOCS / "extending.md")
-    cellcache.init("project")
-    assert "window: work/trace/trace.json" in Path("project/dvc.yaml").read_text()
-    assert Path("project/params.yaml").read_text() == "seed: 3\n"
+    setting_up, comparing, last = (text for kind, _, text in blocks(page) if kind == "sh")
+    init, *others = commands(setting_up)
+    assert cli(*init).status == 0
+    monkeypatch.chdir("project")
+    assert [cli(*command).status for command in others] == [0, 0]
+    params = YAML().load(Path("params.yaml"))
+    params.update(YAML().load(shown(page, "yaml")))
+    YAML().dump(params, Path("params.yaml"))
+    assert "proactive:window" in shell(comparing.replace("mlflow ui", ""))
+    children = set(Store().runs())
+    assert {"forecast@window", "simulate@proactive:window", "forecast@decayed"} <= children
+    follow(page, ["python"], write=False)
+    assert cli(*commands(last)[0]).status == 0
+    Path("own.log").write_text("".join(f"{1700000000 + n} ann -> /a.png\n" for n in range(9)))
+    assert "arrows" in cli("inspect", "own.log").out
 
 
-def test_the_readmes_commands(plain_report, monkeypatch):
+@pytest.mark.parametrize("page", ["../README", "pipeline", "papers"])
+def test_the_commands_on_a_log(page, plain_report, monkeypatch):
+    monkeypatch.setattr("cellcache.pipeline.sweep.sweep.guarded", lambda *_: None)
     monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
+    monkeypatch.setattr("cellcache.evaluation.study.draw", lambda *_: None)
     write_squid_log(Path("access.log"), slice(700), requests=900)
     write_squid_log(Path("access.log.1"), slice(700, None), requests=900)
-    follow(PAGES[0])
-    assert Path("site/details/updates/2.json").exists()
+    assert follow(DOCS / f"{page}.md") >= 2
 
 
-@pytest.mark.parametrize("page", ["coded", "comp", "hierarchical", "probabilistic", "traces"])
-def test_the_python_examples_run(page):
-    Path("access.log.gz").write_bytes(gzip.compress(write_squid_log(Path("log")).read_bytes()))
-    examples = [text for kind, _, text in blocks(DOCS / f"{page}.md") if kind == "python"]
-    assert examples
-    for example in examples:
-        exec(example, {})
+def test_the_chain_prints_what_it_shows():
+    text = "\n".join(text for kind, _, text in blocks(DOCS / "chain.md") if kind == "pycon")
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, {}, "chain", None, 0)
+    )
+    assert result.attempted > 10 and not result.failed
 
 
-@pytest.mark.parametrize("language", ["sh", "python"])
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the packets' library does not build")
-def test_the_packets_page_rebuilds_its_film(language):
+def test_the_schemes_page_solves_its_problems_and_rebuilds_its_film():
     for folder in ("run", "films"):
         Path(folder).mkdir()
     Path("run/plan.csv").write_text("cache,item,fraction,size,action\ncell1,296,0.5,999,fill\n")
     Path("films/296").write_bytes(film := b"reel" * 200)
-    follow(DOCS / "packets.md", [language])
+    assert follow(DOCS / "schemes.md") == 6
     assert Path("film.mp4").read_bytes() == film
 
 
+def test_no_other_page_has_an_example_that_would_go_untested():
+    tested = set(re.findall(r'"(?:\.\./)?(\w+)(?:\.md)?"', Path(__file__).read_text()))
+    tested.add("caches")  # The real servers of all tests are set up with its lines.
+    assert {page.stem for page in PAGES if blocks(page)} <= tested
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_shown_commands_parse_and_links_lead_somewhere(page):
-    program = typer.main.get_command(app)
-    for name, *arguments in (c for kind, _, text in blocks(page) for c in commands(text)):
-        given = program.commands[name].make_context(name, arguments).params
-        load_params(overrides=parse_assignments(given.get("sets") or []))
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+        file = page.parent / (target or page.name)
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles]
 
 
 def test_the_readme_lists_every_page():
@@ -104,16 +168,14 @@ def test_the_readme_lists_every_page():
     assert listed == {page.name for page in PAGES[1:]}
 
 
-def test_the_api_page_gives_each_call_its_real_arguments():
-    shown = dict(re.findall(r"^\| `(\w+)\((.*?)\)`", (ROOT / "docs/api.md").read_text(), re.M))
-    assert set(shown) == set(dir(cellcache)) - {"InputError"}
-    for name, arguments in shown.items():
-        real = list(inspect.signature(getattr(cellcache, name)).parameters)
-        assert [each for each in arguments.split(", ") if each != "*"] == real
+def test_the_reference_is_that_of_the_code():
+    assert (DOCS / "reference.md").read_text() == reference_text(), "Run `make project`."
 
 
 def test_every_name_of_the_public_surface_exists_and_functions_are_explained():
-    rows = re.findall(r"^\| `([\w.]+)` \| (`.*?`) \|", (DOCS / "api.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| (`.*?`) \|$", (DOCS / "architecture.md").read_text(), re.M
+    )
     assert len(rows) > 30
     for module, names in rows:
         for name in re.findall(r"\w+", names):

@@ -17,6 +17,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
+from manual import DOCS, shown
 
 SITE, OTHER_SITE = "www.example.org", "other.example.net"
 _SQUID_TIMEOUTS = (
@@ -331,11 +332,7 @@ def nginx(
     temporary = "".join(
         f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
-    # A location of its own: Debian 12's module crashes on `proxy_cache_purge PURGE from`.
-    purging = """
-        if ($request_method = PURGE) { rewrite ^ /.purge last; }
-        location = /.purge { internal; proxy_cache_purge items KEY; }
-    """
+    telling, purging = shown(DOCS / "caches.md", "nginx").replace("ZONE", "items").split("\n", 1)
     config = f"""
         {f"load_module {NGINX_PURGE_MODULE};" if purge else ""}
         env FAKETIME; daemon off; pid nginx.pid; error_log stderr; events {{}}
@@ -354,7 +351,7 @@ def nginx(
                     proxy_set_header Host $host;
                     proxy_cache items;
                     proxy_cache_key KEY;
-                    {"add_header X-Cache-Status $upstream_cache_status always;" * status_header}
+                    {telling * status_header}
                 }}
             }}
         }}
@@ -370,7 +367,7 @@ def varnish(upstream, name="cell1", size="16m"):
     config = f"""vcl 4.1;
         backend origin {{ .host = "127.0.0.1"; .port = "{upstream.port}"; }}
         include "{server.include(name)}";
-        sub vcl_recv {{ if (req.method == "PURGE") {{ return (purge); }} }}
+        {shown(DOCS / "caches.md", "vcl")}
     """
     options = f"-F -j none -T 127.0.0.1:0 -a 127.0.0.1:{server.port} -s malloc,{size}"
     # By default a hit moves an item up only once in two seconds.

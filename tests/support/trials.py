@@ -127,7 +127,7 @@ def _server(software, upstream, name, size, more):
         return varnish(upstream, name, size)
     if software == "nginx":
         return nginx(upstream, purge=True, name=name, more=more, size=size, fast_clock=True)
-    if not isinstance(upstream, Origin):  # As docs/rules.md advises for a Squid with a parent.
+    if not isinstance(upstream, Origin):  # As docs/caches.md advises for a Squid with a parent.
         more += "\nserver_persistent_connections off"
         # It would have its parent fetch again what is three days old, which is a minute here.
         more += "\nrefresh_pattern . 0 20% 525600"

@@ -1,16 +1,14 @@
 """A project's second day, under the real DVC and the real MLflow UI."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 import zipfile
 from pathlib import Path
 
 import pytest
 from browser import new_page
 from commands import contents
+from manual import DOCS, blocks, shell
 from mlflow_store import Store, ui
 from ruamel.yaml import YAML
 from traces import write_squid_log
@@ -20,16 +18,6 @@ from cellcache.pipeline.dvc_project import experiment
 from cellcache.pipeline.params import load_params
 
 HEADLINE = "work/metrics/headline.json"
-PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-
-
-def shell(line):
-    names = {f"GIT_{who}_NAME": "cellcache" for who in ("AUTHOR", "COMMITTER")}
-    names |= {f"GIT_{who}_EMAIL": "tests@cellcache.invalid" for who in ("AUTHOR", "COMMITTER")}
-    environment = os.environ | names | {"PATH": PATH}
-    done = subprocess.run(line, shell=True, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def new_project():
@@ -50,14 +38,13 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
     (tmp_path / "project").mkdir()
     monkeypatch.chdir("project")
     new_project()
-    shell(
-        "dvc remote add --default shelf ../shelf && dvc repro && git add -A && git commit -m base"
-    )
+    base, small, large, metrics, plots, apply = blocks(DOCS / "pipeline.md")[0][2].splitlines()
+    shell(f"dvc remote add --default shelf ../shelf && {base}")
     store, live = Store(), contents(Path("live"))
     champion = store.champion("cellcache").run_id
 
-    shell("dvc exp run --temp --name small -S network.cell_cache=5%")
-    shell("dvc exp run --name large -S network.cell_cache=20%")
+    shell(small)
+    shell(large)
     assert contents(Path("live")) == live
     assert store.champion("cellcache").run_id == champion
     runs = store.top_level()
@@ -70,10 +57,10 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
     shown = json.loads(shell("dvc exp show --json"))[1]["experiments"]
     figures = {e["name"]: e["revs"][0]["data"]["metrics"][HEADLINE]["data"] for e in shown}
     assert {name: each["hit_ratio"] for name, each in figures.items()} == hits
-    change = json.loads(shell("dvc metrics diff small large --json"))[HEADLINE]["hit_ratio"]
+    change = json.loads(shell(f"{metrics} --json"))[HEADLINE]["hit_ratio"]
     assert (change["old"], change["new"]) == (hits["small"], hits["large"])
-    plots = json.loads(shell("dvc plots diff small large --json"))["data"]
-    assert set(plots["work/plots/simulate@lru.csv"][0]["revisions"]) == {"small", "large"}
+    drawn = json.loads(shell(f"{plots} --json"))["data"]
+    assert set(drawn["work/plots/simulate@lru.csv"][0]["revisions"]) == {"small", "large"}
 
     ran = shell("dvc repro")
     assert "Running stage 'update'" in ran
@@ -81,7 +68,7 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
     assert contents(Path("live")) == contents(Path("results")) != live
     assert store.champion("cellcache").run_id == runs["large"].info.run_id
 
-    shell("dvc exp apply small && git commit -am small && dvc push")
+    shell(f"{apply} && git commit -am small && dvc push")
     shell("git clone . ../clone && cd ../clone && dvc pull")
     assert contents(Path("../clone/results")) == contents(Path("results"))
     assert json.loads(Path(HEADLINE).read_text()) == figures["small"]
