@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import yaml
-from commands import COMMAND, measured, sets
+from measuring import COMMAND, measured, sets
 
 RELEASE = "9468997"
 CHECKOUT = Path(__file__).parents[1]

@@ -2,8 +2,8 @@
 
     python benchmarks/scale.py [update|retention|long|dask|cells|thousand ...] [--folder LOGS]
 
-`long` needs 30 GB of disk, and `cells` the folder CELLCACHE_TEST_DATA. Synthetic logs that are
-in --folder already are used again.
+`long` needs 30 GB of disk, and `cells` the folder CELLCACHE_TEST_DATA. With --folder, the synthetic
+logs and the runs that `update` starts from are kept, and used again.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from commands import measured, sets, synthetic
+from measuring import measured, sets, synthetic
 from standard_logs import arguments
 
 import cellcache
@@ -29,23 +29,31 @@ WEB = {"users": 100_000, "items": 2 * MILLION}
 COMPARED = sets(update__every="1d", strategies="[proactive,lru,s3fifo-pooled]")
 
 
-def first_run(folder, requests, days):
-    """Runs that many requests. Gives the cost, the run and the log that follows."""
+def split_log(folder, requests, days):
+    """A log of that many requests, and one of those that follow."""
     log = synthetic(folder, f"{requests}-{days}.log", requests=requests + NEW, days=days, **WEB)
-    first, rest, out = (log.with_suffix(end) for end in (".first", ".rest", ".run"))
+    first, rest = log.with_suffix(".first"), log.with_suffix(".rest")
     with log.open("rb") as lines, first.open("wb") as head, rest.open("wb") as tail:
         head.writelines(itertools.islice(lines, requests))
         tail.writelines(lines)
-    return measured(folder, "run", first, "--out", out, *COMPARED), out, rest
+    return first, rest
 
 
 def update(folder):
-    """The same load, after one week and after ten."""
-    costs = []
-    for _, out, rest in [first_run(folder, MILLION, 7), first_run(folder, 10 * MILLION, 70)]:
-        costs.append(measured(folder, "update", rest, "--out", out))
-    print(f"{NEW:,} requests after a million: {costs[0]}")
-    print(f"after ten million: {costs[1].against(costs[0])}")
+    """The same load, after one week and after ten. Each time is the median of three, in turns."""
+    logs, costs = [split_log(folder, MILLION, 7), split_log(folder, 10 * MILLION, 70)], []
+    for (first, _), days in zip(logs, (7, 70), strict=True):
+        # Only the last three days are replayed, which makes no difference to an update.
+        shares = [f"{100 - 100 * left / days:.1f}%" for left in (3, 2)]
+        phases = sets(split__validation_from=shares[0], split__test_from=shares[1])
+        if not (out := first.with_suffix(".run")).exists():
+            measured(folder, "run", first, "--out", out, *COMPARED, *phases)
+    for first, rest in logs * 3:
+        copy = shutil.copytree(first.with_suffix(".run"), folder / "copy", copy_function=os.link)
+        costs.append(measured(folder, "update", rest, "--out", copy))
+        shutil.rmtree(copy)
+    early, late = (statistics.median_low(costs[turn::2]) for turn in (0, 1))
+    print(f"{NEW:,} requests after a million: {early}; after ten million: {late.against(early)}")
 
 
 def retention(folder, days=365, daily=1000, keep=30):
@@ -78,7 +86,8 @@ def retention(folder, days=365, daily=1000, keep=30):
 
 
 def long(folder):
-    short, *_ = first_run(folder, 10 * MILLION, 7)
+    week, _ = split_log(folder, 10 * MILLION, 7)
+    short = measured(folder, "run", week, "--out", "week.run", *COMPARED)
     print(f"ten million requests: {short}", flush=True)
     log = synthetic(folder, "ten-weeks.log", requests=100 * MILLION, days=70, **WEB)
     cost = measured(folder, "run", log, "--out", "long.run", *COMPARED)
@@ -148,8 +157,6 @@ def main():
         for name in given.parts:
             PARTS[name](folder)
             print(flush=True)
-        for run in folder.glob("*.run"):
-            shutil.rmtree(run)
 
 
 if __name__ == "__main__":

@@ -1,24 +1,24 @@
 """The forecasters side by side, and what `learned` loses when it is trained without a signal.
 
-    python benchmarks/signals.py [LOG...]
+    python benchmarks/signals.py [LOG...] [--signal NAME]
 
 Hits are those of the top items: in each cell where the cells stand alone, and else in one cache.
 """
 
-import sys
+import argparse
 
 from standard_logs import arguments
 
 import cellcache
 
-FORECASTERS = ("decayed", "recent-preference", "learned")
+FORECASTERS = ("decayed", "learned")
 SIGNALS = ("ratings", "genres", "own-history", "retraining")
 
 
-def measure(name):
+def measure(name, signals):
     source, overrides = arguments(name)
     table = cellcache.backtest(
-        source, overrides=overrides, forecasters=FORECASTERS, ablations=SIGNALS
+        source, overrides=overrides, forecasters=FORECASTERS, ablations=signals
     )
     where = "" if overrides.get("network.cooperate", True) else "edge_"
     print(name)
@@ -32,5 +32,9 @@ def measure(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["sample"]:
-        measure(name)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("logs", nargs="*", default=["sample"])
+    parser.add_argument("--signal", action="append", choices=SIGNALS)
+    given = parser.parse_args()
+    for name in given.logs:
+        measure(name, given.signal or SIGNALS)

@@ -73,7 +73,8 @@ def trace_fingerprint(trace: Trace) -> str:
         if array is None:
             continue
         for rows in partitions(0, len(array)):
-            values = np.nan_to_num(array[rows], nan=np.inf) if array is ratings else array[rows]
+            part = array[rows]
+            values = np.nan_to_num(part, nan=np.inf) if array is ratings else part
             digest.update(np.ascontiguousarray(values).data)
     digest.update(pc.binary_length(trace.catalog.ids).to_numpy().data)
     digest.update(text_bytes(trace.catalog.ids))

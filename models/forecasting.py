@@ -169,16 +169,21 @@ def _forecast_whole(
 ) -> tuple[Weights, Outlook, Record]:
     forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
     record, row = Record(), checkpoint_row(trace, len(trace))
+    is_due, state = Checkpoint().is_due(row, settings), state_beside(folder / "model")
 
     def outlooks() -> Iterator[Outlook]:
         for outlook in walk(forecaster, trace, record, f"forecast {name}", probes=True):
-            if len(forecaster.past) == row and Checkpoint().is_due(row, settings):
-                Checkpoint.of(forecaster).save(state_beside(folder / "model"), trace)
+            if len(forecaster.past) == row and is_due:
+                Checkpoint.of(forecaster).save(state, trace)
             yield outlook
 
     with one_thread():
         last = write_forecasts(outlooks(), trace, folder)
-    return forecaster.weights(), last, record
+    weights = forecaster.weights()
+    if is_due and row < trace.plan_rows[0]:  # With so few planned slots, the walk began after it.
+        forecaster = create(name, trace.head(row), settings, weights)
+        Checkpoint.of(forecaster).save(state, trace)
+    return weights, last, record
 
 
 class _RegionJob(NamedTuple):

@@ -17,7 +17,7 @@ _COMMANDS = """# Commands and parameters
 
 ## Commands
 
-Each command is also the function of its name in `cellcache`, which returns what the command prints.
+Each command is also the function of its name in `cellcache`, whose docstring says what it returns.
 There, `params` is a YAML file, and `overrides` is what `--set` gives: `{"network.cells": 5}`.
 Progress goes to standard error, or in Python to the logger `cellcache`.
 

@@ -42,6 +42,7 @@ from cellcache.progress import log
 from cellcache.records import Record
 from cellcache.units import parse_seconds
 
+_ALWAYS_RENEWED = {MANIFEST, "report.html", "plots", "next", "model", "state", "earlier-models"}
 _OPEN_TO_CHANGE = ("reading", "fill", "tracking", "update.late", "update.keep", "catalog.file")
 
 
@@ -165,7 +166,6 @@ class _Step:
         self.champions = Champions.of(self.run, self.manifest)
         self.capacity = self.run.capacity()
         self.choices = self.run.outcome(self.strategy).record.choices
-
         self._saving: Future[None] | None = None
 
     @property
@@ -252,16 +252,7 @@ class _Step:
         return version
 
     def _carry_over(self) -> None:
-        written_anew = {
-            MANIFEST,
-            "report.html",
-            "plots",
-            "next",
-            "model",
-            "state",
-            "earlier-models",
-        }
-        written_anew |= {"trace"} if self.draft.trace.exists() else set()
+        written_anew = _ALWAYS_RENEWED | ({"trace"} if self.draft.trace.exists() else set())
         own = self.folder.own_files() - {
             self.run.update_record(version).relative_to(self.run.path).as_posix()
             for version, event in enumerate(self.manifest.history, 1)

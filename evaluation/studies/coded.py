@@ -170,9 +170,12 @@ def _per_profile(trial: Trial, files: int) -> Iterator[Headline]:
     setting = Setting(trial.seed, cells=_FEW_CELLS, files=files, cache_share=0.05)
     given = setting.problem(), setting.layout().macro_cost, setting.layout().sharing_cost
     chosen = schemes.solve_per_profile(*given).objective
-    others = {_BOTH: schemes.solve_multicast_cooperative, _SHARING: schemes.solve_cooperative}
-    for name, solve in others.items():
-        ratio = chosen / solve(*given).objective
+    multicast, unicast = (
+        schemes.solve_multicast_cooperative(*given),
+        schemes.solve_cooperative(*given),
+    )
+    for name, other in ((_BOTH, multicast), (_SHARING, unicast)):
+        ratio = chosen / other.objective
         yield Headline(f"Section V-A, {_FEW_CELLS} cells: a choice per profile over {name}", ratio)
 
 

@@ -103,6 +103,15 @@ def test_an_update_starts_from_stored_counts_and_gives_what_recounting_does(monk
     assert_the_model_gives_the_forecast("stored")
 
 
+def test_a_run_with_few_planned_slots_stores_its_counts_too():
+    phases = {"update.every": "1d", "split": {"validation_from": "80%", "test_from": "90%"}}
+    cellcache.run(
+        write_days(12), out="run", overrides=LEARNING | phases | {"forecast.history": 200}
+    )
+    assert 200 < json.loads(Path("run/state/manifest.json").read_text())["rows"] < 0.8 * 720
+    assert_the_model_gives_the_forecast("run")
+
+
 def test_expired_requests_take_their_clients_with_them_and_the_run_stays_level():
     days = write_days(45)
     overrides = QUICK | {"strategies": ["steered:decayed"], "update.keep": "8d"}
