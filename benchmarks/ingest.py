@@ -63,7 +63,8 @@ def read_with_polars(path):
 def read_with_cellcache(path):
     with tempfile.TemporaryDirectory() as scratch:
         # Loads the compiled code, which counts as an import.
-        ingest(TraceSettings(source=synthesize(Path(scratch) / "warm.log", "squid", 2000)))
+        kind = "movielens" if path.suffix == ".csv" else "squid"
+        ingest(TraceSettings(source=synthesize(Path(scratch) / "warm", kind, 2000)))
     start = time.process_time()
     seconds, _ = timed(ingest, TraceSettings(source=path))
     return seconds, time.process_time() - start, peak_megabytes()

@@ -11,7 +11,6 @@ from typing import Literal, NamedTuple, Self
 
 from cellcache import plugins
 from cellcache.columns import spilling_to
-from cellcache.datasets.regions import refuse_idle_macros
 from cellcache.datasets.settings import CellSettings, TraceSettings
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
@@ -158,6 +157,8 @@ class RunPlan:
                 "item can be stored. Check network.cell_cache and catalog.size.",
                 *(format_bytes(int(smallest)), format_bytes(int(largest))),
             )
+        from cellcache.datasets.regions import refuse_idle_macros
+
         refuse_idle_macros(trace)
         for strategy in self.strategies:
             if reason := strategy.unmet_precondition(trace):

@@ -104,11 +104,11 @@ def test_an_update_starts_from_stored_counts_and_gives_what_recounting_does(monk
 
 
 def test_a_run_with_few_planned_slots_stores_its_counts_too():
-    phases = {"update.every": "1d", "split": {"validation_from": "80%", "test_from": "90%"}}
+    phases = {"update.every": "1d", "split": {"validation_from": "72%", "test_from": "85%"}}
     cellcache.run(
         write_days(12), out="run", overrides=LEARNING | phases | {"forecast.history": 200}
     )
-    assert 200 < json.loads(Path("run/state/manifest.json").read_text())["rows"] < 0.8 * 720
+    assert 200 < json.loads(Path("run/state/manifest.json").read_text())["rows"] < 0.72 * 720
     assert_the_model_gives_the_forecast("run")
 
 

@@ -152,8 +152,8 @@ def test_every_fetch_from_the_origin_is_counted(cooperate, policy, tmp_path, mon
     monkeypatch.setattr(Steered, "tune", lambda *_: choices)
     bench, fetched, run = bench_of(zipf(9000), tmp_path, cells=3), Counter(), StockCaches._run
 
-    def counting(caches, batch, admits):
-        now, lines = caches._now, run(caches, batch, admits)
+    def counting(caches, batch, *given, **options):
+        now, lines = caches._now, run(caches, batch, *given, **options)
         fetched[now] += 1000 * int((batch.source == ORIGIN).sum())
         return lines
 
