@@ -38,5 +38,5 @@ def measure(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["sample", "movietweetings-100k", "squid-epa", "globo", "macports"]:
+    for name in sys.argv[1:] or ["sample", "movietweetings-100k", "squid-epa", "macports"]:
         measure(name)
