@@ -17,6 +17,7 @@ from mlflow_store import Store
 from ruamel.yaml import YAML
 from traces import draw_requests, squid_lines, write_squid_log
 
+import cellcache
 from cellcache import plugins
 from cellcache.pipeline.reference import reference_text
 
@@ -95,12 +96,17 @@ def test_the_serving_page(origin, plain_report):
 def test_the_researchers_path_compares_a_packages_forecaster(plain_report, monkeypatch, register):
     monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
     page, site = DOCS / "extending.md", Path("site").resolve()
+    cellcache.init("earlier")
+    Path("earlier/params.yaml").write_text("seed: 3\n")
     write_files(page)
     install = ["install", "--no-build-isolation", "--no-index", "--target", site, "./mine"]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
     monkeypatch.syspath_prepend(site)
     monkeypatch.setenv("PYTHONPATH", str(site))
     plugins._load_entry_points.cache_clear()
+    cellcache.init("earlier")
+    assert "window: work/trace/trace.json" in Path("earlier/dvc.yaml").read_text()
+    assert Path("earlier/params.yaml").read_text() == "seed: 3\n"
 
     setting_up, comparing, last = (text for kind, _, text in blocks(page) if kind == "sh")
     init, *others = commands(setting_up)
@@ -119,14 +125,22 @@ def test_the_researchers_path_compares_a_packages_forecaster(plain_report, monke
     assert "arrows" in cli("inspect", "own.log").out
 
 
-@pytest.mark.parametrize("page", ["../README", "pipeline", "papers"])
-def test_the_commands_on_a_log(page, plain_report, monkeypatch):
+@pytest.mark.parametrize(
+    ("page", "result"),
+    [
+        ("../README", "site/details/updates/2.json"),
+        ("pipeline", "sizes/cache-needed.csv"),
+        ("papers", "studies/collaborative/headlines.csv"),
+    ],
+)
+def test_the_commands_on_a_log(page, result, plain_report, monkeypatch):
     monkeypatch.setattr("cellcache.pipeline.sweep.sweep.guarded", lambda *_: None)
     monkeypatch.setattr("cellcache.pipeline.tracking.mirror.guarded", lambda *_: None)
     monkeypatch.setattr("cellcache.evaluation.study.draw", lambda *_: None)
     write_squid_log(Path("access.log"), slice(700), requests=900)
     write_squid_log(Path("access.log.1"), slice(700, None), requests=900)
     assert follow(DOCS / f"{page}.md") >= 2
+    assert Path(result).exists()
 
 
 def test_the_chain_prints_what_it_shows():
@@ -170,6 +184,8 @@ def test_the_readme_lists_every_page():
 
 def test_the_reference_is_that_of_the_code():
     assert (DOCS / "reference.md").read_text() == reference_text(), "Run `make project`."
+    calls = re.findall(r"In Python it is `(\w+)\(", reference_text())
+    assert set(calls) == set(dir(cellcache)) - {"InputError"}
 
 
 def test_every_name_of_the_public_surface_exists_and_functions_are_explained():
