@@ -12,8 +12,10 @@ deploy: proactive
 
 # Cells, caches, links and delays.
 network:
-  # Small cells, unless a column, sites or mapping name them.
+  # Small cells, unless users_per_cell, a column, sites or a mapping decide.
   cells: 3
+  # Cells of this many users, drawn by the seed; the last has those left over.
+  users_per_cell: null
   # Macro stations that share out the cells; or {name: [its cells], ...}.
   macros: 1
   # Users to cells: hash, column, site (IRCache), mapping, tiers; auto: the mapping, else a cell

@@ -4,6 +4,7 @@ Station 0 is the first macro station, the small cells follow, and the other macr
 """
 
 import ipaddress
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -11,11 +12,19 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cellcache.arrays import GOLDEN_GAMMA, Floats, Ints
 from cellcache.columns import by_partition, partitions
 from cellcache.datasets.clients import public_ids
-from cellcache.datasets.labels import Labels, positions, texts, uniform_by_name, whole
+from cellcache.datasets.labels import (
+    Labels,
+    as_numpy,
+    positions,
+    texts,
+    uniform_by_name,
+    whole,
+)
 from cellcache.datasets.readers.rows import ANONYMOUS, FILE_SCOPE, Rows
 from cellcache.datasets.settings import MAX_CELLS, CellSettings
 from cellcache.datasets.trace import MACRO_NAME, Setup
@@ -36,19 +45,25 @@ def macro_share(network: CellSettings) -> float:
 
 
 def resolve_cells(
-    rows: Rows, network: CellSettings, mapping: pa.Table | None, key: bytes | None
+    rows: Rows, network: CellSettings, mapping: pa.Table | None, key: bytes | None, seed: int = 0
 ) -> tuple[tuple[str, ...], Setup]:
     """The stations' names, and the rule that puts requests in them."""
     macros = macro_names(network)
-    setup = Setup(assign=network.assign, macros=len(macros))
+    setup = Setup(assign=network.assign, macros=len(macros), cell_seed=seed)
     if network.assign == "auto":
-        fallback = "hash" if rows.cell is None else "column"
+        fallback = "hash" if rows.cell is None or network.users_per_cell else "column"
         setup = replace(setup, assign=fallback if mapping is None else "mapping")
     if mapping is not None:
         cells = _small_cells(mapping["cell"].to_pylist(), macros)
         setup = replace(setup, mapping=stored_mapping(mapping, key))
     elif setup.assign in ("column", "site"):
         cells = _small_cells(_given_cells(rows, setup).used_names().to_pylist(), macros)
+    elif network.users_per_cell:
+        members = _draw_members(rows, network.users_per_cell, key, seed)
+        cells = [f"cell{n + 1}" for n in range(pc.max(members["station"]).as_py())]
+        setup = replace(setup, members=members)
+        if rows.cell is not None:
+            log.warning("The log names its cells, but network.users_per_cell draws new ones.")
     else:
         cells = [f"cell{n + 1}" for n in range(network.cells)]
         setup = replace(setup, macro_share=macro_share(network) if setup.assign == "tiers" else 0.0)
@@ -62,12 +77,17 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
         return cells.each(_station_codes(cells.names, stations))
     if setup.mapping is not None:
         return rows.user.each(_mapped(rows.user.names, setup.mapping, stations, key))
-    small_cells, drawn = len(stations) - setup.macros, uniform_by_name(rows.user.names, "cell")
-    station = rows.user.each(_shared_out(drawn, small_cells, setup))
+    small_cells = len(stations) - setup.macros
+    by_user = _shared_out(_draws(rows.user.names, setup.cell_seed), small_cells, setup)
+    if setup.members is not None:
+        # Later users keep their hashed cell, so that `update` and `serve` place them alike.
+        member = positions(public_ids(rows.user.names, key), whole(setup.members["user"]))
+        by_user[member >= 0] = setup.members["station"].to_numpy()[member[member >= 0]]
+    station = rows.user.each(by_user)
     nameless = rows.user.equals(ANONYMOUS)
     if nameless.any():
         # One cell would get them all, so each request is placed by its own time and item.
-        by_item = uniform_by_name(rows.item.names, "cell").view(np.uint64)
+        by_item = _draws(rows.item.names, setup.cell_seed).view(np.uint64)
         for part in partitions(0, len(rows)):
             own = np.flatnonzero(nameless[part]) + part.start
             drawn = _stirred(rows.time[own].view(np.uint64) ^ by_item[rows.item.codes[own]])
@@ -76,7 +96,8 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
 
 
 def hashed_stations(users: pa.Array, cells: int) -> Ints:
-    return _shared_out(uniform_by_name(users, "cell"), cells, Setup())
+    """Each user's small cell under seed 0."""
+    return _shared_out(_draws(users, seed=0), cells, Setup())
 
 
 def count_unplaced(placed: Ints) -> int:
@@ -96,6 +117,30 @@ def parse_subnet(text: str) -> _Subnet | None:
         return ipaddress.ip_network(text, strict=False)
     except ValueError:
         return None
+
+
+def _draws(names: pa.Array, seed: int) -> Floats:
+    """A number in [0, 1) for each name. Seed 0 gives the cells that stored runs have."""
+    return uniform_by_name(names, f"cell {seed}" if seed else "cell")
+
+
+def _draw_members(rows: Rows, users_per_cell: int, key: bytes | None, seed: int) -> pa.Table:
+    """The users in a random order, cut into cells. The last cell takes those who are left."""
+    users = rows.user.used_names()
+    users = users.filter(as_numpy(pc.not_equal(users, ANONYMOUS)))
+    if not len(users):
+        raise InputError(
+            "network.users_per_cell needs users, but the source names none. "
+            "Name them in reading.columns.user, or use network.cells."
+        )
+    if len(users) > users_per_cell * MAX_CELLS:
+        raise InputError(
+            f"{len(users):,} users would make more than {MAX_CELLS:,} cells of {users_per_cell}. "
+            f"Set network.users_per_cell to {math.ceil(len(users) / MAX_CELLS)} or more."
+        )
+    shuffled = users.take(np.argsort(_draws(users, seed), kind="stable"))
+    station = 1 + np.arange(len(users), dtype=np.int32) // min(users_per_cell, len(users))
+    return pa.table({"user": public_ids(shuffled, key), "station": station})
 
 
 def _stirred(bits: Ints) -> Floats:

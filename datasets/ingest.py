@@ -48,7 +48,7 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
         mapping = read_mapping(side_file(name, "network.mapping"), settings.reading)
     found = read_usable(settings)
     every, slots, phase = cut(found.rows.time, settings)
-    stations, setup = resolve_cells(found.rows, settings.network, mapping, key)
+    stations, setup = resolve_cells(found.rows, settings.network, mapping, key, settings.seed)
     setup = replace(
         setup,
         listing=found.listing,

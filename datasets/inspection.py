@@ -91,8 +91,10 @@ def _cells(rows: Rows, settings: TraceSettings) -> dict[str, Any]:
     """How many there are, and the requests of the busiest; or why a run would have none."""
     try:
         name = settings.network.mapping
-        mapping = name and read_mapping(side_file(name, "network.mapping"), settings.reading)
-        stations, setup = resolve_cells(rows, settings.network, mapping if name else None, None)
+        mapping = None
+        if name:
+            mapping = read_mapping(side_file(name, "network.mapping"), settings.reading)
+        stations, setup = resolve_cells(rows, settings.network, mapping, None, settings.seed)
     except InputError as error:
         return {"assign": settings.network.assign, "count": 0, "busiest": {}, "fault": str(error)}
     counts = np.bincount(or_macro(place(rows, stations, setup, None)), minlength=len(stations))

@@ -222,7 +222,12 @@ class CellSettings(Settings):
         3,
         ge=1,
         le=MAX_CELLS,
-        description="Small cells, unless a column, sites or mapping name them.",
+        description="Small cells, unless users_per_cell, a column, sites or a mapping decide.",
+    )
+    users_per_cell: int | None = Field(
+        None,
+        ge=1,
+        description="Cells of this many users, drawn by the seed; the last has those left over.",
     )
     macros: _MacroCount | _MacroGroups = Field(
         1, description="Macro stations that share out the cells; or {name: [its cells], ...}."
@@ -243,6 +248,14 @@ class CellSettings(Settings):
             raise InputError("assign: mapping needs a file in network.mapping")
         if self.mapping and self.assign not in ("auto", "mapping"):
             raise InputError(f"assign: {self.assign} would ignore network.mapping; remove one")
+        return self
+
+    @model_validator(mode="after")
+    def _one_rule_for_cells(self) -> Self:
+        if self.users_per_cell and self.mapping:
+            raise InputError("users_per_cell would ignore network.mapping; remove one")
+        if self.users_per_cell and self.assign not in ("auto", "hash"):
+            raise InputError(f"users_per_cell would ignore assign: {self.assign}; remove one")
         return self
 
 

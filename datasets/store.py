@@ -36,7 +36,7 @@ _WRITING = {
     "use_dictionary": ["cell", "phase", "slot", "station", "rating", "genres"],
 }
 _CODES = ("user", "item", "station", "phase")
-_SETUP_TABLES = ("mapping", "listing")
+_SETUP_TABLES = ("mapping", "listing", "members")
 
 
 def save_trace(trace: Trace, folder: Path) -> None:

@@ -168,7 +168,8 @@ def synthesize(
     """Write a MovieLens folder, or a Squid log (gzipped if `out` ends in `.gz`). Returns its path.
 
     Popularity is Mandelbrot-Zipf with `skew` and `plateau`. Tastes differ between the cells that
-    the ingest gives with `network.cells` set to `cells`. Only synthetic files are overwritten.
+    the ingest gives with `network.cells` set to `cells` and its own seed at 0. Only synthetic
+    files are overwritten.
     """
     given = dict(
         zip(_RANGES, (requests, users, items, days, cells, skew, plateau, seed), strict=True)

@@ -109,6 +109,10 @@ class Setup:
     synthetic: bool = False
     item_share: float = 1.0
     """Under 1 in a quick look, which has the requests for this share of the items."""
+    cell_seed: int = 0
+    """Of the hash that puts users in cells. Runs that were stored without one used 0."""
+    members: pa.Table | None = None
+    """Under `network.users_per_cell`, the first ingest's users: `user` and `station`."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _PLOTS = {
     "simulate": "y: slot_hit_ratio, x_label: slot, y_label: hit ratio",
 }
 # DVC refuses a params.yaml that lacks a key, as an older one does these. `check` watches them.
-_OPTIONAL = ("stock", "prefetch")
+_OPTIONAL = ("stock", "prefetch", "network.users_per_cell")
 _EMPTY_FOLDERS = ("data", "incoming", "mlruns")
 _IGNORED_BY_GIT = (
     *("/work/", "/results/", "/live/", "/live-*/", "/live.serve/", "/dvc_plots/", "/mlflow.db*"),

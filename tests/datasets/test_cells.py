@@ -1,10 +1,12 @@
 import gzip
+import json
 
 import numpy as np
 import pytest
-from traces import START, assert_same, draw_requests, make_trace, squid_lines
+from traces import START, assert_same, draw_requests, make_trace, squid_lines, write_squid_log
 
 from cellcache.datasets.cells import hashed_stations, macro_share
+from cellcache.datasets.extension import extend_trace
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.labels import texts
 from cellcache.datasets.settings import CellSettings, TraceSettings
@@ -29,6 +31,73 @@ def test_the_hash_is_even_and_never_changes():
     stations = hashed_stations(texts([str(n) for n in range(9000)]), 3)
     assert np.bincount(stations) == pytest.approx([0, 3000, 3000, 3000], abs=150)
     assert stations[:12].tolist() == [1, 3, 1, 2, 1, 3, 2, 1, 3, 2, 3, 3]
+
+
+def cells_by_user(trace):
+    pairs = set(zip(trace.user_ids.take(trace.user).to_pylist(), trace.station, strict=True))
+    assert len(pairs) == len(trace.user_ids), "A user is in two cells."
+    return dict(pairs)
+
+
+@pytest.mark.parametrize("network", [{}, {"assign": "tiers"}, {"users_per_cell": 7}])
+def test_the_seed_redraws_who_shares_a_cell(network, tmp_path):
+    source = write_squid_log(tmp_path / "log")
+
+    def groups(seed):
+        cells = cells_by_user(ingest(TraceSettings(source=source, seed=seed, network=network))[0])
+        return {frozenset(u for u in cells if cells[u] == cell) for cell in cells.values()}
+
+    assert groups(1) == groups(1)
+    assert groups(0) != groups(1) != groups(2)
+
+
+def test_a_run_that_was_stored_without_a_cell_seed_keeps_the_cells_of_seed_0(tmp_path):
+    trace, _ = ingest(TraceSettings(source=write_squid_log(tmp_path / "old", slice(1000))))
+    save_trace(trace, tmp_path / "trace")
+    description = json.loads((tmp_path / "trace/trace.json").read_text())
+    del description["setup"]["cell_seed"]
+    (tmp_path / "trace/trace.json").write_text(json.dumps(description))
+    later = write_squid_log(tmp_path / "new", slice(1000, None))
+    grown, _ = extend_trace(load_trace(tmp_path / "trace"), [later], TraceSettings(seed=5))
+    assert len(grown) == 2000
+    assert (grown.station == hashed_stations(grown.user_ids, 3)[grown.user]).all()
+
+
+@pytest.mark.parametrize("key", [None, "env:KEY"])
+def test_cells_of_so_many_users_keep_them_and_take_in_later_ones(key, tmp_path, monkeypatch):
+    monkeypatch.setenv("KEY", "0123456789abcdef")
+    settings = TraceSettings(
+        source=write_squid_log(tmp_path / "old", slice(1000), users=400),
+        seed=3,
+        network={"users_per_cell": 7, "cells": 2},
+        reading={"client_key": key},
+    )
+    trace, _ = ingest(settings)
+    first = cells_by_user(trace)
+    full_cells, left_over = divmod(len(first), 7)
+    assert np.bincount(list(first.values())).tolist() == [0, *[7] * full_cells, left_over]
+    save_trace(trace, tmp_path / "trace")
+    later = write_squid_log(tmp_path / "new", slice(1000, None), users=400)
+    grown, _ = extend_trace(load_trace(tmp_path / "trace"), [later], settings)
+    assert cells_by_user(grown).items() > first.items()
+    assert grown.stations == trace.stations and grown.station.min() == 1
+
+
+def test_users_per_cell_replaces_a_cell_column_and_says_so(cells_of, caplog):
+    cells, stations = cells_of("user,cell", ["u,a", "u,b", "v,a"], users_per_cell=10**12)
+    assert (cells, stations) == (["cell1"] * 3, ("macro", "cell1"))
+    assert "The log names its cells" in caplog.text
+
+
+def test_users_per_cell_that_cannot_be_met(cells_of, monkeypatch):
+    with pytest.raises(InputError, match="names none"):
+        cells_of("note", ["x"], users_per_cell=2)
+    for other in ({"assign": "tiers"}, {"assign": "column"}, {"mapping": "map.csv"}):
+        with pytest.raises(ValueError, match="users_per_cell would ignore"):
+            CellSettings(users_per_cell=2, **other)
+    monkeypatch.setattr("cellcache.datasets.cells.MAX_CELLS", 2)
+    with pytest.raises(InputError, match="users_per_cell to 3 or more"):
+        cells_of("user", list("abcde"), users_per_cell=2)
 
 
 def test_two_tier_association_follows_the_paper():

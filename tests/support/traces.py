@@ -70,7 +70,7 @@ def trace_from(log, cells=3, every="1d", size=1000, **settings):
     time = np.asarray(log["time"], float)
     rows = Rows(time, user, item, log.get("rating"), log.get("size"), content_type=types)
     films = [dict(zip(("item", "title", "genres"), f, strict=True)) for f in log.get("films", [])]
-    stations, cell_rule = resolve_cells(rows, settings.network, None, None)
+    stations, cell_rule = resolve_cells(rows, settings.network, None, None, settings.seed)
     listing = pa.Table.from_pylist(films, LISTING) if films else None
     setup = replace(cell_rule, listing=listing)
     _, slots, phase = cut(time, settings)
