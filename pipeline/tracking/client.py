@@ -9,14 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, RunTag, ViewType
 
+from cellcache.errors import InputError
 from cellcache.pipeline.params import flattened
-from cellcache.pipeline.tracking.store import DATABASE, relocate, store_uri
+from cellcache.pipeline.tracking.store import CREATED_TAG, DATABASE, relocate, store_uri
 from cellcache.records import Record
 
 _LONGEST_VALUE = 6000
 _LOCAL_UI = "http://127.0.0.1:5000"
+# The UI starts on its pages for language models. Some versions go by this tag instead.
+_KIND = {"mlflow.experimentKind": "custom_model_development"}
+_FIRST_RUN_WITHIN_MILLISECONDS = 60_000
 
 
 class Tracker:
@@ -36,22 +40,50 @@ class Tracker:
 
     def _experiment(self, name: str) -> str:
         found = self.client.get_experiment_by_name(name)
+        is_own = bool(found) and self._is_own(found)
         if found and found.lifecycle_stage == "active":
-            return self._described(found.experiment_id, found.tags)
+            return (
+                self._described(found.experiment_id, found.tags) if is_own else found.experiment_id
+            )
+        if found and not is_own:
+            raise InputError(
+                f"The experiment {name!r} is deleted, and cellcache did not create it. "
+                "Restore it, or name another in tracking.experiment."
+            )
         if found:
             # A deleted experiment keeps its name taken, and can be renamed only while restored.
             number = found.experiment_id
             self.client.restore_experiment(number)
             try:
+                self._described(number, found.tags)
                 self.client.rename_experiment(number, f"{name} (deleted, {number})")
             finally:
                 self.client.delete_experiment(number)
-        return self._described(self.client.create_experiment(name), {})
+        tags = {CREATED_TAG: "true"}
+        return self._described(self.client.create_experiment(name, tags=tags), tags)
+
+    def _is_own(self, experiment: Any) -> bool:
+        """Earlier releases left no tag of their own, but started a run as soon as they had one."""
+        if CREATED_TAG in experiment.tags:
+            return True
+        if not _KIND.items() <= experiment.tags.items():
+            return False
+        first = self.client.search_runs(
+            [experiment.experiment_id],
+            run_view_type=ViewType.ALL,
+            max_results=1,
+            order_by=["attributes.start_time ASC"],
+        )
+        latest_start = (experiment.creation_time or 0) + _FIRST_RUN_WITHIN_MILLISECONDS
+        return any(
+            "cellcache.kind" in run.data.tags and run.info.start_time <= latest_start
+            for run in first
+        )
 
     def _described(self, experiment: str, present: Mapping[str, str]) -> str:
-        """The UI starts on its pages for language models. Some versions go by the kind instead."""
         tags = {
-            "mlflow.experimentKind": "custom_model_development",
+            CREATED_TAG: "true",
+            **_KIND,
             "mlflow.note.content": f"[The runs]({_link(experiment)}) are under Model training.",
         }
         for key in tags.keys() - present.keys():

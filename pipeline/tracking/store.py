@@ -15,12 +15,19 @@ from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
 from mlflow.utils.file_utils import local_file_uri_to_path
 
 DATABASE, ARTIFACTS = "mlflow.db", "mlruns"
+CREATED_TAG = "cellcache.created"
+"""On the experiments that cellcache created. It changes no others."""
+_OWN_EXPERIMENTS = (
+    "SELECT experiment_id, artifact_location FROM experiments WHERE experiment_id IN "
+    f"(SELECT experiment_id FROM experiment_tags WHERE key = '{CREATED_TAG}')"
+)
 _PATHS = (
-    ("experiments", "artifact_location"),
-    ("runs", "artifact_uri"),
-    ("logged_models", "artifact_location"),
-    ("model_versions", "source"),
-    ("model_versions", "storage_location"),
+    ("experiments", "artifact_location", "experiment_id = :number"),
+    ("runs", "artifact_uri", "experiment_id = :number"),
+    ("logged_models", "artifact_location", "experiment_id = :number"),
+    # A model's version belongs to no experiment, and must follow its files.
+    ("model_versions", "source", "TRUE"),
+    ("model_versions", "storage_location", "TRUE"),
 )
 
 
@@ -32,20 +39,20 @@ def store_uri(project: Path) -> str:
 
 
 def relocate(project: Path) -> None:
-    """Point the experiments that lie in `project/mlruns`, or did so before a move, at it."""
+    """Point our experiments that lie in `project/mlruns`, or did so before a move, at it."""
     with closing(sqlite3.connect(project / DATABASE, timeout=60)) as database, database:
-        experiments = database.execute("SELECT experiment_id, artifact_location FROM experiments")
-        for number, old in experiments.fetchall():
+        for number, old in database.execute(_OWN_EXPERIMENTS).fetchall():
             folder = project / ARTIFACTS / str(number)
             is_local = re.fullmatch(rf"(file:)?/(.*/)?{ARTIFACTS}/{number}", old or "")
             if not is_local or old == folder.as_uri():
                 continue
             if folder.exists() or not Path(local_file_uri_to_path(old)).exists():
-                for table, column in _PATHS:
+                for table, column, is_own in _PATHS:
                     database.execute(
                         f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                        f"WHERE substr({column} || '/', 1, length(:old) + 1) = :old || '/'",
-                        {"old": old, "new": folder.as_uri()},
+                        f"WHERE substr({column} || '/', 1, length(:old) + 1) = :old || '/' "
+                        f"AND {is_own}",
+                        {"old": old, "new": folder.as_uri(), "number": number},
                     )
 
 
