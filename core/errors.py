@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from cellcache.text import printable
+
 
 class InputError(ValueError):
     """Input or parameters that cannot be used. The message names the cause and the remedy."""
@@ -13,4 +15,4 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     names = sorted(known)
     nearest = get_close_matches(name, names, n=1, cutoff=0.5)
     hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}. {hint}Known: {', '.join(names)}.")
+    return InputError(f"Unknown {kind} {name!r}. {hint}Known: {printable(', '.join(names))}.")

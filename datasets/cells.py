@@ -30,6 +30,7 @@ from cellcache.datasets.settings import MAX_CELLS, CellSettings
 from cellcache.datasets.trace import MACRO_NAME, Setup
 from cellcache.errors import InputError, unknown
 from cellcache.progress import log
+from cellcache.text import printable
 
 UNPLACED = -1
 _Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -67,6 +68,13 @@ def resolve_cells(
     else:
         cells = [f"cell{n + 1}" for n in range(network.cells)]
         setup = replace(setup, macro_share=macro_share(network) if setup.assign == "tiers" else 0.0)
+    is_named = setup.assign in ("column", "site", "mapping")
+    if is_named and network.cells not in (CellSettings().cells, len(cells)):
+        log.warning(
+            "The parameter network.cells has no effect, as the %s names the cells. "
+            "To draw them instead, set network.assign=hash.",
+            setup.assign,
+        )
     return (macros[0], *cells, *macros[1:]), setup
 
 
@@ -93,6 +101,14 @@ def place(rows: Rows, stations: tuple[str, ...], setup: Setup, key: bytes | None
             drawn = _stirred(rows.time[own].view(np.uint64) ^ by_item[rows.item.codes[own]])
             station[own] = _shared_out(drawn, small_cells, setup)
     return station
+
+
+def refuse_idle_mapping(placed: Ints, network: CellSettings) -> None:
+    if network.mapping and placed.max() == UNPLACED:
+        raise InputError(
+            f"{printable(network.mapping)} (network.mapping) covers none of the source's users. "
+            "Ids are text: 007, 7 and 7.0 all differ."
+        )
 
 
 def hashed_stations(users: pa.Array, cells: int) -> Ints:

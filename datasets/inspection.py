@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from cellcache.arrays import Ints
 from cellcache.datasets.catalog import item_sizes
-from cellcache.datasets.cells import or_macro, place, resolve_cells
+from cellcache.datasets.cells import or_macro, parents_of, place, refuse_idle_mapping, resolve_cells
 from cellcache.datasets.genres import SEPARATOR, web_genres
 from cellcache.datasets.labels import Labels, positions, whole
 from cellcache.datasets.readers.reading import Log, read_usable
@@ -19,7 +19,6 @@ from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import iso
 from cellcache.datasets.summary import popularity_metrics
-from cellcache.errors import InputError
 
 _ROWS_SHOWN, _NAMES_SHOWN, _ITEMS_SAMPLED = 3, 8, 100_000
 
@@ -88,16 +87,15 @@ def _first_rows(rows: Rows, size: Ints, hides_users: bool) -> list[dict[str, Any
 
 
 def _cells(rows: Rows, settings: TraceSettings) -> dict[str, Any]:
-    """How many there are, and the requests of the busiest; or why a run would have none."""
-    try:
-        name = settings.network.mapping
-        mapping = None
-        if name:
-            mapping = read_mapping(side_file(name, "network.mapping"), settings.reading)
-        stations, setup = resolve_cells(rows, settings.network, mapping, None, settings.seed)
-    except InputError as error:
-        return {"assign": settings.network.assign, "count": 0, "busiest": {}, "fault": str(error)}
-    counts = np.bincount(or_macro(place(rows, stations, setup, None)), minlength=len(stations))
+    """How many there are, and the requests of the busiest. Raises where a run would."""
+    mapping = None
+    if name := settings.network.mapping:
+        mapping = read_mapping(side_file(name, "network.mapping"), settings.reading)
+    stations, setup = resolve_cells(rows, settings.network, mapping, None, settings.seed)
+    parents_of(stations, settings.network)
+    placed = place(rows, stations, setup, None)
+    refuse_idle_mapping(placed, settings.network)
+    counts = np.bincount(or_macro(placed), minlength=len(stations))
     busiest = np.argsort(-counts, kind="stable")[:_NAMES_SHOWN]
     return {
         "assign": setup.assign,

@@ -79,7 +79,7 @@ def _row(row: Mapping[str, Any]) -> str:
 
 def _cells(cells: Mapping[str, Any]) -> str:
     busiest = ", ".join(f"{name} {count:,}" for name, count in cells["busiest"].items())
-    return cells.get("fault") or f"{cells['count']:,} by {cells['assign']}; requests: {busiest}"
+    return f"{cells['count']:,} by {cells['assign']}; requests: {busiest}"
 
 
 def _genres(genres: Mapping[str, Any]) -> str:
