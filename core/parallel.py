@@ -33,7 +33,7 @@ _current: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
 
 @contextmanager
-def using(workers: Workers) -> Iterator[None]:
+def using(workers: Workers | None) -> Iterator[None]:
     token = _current.set(workers)
     try:
         yield

@@ -16,6 +16,7 @@ from cellcache.pipeline.runs.publishing import locked
 from cellcache.pipeline.runs.writing import write_run
 from cellcache.pipeline.stages.scheduling import Schedule
 from cellcache.pipeline.stages.table import INGEST, RunPlan, Workspace
+from cellcache.pipeline.stages.unused import warn_of_unused
 from cellcache.pipeline.tracking.attempt import Attempt
 from cellcache.pipeline.workers import workers_for
 
@@ -40,6 +41,7 @@ def run(
     """
     settings = load_params(params, overrides, source)
     run_plan = RunPlan.of(settings)
+    warn_of_unused([run_plan])
     with workers_for(scheduler, workers) as pool, locked(Path(out)) as folder:
         folder.refuse_to_overwrite(ALWAYS_WRITTEN)
         work = Workspace(folder.scratch, settings, is_temporary=True)

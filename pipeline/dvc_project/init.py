@@ -16,7 +16,7 @@ from ruamel.yaml import YAML
 from cellcache import plugins
 from cellcache.errors import InputError
 from cellcache.models.forecasting import needs_training
-from cellcache.pipeline.dvc_project.upgrade import upgrade
+from cellcache.pipeline.dvc_project.upgrade import upgrade, watch_plugins
 from cellcache.pipeline.params import Params, PathName, load_params, section_of
 from cellcache.pipeline.runs.publishing import refuse_windows
 from cellcache.pipeline.stages.table import STAGES
@@ -74,6 +74,7 @@ def init(folder: PathName = ".") -> None:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         if not (root / name).exists():
             (root / name).write_text(content, encoding="utf-8")
+    watch_plugins(pipeline)
     config = root / ".dvc/config"
     if in_git and config.read_bytes() == (_DVC_CONFIG + _WITHOUT_GIT).encode():
         config.write_text(_DVC_CONFIG, encoding="utf-8")

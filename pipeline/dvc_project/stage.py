@@ -32,6 +32,7 @@ from cellcache.pipeline.stages.table import (
     Workspace,
     rewritten,
 )
+from cellcache.pipeline.stages.unused import warn_of_unused
 from cellcache.pipeline.tracking.attempt import Attempt
 from cellcache.progress import log
 from cellcache.records import Record
@@ -128,9 +129,12 @@ def _show(task: Task, work: Workspace) -> None:
 def _check(work: Workspace) -> None:
     from cellcache.datasets.readers.sources import source_files
     from cellcache.pipeline.dvc_project.experiment import refuse_other_code
+    from cellcache.pipeline.dvc_project.upgrade import watch_plugins
 
     run_plan, here = RunPlan.of(work.params), work.root.parent
     refuse_other_code(here, Path.cwd())
+    warn_of_unused([run_plan])
+    watch_plugins(here / "dvc.yaml")
     with _beside_the_logs(work):
         sources = {path.resolve(): path.name for path in source_files(work.params)}
     declared = read_yaml(here / "dvc.yaml")["stages"]["forecast"]["foreach"]
@@ -156,10 +160,14 @@ def _check(work: Workspace) -> None:
 
 def _task_listing(task: Task, work: Workspace) -> str:
     """Its parameters are listed too, since an older `dvc.yaml` does not watch newer ones."""
+    from cellcache.pipeline.stages.plugin_inputs import stored_digest
+
     function = STAGES[task.stage].run
     settings = _digest(json.dumps(task.settings(work.params)).encode())
     wiring = _digest(Path(inspect.getfile(function)).read_bytes())
     modules = _listing([*imported_by(function), *task.components(work.params)])
+    for plugin in task.used_plugins():
+        modules += f"{stored_digest(plugin, work.params)[:16]} {plugin.name}\n"
     return f"{settings} parameters\n{wiring} {function.__module__}\n{modules}"
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
+from cellcache import plugins
 from cellcache.errors import InputError
 from cellcache.progress import log
 
@@ -16,12 +17,11 @@ _OLD_HEADING = "# Every output persists, so a stage that fails leaves the last r
 
 def upgrade(pipeline: Path, current_text: str) -> None:
     """Take the outputs and forecasters of `current_text`. Commands and dependencies stay."""
-    yaml = YAML()
-    yaml.preserve_quotes, yaml.width = True, 10_000
-    yaml.indent(mapping=2, sequence=4, offset=2)
     current = YAML(typ="safe", pure=True).load(current_text)
     try:
-        theirs = yaml.load(pipeline.read_text(encoding="utf-8").replace(_OLD_HEADING, ""))
+        theirs = _keeping_layout().load(
+            pipeline.read_text(encoding="utf-8").replace(_OLD_HEADING, "")
+        )
         changes = _upgrade_command(theirs["vars"], current["vars"][0]["stage"])
         changes += _add_forecasters(theirs["stages"]["forecast"], current["stages"]["forecast"])
         for name, stage in current["stages"].items():
@@ -32,11 +32,40 @@ def upgrade(pipeline: Path, current_text: str) -> None:
             f"{pipeline} exists. Move it away to get a new one, or use a new folder."
         ) from None
     if changes:
-        text, draft = io.StringIO(), pipeline.with_name(".dvc.yaml.draft")
-        yaml.dump(theirs, text)
-        draft.write_text(text.getvalue(), encoding="utf-8")
-        draft.replace(pipeline)
+        _rewrite(pipeline, theirs)
         log.info("Upgraded in %s: %s.", pipeline, ", ".join(changes))
+
+
+def watch_plugins(pipeline: Path) -> None:
+    """Where there are plugins, make `check` run every time, as DVC does not know their files.
+
+    Links to those files would spare that, but DVC fails on a link whose file was deleted.
+    """
+    known = (each for kind in plugins.KINDS for each in plugins.components(kind).values())
+    if not plugins.entry_modules() and not any(each.reads for each in known):
+        return
+    theirs = _keeping_layout().load(pipeline.read_text(encoding="utf-8"))
+    check = theirs["stages"].get("check")
+    if check is not None and "always_changed" not in check:
+        check["always_changed"] = True
+        _rewrite(pipeline, theirs)
+        log.info("In %s, `check` now runs every time, to see whether a plugin changed.", pipeline)
+
+
+def _keeping_layout() -> YAML:
+    yaml = YAML()
+    yaml.preserve_quotes = True
+    yaml.width = 10_000
+    yaml.indent(mapping=2, sequence=4, offset=2)
+    return yaml
+
+
+def _rewrite(pipeline: Path, content: Any) -> None:
+    text = io.StringIO()
+    _keeping_layout().dump(content, text)
+    draft = pipeline.with_name(".dvc.yaml.draft")
+    draft.write_text(text.getvalue(), encoding="utf-8")
+    draft.replace(pipeline)
 
 
 def _upgrade_command(variables: list[Any], command: str) -> list[str]:

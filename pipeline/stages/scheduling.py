@@ -15,6 +15,7 @@ from typing import Protocol
 
 from cellcache.parallel import Helper, Workers
 from cellcache.pipeline.stages.functions import RECORD
+from cellcache.pipeline.stages.plugin_inputs import loaded_digest
 from cellcache.pipeline.stages.table import Task, Workspace
 from cellcache.progress import log
 
@@ -38,7 +39,8 @@ class Schedule:
             return 1 + task.learns(work.params) * 3 + max(map(chain, later), default=0)
 
         self._waiting = sorted(tasks, key=chain, reverse=True)
-        self._unfinished, self._only_here = set(tasks), set[Task]()
+        self._unfinished = set(tasks)
+        self._only_here = {task for task in tasks if not task.is_portable()}
         self._changed = threading.Condition()
         self._is_over = False
 
@@ -110,15 +112,14 @@ class Schedule:
         self._changed.notify_all()
 
 
-def _identity(work: Workspace, task: Task) -> tuple[list[str], list[str]]:
-    """The hashes of its inputs' records, which hold the trace's fingerprint; and its components."""
-    records = (work.folder(each) / RECORD for each in task.inputs(work.params))
-    return [hashlib.sha256(x.read_bytes()).hexdigest() for x in records], task.components(
-        work.params
-    )
+def _identity(work: Workspace, task: Task) -> list[str]:
+    """The hashes of its inputs' records, which hold the trace's fingerprint, and of its plugins."""
+    records = [work.folder(each) / RECORD for each in task.inputs(work.params)]
+    inputs = [hashlib.sha256(record.read_bytes()).hexdigest() for record in records]
+    return inputs + [loaded_digest(plugin, work.params) for plugin in task.used_plugins()]
 
 
-def _run_if_same(work: Workspace, task: Task, identity: tuple[list[str], list[str]]) -> bool:
+def _run_if_same(work: Workspace, task: Task, identity: list[str]) -> bool:
     if _identity(work, task) != identity:
         return False
     work.run(task)

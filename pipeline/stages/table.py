@@ -4,7 +4,7 @@ import glob
 import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
@@ -20,6 +20,7 @@ from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.evaluation.replay.strategy import Kind, Strategy
 from cellcache.evaluation.settings import NetworkSettings, SimulationSettings
 from cellcache.files import link_or_copy
+from cellcache.parallel import using
 from cellcache.pipeline.params import Params, flattened
 from cellcache.pipeline.stages import functions
 from cellcache.pipeline.stages.functions import Call
@@ -92,11 +93,34 @@ class Task(NamedTuple):
         names = BOUND_NAMES if self == BOUNDS else filter(None, [self.name])
         return [m for name in names for m in resolve_strategy(name, params.options).modules]
 
+    def used_plugins(self) -> list[plugins.Component]:
+        """The components that it may load, other than built-in ones that read no files."""
+        per = STAGES[self.stage].per
+        if self == INGEST:
+            found = list(plugins.components("format").values())
+        elif per == "forecaster":
+            found = [plugins.find(per, self.name)]
+        else:
+            names = BOUND_NAMES if self == BOUNDS else [self.name.partition(":")[0]]
+            found = [each for name in names for each in _behind_strategy(name)]
+        return [each for each in found if each.reads or not each.is_built_in]
+
+    def is_portable(self) -> bool:
+        """Whether another process can run it, or a part of it."""
+        return all(each.is_installed for each in self.used_plugins())
+
     def settings(self, params: Params) -> dict[str, object]:
         """The values of the parameters that it reads, by their dotted keys."""
         read = tuple(f"{key}." for key in STAGES[self.stage].params)
         values = flattened(params.model_dump(mode="json"))
         return {key: value for key, value in values.items() if f"{key}.".startswith(read)}
+
+
+def _behind_strategy(name: str) -> Iterator[plugins.Component]:
+    policy = name.removesuffix("-lcd").removesuffix("-pooled")
+    for kind, own_name in (("strategy", name), ("scheme", name), ("policy", policy)):
+        if component := plugins.components(kind).get(own_name):
+            yield component
 
 
 INGEST, TRAIN, BOUNDS = Task("ingest"), Task("train"), Task("bounds")
@@ -185,7 +209,9 @@ class Workspace:
     def run(self, task: Task) -> None:
         """Write the task's folder, in one step."""
         inputs = {each.stage: self.folder(each) for each in task.inputs(self.params)}
-        with rewritten(self.folder(task)) as out, spilling_to(out):
+        with rewritten(self.folder(task)) as out, spilling_to(out), ExitStack() as stack:
+            if not task.is_portable():
+                stack.enter_context(using(None))
             STAGES[task.stage].run(Call(task.name, self.params, inputs, out, self.keeps_plans))
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,9 @@ from cellcache.parallel import Workers
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.runs.folder import files_in
 from cellcache.pipeline.stages.code import code_digest
-from cellcache.pipeline.stages.table import RunPlan, Task, Workspace, rewritten
+from cellcache.pipeline.stages.plugin_inputs import loaded_digest
+from cellcache.pipeline.stages.table import Task, Workspace, rewritten
+from cellcache.progress import log
 
 _Files = dict[str, bytes]
 
@@ -22,14 +24,14 @@ _Files = dict[str, bytes]
 class SweepWorkspace(Workspace):
     """One point's view of the folders that all share. Each is named by all that it depends on."""
 
-    code: str
+    code: dict[Task, str]
     sources: str
-    """Hashes of the code, and of the files that are read."""
+    """Hashes of each task's code, and of the logs."""
     keeps_plans = False
 
     def folder(self, task: Task) -> Path:
         before = [self.folder(each).name for each in task.inputs(self.params)]
-        key = json.dumps([task, self.code, self.sources, before, task.settings(self.params)])
+        key = json.dumps([task, self.code[task], self.sources, before, task.settings(self.params)])
         return self.root / f"{task.stage}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
 
 
@@ -50,24 +52,64 @@ class Job:
             self.work.folder(each) for task in self.tasks for each in task.inputs(self.work.params)
         }
 
-    def __call__(self) -> None:
+    def run(self) -> None:
         for task in self.tasks:
             self.work.run(task)
 
 
-def code_of(params: Params) -> str:
-    """A hash of the code that a point runs, other packages' components included."""
-    modules = {m for task in RunPlan.of(params).tasks() for m in task.components(params)}
-    return code_digest(tuple(sorted(modules)))
+class _OtherCodeError(Exception):
+    """A worker's plugin is not the one that the job's folders are named for."""
+
+
+def code_of(task: Task, params: Params) -> str:
+    """A hash of the code that the task runs in this process, and of the files that it reads."""
+    plugins = [loaded_digest(plugin, params) for plugin in task.used_plugins()]
+    return " ".join([code_digest(), *plugins])
 
 
 def run_jobs(jobs: list[Job], workers: Workers) -> Iterator[tuple[Job, Exception | None]]:
     """Yield each job as it ends, with its error. By then its output is on this machine's disk."""
-    for number, result in workers.run(map(_shipped, jobs) if workers.remote else jobs):
+    sent: list[Job] = []
+    kept: list[Job] = []
+    for job in jobs:
+        if all(task.is_portable() for task in job.tasks):
+            sent.append(job)
+        else:
+            kept.append(job)
+    calls: Iterable[Callable[[], object]] = (
+        _shipped(job) if workers.remote else partial(_run_if_same, job) for job in sent
+    )
+    for number, result in workers.run(calls):
+        job = sent[number]
+        if isinstance(result, _OtherCodeError):
+            if workers.remote:
+                log.warning("A worker has another version of a plugin, so its job is done here.")
+            kept.append(job)
+            continue
         if isinstance(result, dict):
-            for output in jobs[number].outputs:
+            for output in job.outputs:
                 _unpack(result[output.name], output)
-        yield jobs[number], result if isinstance(result, Exception) else None
+        yield job, result if isinstance(result, Exception) else None
+    for job in kept:
+        yield job, _run_here(job)
+
+
+def _run_here(job: Job) -> Exception | None:
+    try:
+        job.run()
+    except Exception as error:  # One point's failure must not end the sweep.
+        return error
+    return None
+
+
+def _run_if_same(job: Job) -> None:
+    try:
+        is_same = all(job.work.code[x] == code_of(x, job.work.params) for x in job.tasks)
+    except InputError:  # It lacks the plugin, or a file that the plugin reads.
+        is_same = False
+    if not is_same:
+        raise _OtherCodeError
+    job.run()
 
 
 def _shipped(job: Job) -> Callable[[], dict[str, _Files]]:
@@ -75,13 +117,11 @@ def _shipped(job: Job) -> Callable[[], dict[str, _Files]]:
 
 
 def _on_worker(job: Job, inputs: dict[str, _Files]) -> dict[str, _Files]:
-    if job.work.code != code_of(job.work.params):
-        raise InputError("A worker has another version of a plugin. Install the same on all.")
     with tempfile.TemporaryDirectory(prefix="cellcache-") as root:
         for name, files in inputs.items():
             _unpack(files, Path(root, name))
         local = replace(job, work=replace(job.work, root=Path(root)))
-        local()
+        _run_if_same(local)
         return {output.name: _pack(output) for output in local.outputs}
 
 

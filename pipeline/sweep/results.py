@@ -9,6 +9,7 @@ import pandas as pd
 from cellcache.evaluation.plots import Plot, Point, draw
 from cellcache.evaluation.study import mean_over_seeds
 from cellcache.pipeline.runs.summary import aligned
+from cellcache.progress import log
 from cellcache.text import printable, to_spreadsheet
 from cellcache.units import format_bytes, parse_bytes
 
@@ -41,6 +42,24 @@ def write_results(table: pd.DataFrame, needed: pd.DataFrame, keys: list[str], ou
     (out / "plots").mkdir()
     for plot, points in _all_plots(table, keys):
         draw(plot, points, out / "plots")
+
+
+def warn_of_idle_seeds(table: pd.DataFrame, keys: list[str]) -> None:
+    """Several seeds that gave one hit ratio are one sample, and say nothing of chance."""
+    done = table[table.error == ""]
+    if done.empty:
+        return
+    done = done[done.kind != "bound"]
+    others = [key for key in keys if key != "seed"]
+    hit_ratios = done.groupby(["strategy", *others], sort=False, dropna=False).hit_ratio
+    by_strategy = hit_ratios.agg(["count", "nunique"]).groupby("strategy", sort=False).max()
+    idle = by_strategy.index[(by_strategy["count"] > 1) & (by_strategy["nunique"] == 1)]
+    if len(idle):
+        log.warning(
+            "The seeds changed no hit ratio of %s, so it has no interval. They redraw the cells "
+            "only if there are several, and no column, site or mapping names them.",
+            ", ".join(idle),
+        )
 
 
 def describe(table: pd.DataFrame, needed: pd.DataFrame) -> str:
@@ -113,7 +132,12 @@ def _plots(
         runs = runs.assign(x=runs.x.str.replace("$", r"\$").str.replace(" ", "\n"))
 
     def means(column: str) -> pd.DataFrame:
-        return mean_over_seeds(list(map(Point, runs.strategy, runs.x, runs[column])))
+        # Two ways to divide one total capacity share an x, and must not count as two seeds.
+        by_seed = runs.groupby(["strategy", "x", "seed"], sort=False)[column].mean()
+        table = mean_over_seeds([Point(name, x, y) for (name, x, _), y in by_seed.items()])
+        is_constant = by_seed.groupby(["strategy", "x"], sort=False).nunique().to_numpy() == 1
+        table.loc[is_constant, ["low", "high"]] = np.nan
+        return table
 
     for name, column, title, label in (
         ("hit-ratio", "hit_ratio", "Hit ratio", "Hit ratio (share of requests)"),

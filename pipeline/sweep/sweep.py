@@ -17,9 +17,10 @@ from cellcache.pipeline.params import PathName, Source, load_params
 from cellcache.pipeline.runs.publishing import MANIFEST, locked
 from cellcache.pipeline.stages.functions import RECORD
 from cellcache.pipeline.stages.table import INGEST, STAGES, Task
+from cellcache.pipeline.stages.unused import warn_of_unused
 from cellcache.pipeline.sweep.jobs import Job, SweepWorkspace, code_of, run_jobs
 from cellcache.pipeline.sweep.points import GridPoint, grid_points, shown
-from cellcache.pipeline.sweep.results import cache_needed, write_results
+from cellcache.pipeline.sweep.results import cache_needed, warn_of_idle_seeds, write_results
 from cellcache.pipeline.tracking.mirror import guarded
 from cellcache.pipeline.workers import workers_for
 from cellcache.progress import log
@@ -59,6 +60,7 @@ def sweep(
         raise InputError(f"Targets are hit ratios between 0 and 1, not {list(targets)}.")
     if Path(out, MANIFEST).exists():
         raise InputError(f"{out} holds a run. Give the sweep a folder of its own.")
+    warn_of_unused([point.run_plan for point in points])
     with workers_for(scheduler, workers) as pool, locked(Path(out)) as folder:
         folder.refuse_to_overwrite({"table.csv", "cache-needed.csv"})
         works = _workspaces(points, folder.path / ".cellcache-stages")
@@ -68,6 +70,7 @@ def sweep(
         result = Sweep(table, cache_needed(table, keys, targets), failed)
         write_results(table, result.cache_needed, keys, folder.draft)
         folder.publish()
+        warn_of_idle_seeds(table, keys)
 
         def log_it() -> None:
             from cellcache.pipeline.tracking.experiments import log_sweep
@@ -80,12 +83,18 @@ def sweep(
 
 def _workspaces(points: list[GridPoint], root: Path) -> list[SweepWorkspace]:
     hashed = cache(fingerprint)
-    return [
-        SweepWorkspace(
-            root, p.params, code_of(p.params), " ".join(map(hashed, source_files(p.params)))
-        )
-        for p in points
-    ]
+    known_code: dict[tuple[Task, str], str] = {}
+    works = []
+    for point in points:
+        code = {}
+        for task in point.run_plan.tasks():
+            key = (task, repr(point.params.options))  # An option may name a file.
+            if key not in known_code:
+                known_code[key] = code_of(task, point.params)
+            code[task] = known_code[key]
+        sources = " ".join(map(hashed, source_files(point.params)))
+        works.append(SweepWorkspace(root, point.params, code, sources))
+    return works
 
 
 def _run_missing(
