@@ -88,7 +88,8 @@ def test_rules_lapse_in_a_cache_that_is_never_reloaded(start, origin, tmp_path):
         # A busy machine may take longer to load the rules than they last.
         for seconds in (5, 20):
             apply(tmp_path, rows, caches, url_template=template, valid_for=f"{seconds}s")
-            end = (tmp_path / "plan.csv").stat().st_mtime + seconds
+            heading = next(cache.folder.glob("cell1.*")).read_text().splitlines()[0]
+            end = datetime.fromisoformat(heading.split()[-1].removesuffix(".")).timestamp()
             found = stored(cache, origin, ["/v?id=7", f"/v?id={seconds}"])
             if time.time() < end - 1:
                 break
@@ -127,7 +128,7 @@ def test_warm_warns_of_a_cache_without_rules(tmp_path, caplog):
     assert "not made for stock caches" in caplog.text
     caplog.clear()
     cellcache.warm(plan, **options, dry_run=True)
-    assert "protect" not in caplog.text
+    assert "No admission rules protect cell1" in caplog.text
 
 
 def test_the_command_replaces_whole_files_inside_its_folder(tmp_path, capsys, caplog):
@@ -141,7 +142,7 @@ def test_the_command_replaces_whole_files_inside_its_folder(tmp_path, capsys, ca
     (out / "b.vcl").write_text("old")
     with (out / "b.vcl").open() as reader:
         words = ["rules", write_plan(tmp_path, rows), "--caches", caches, "--allow-host", SITE]
-        with pytest.raises(SystemExit, match="0"):
+        with pytest.raises(SystemExit, match="3"):
             main([*map(str, words), "--out", str(out)])
         assert reader.read() == "old"
     assert sorted(path.name for path in out.iterdir()) == ["..%2Fup.conf", "b.vcl", "coded.conf"]
@@ -153,7 +154,7 @@ def test_the_command_replaces_whole_files_inside_its_folder(tmp_path, capsys, ca
 
 def test_rules_of_an_old_plan_have_lapsed(tmp_path, caplog):
     plan, caches = write_plan(tmp_path, ["/a"]), write_caches(tmp_path, cell1="127.0.0.1:9")
-    os.utime(plan, (1.7e9, 1.7e9))
+    (tmp_path / "rules.json").write_text('{"log_end": 1.7e9}')
     written = cellcache.rules(plan, caches=caches, allow_hosts=SITE, out=tmp_path)
     assert written["cell1"]["until"] == "2023-11-17T22:13:20Z"
     assert "already lapsed" in caplog.text
