@@ -50,7 +50,10 @@ def rules(
     valid_for: ValidFor = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write what Squid, nginx and Varnish may store under the plan."""
+    """Write what Squid, nginx and Varnish may store under the plan.
+
+    Exit status: 0 all is written, 3 a cache's rules have lapsed or can list none of its items.
+    """
     from cellcache.pipeline.deploy.rules.writing import describe_rules
 
     written = cellcache.rules(
@@ -65,6 +68,10 @@ def rules(
         print_json(written)
     else:
         print(describe_rules(written))
+    faults = {cache: each["fault"] for cache, each in written.items() if "fault" in each}
+    for cache, fault in faults.items():
+        log.warning("%s", printable(f"The rules of {cache} bar nothing, as {fault}."))
+    raise Exit(3 if faults else 0)
 
 
 @commands.command()
@@ -139,7 +146,8 @@ def warm(
 ) -> None:
     """Make real HTTP caches hold what the plan says.
 
-    Exit status: 0 all is held, 1 work is left for a second warm, 3 some items cannot be held.
+    Exit status: 0 all is held, 1 work is left for a second warm, 3 some items cannot be held or
+    the rules are not in force.
     """
     from cellcache.pipeline.deploy.warm import warm as apply_plan
 
@@ -172,6 +180,8 @@ def warm(
         return
     for cache, reason in account.failed_reloads.items():
         log.warning("%s", printable(f"{cache} keeps its former rules: {reason}"))
+    for cache, reason in (account.without_rules | account.unreached).items():
+        log.warning("%s", printable(f"{cache}: {reason}."))
     if account.stopped:
         log.warning("%s", _STOPS[account.stopped])
     if not account.finished:

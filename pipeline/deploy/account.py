@@ -1,6 +1,7 @@
 """What `warm` has to do, and what came of each step."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -65,18 +66,26 @@ class Account:
     stopped: str | None = None
     """`window` or `interrupted`, if either ended the work."""
     failed_reloads: dict[str, str] = field(default_factory=dict)
-    """By cache, why its rules are not in force."""
+    """By cache, why its command did not load the rules."""
+    unreached: dict[str, str] = field(default_factory=dict)
+    """By cache, why it took no connection."""
+    without_rules: dict[str, str] = field(default_factory=dict)
+    """By cache, why the rules that the plan needs are not in force, which no retry will change."""
 
     @property
     def finished(self) -> bool:
         """Whether nothing is left that another `warm` could do."""
-        return not (self.failed_reloads or any(step.status in _UNFINISHED for step in self.steps))
+        if self.stopped or self.failed_reloads or self.unreached:
+            return False
+        return not any(step.status in _UNFINISHED for step in self.steps)
 
     @property
     def complete(self) -> bool:
-        """Whether, besides, each cache confirmed every item that the plan holds."""
+        """Whether, besides, each cache has its rules and confirmed every item of the plan."""
+        if not self.finished or self.without_rules:
+            return False
         as_planned = {*IN_CACHE, Status.LISTED}
-        return self.finished and all(s.evicts or s.status in as_planned for s in self.steps)
+        return all(s.evicts or s.status in as_planned for s in self.steps)
 
     def fail_reloads(self, reasons: dict[str, str]) -> None:
         """These caches are left alone, since their old rules may bar what would be filled."""
@@ -84,6 +93,13 @@ class Account:
         for step in self.steps:
             if step.cache in reasons and step.status in OPEN:
                 step.status, step.reason = Status.FAILED, reasons[step.cache]
+
+    def settle_listed(self, reasons: Mapping[str, str], status: Status) -> None:
+        """In these caches an item is not `listed` after all."""
+        for step in self.steps:
+            if step.cache in reasons and step.status == Status.LISTED:
+                step.status = status
+                step.reason = reasons[step.cache]
 
     def counts(self) -> dict[str, int]:
         found = Counter(step.status for step in self.steps)
@@ -110,7 +126,12 @@ class Account:
         ]
         state = {"complete": self.complete, "finished": self.finished, "stopped": self.stopped}
         to_fetch = dict(zip(("fill_bytes", "most_bytes"), self.bytes_to_fetch(), strict=True))
-        more = {"to_fetch": to_fetch, "failed_reloads": self.failed_reloads}
+        more = {
+            "to_fetch": to_fetch,
+            "failed_reloads": self.failed_reloads,
+            "unreached": self.unreached,
+            "without_rules": self.without_rules,
+        }
         return {"format_version": 1, **state, "counts": self.counts(), **more, "steps": steps}
 
     def summary(self) -> str:

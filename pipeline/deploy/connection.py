@@ -108,6 +108,10 @@ class Connection:
             self._connect()
         return self._http.sock.getsockname()[0]
 
+    def reach(self) -> None:
+        """Connect and ask nothing, since a reverse proxy may pass any request to the origin."""
+        self._open_socket().close()
+
     def abort(self) -> None:
         if self._socket:
             with suppress(OSError):
@@ -141,10 +145,8 @@ class Connection:
             self._tls_name = site.hostname
 
     def _connect(self) -> None:
-        self.limiter.sleep(0)
-        port = self._address.port or (443 if self._tls else 80)
+        self._socket = self._open_socket()
         try:
-            self._socket = socket.create_connection((self._address.hostname, port), self._timeout)
             if self._tls:
                 self._socket = self._tls.wrap_socket(self._socket, server_hostname=self._tls_name)
         except ssl.SSLCertVerificationError as error:
@@ -152,7 +154,18 @@ class Connection:
                 f"its certificate is not trusted ({error.verify_message})"
             ) from None
         except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise Unreachable(f"cannot connect to {self.cache.address} ({cause})") from None
+            raise self._unreachable(error) from None
         self._http.sock = self._socket
         self.limiter.sleep(0)
+
+    def _open_socket(self) -> socket.socket:
+        self.limiter.sleep(0)
+        port = self._address.port or (443 if self._tls else 80)
+        try:
+            return socket.create_connection((self._address.hostname, port), self._timeout)
+        except (OSError, UnicodeError) as error:
+            raise self._unreachable(error) from None
+
+    def _unreachable(self, error: Exception) -> Unreachable:
+        cause = getattr(error, "strerror", None) or error
+        return Unreachable(f"cannot connect to {self.cache.address} ({cause})")

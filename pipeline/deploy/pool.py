@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import ssl
 import threading
 import time
@@ -33,7 +34,7 @@ _PROGRESS_SECONDS = 5.0
 
 
 class Journal:
-    """A file of step numbers, named after the steps and the caches' addresses."""
+    """A file of its date and then step numbers, named after the steps and the addresses."""
 
     def __init__(self, steps: Sequence[Step], caches: Mapping[str, CacheServer]) -> None:
         digest = hashlib.sha256()
@@ -62,9 +63,13 @@ class Journal:
         folder.mkdir(parents=True, exist_ok=True)
         for old in folder.glob("*.v[0-9]"):
             with suppress(FileNotFoundError):
-                if time.time() - old.stat().st_mtime > _KEPT_SECONDS:
+                # One that an earlier release left has no date, and goes unless it is ours.
+                date = re.match(rb"begun@([0-9]{1,12})\n", old.read_bytes())
+                if time.time() - int(date[1]) > _KEPT_SECONDS if date else old.name != name:
                     old.unlink()
         self._file = (folder / name).open("ab", buffering=0)
+        if not self._file.tell():
+            self._file.write(b"begun@%d\n" % time.time())
         lines = (folder / name).read_bytes().split()
         self.tried = {int(line[:18]) for line in lines if line.isdigit()}
 
@@ -88,6 +93,7 @@ class WorkerPool:
     def work(self, stage_of: Callable[[Step], object]) -> None:
         """Each run of steps with the same stage ends before the next begins."""
         try:
+            self._watch()
             if self._journal.tried:
                 log.info("warm: going on after %s steps", f"{len(self._journal.tried):,}")
             order = sorted(range(len(self._steps)), key=self._journal.tried.__contains__)
@@ -97,12 +103,32 @@ class WorkerPool:
                 log.info("warm: checking that the caches still hold everything")
                 self._distribute(n for n, s in enumerate(self._steps) if s.status in IN_CACHE)
             doubt_sliced_purges(self._steps)
+            self._reach_the_others()
         except Stopped:
             self._account.stopped = "window"
         except KeyboardInterrupt:
             self._account.stopped = "interrupted"
         finally:
             self._journal.close(finished=self._account.finished)
+
+    def _reach_the_others(self) -> None:
+        """A cache whose rows need no request, or that only got rules, must still be there."""
+        asked = {step.cache for step in self._steps}
+        planned = {step.cache for step in self._account.steps if step.status != Status.SKIPPED}
+        for name, cache in self._caches.items():
+            if name in asked or not (name in planned or cache.rules):
+                continue
+            connection = Connection(cache, self._limiter, self._limits.timeout, self._tls)
+            for attempt in range(self._limits.retries + 1):
+                self._watch()
+                try:
+                    connection.reach()
+                    break
+                except Unreachable as error:
+                    if attempt == self._limits.retries:
+                        self._account.unreached[name] = str(error)
+                    else:
+                        self._limiter.sleep(_back_off(attempt))
 
     def _distribute(self, numbers: Iterable[int]) -> None:
         self._watch()
@@ -172,8 +198,7 @@ class WorkerPool:
                 if attempt == self._limits.retries:
                     self._give_up(step, error)
                 else:
-                    back_off = min(_FIRST_BACK_OFF * 2 ** min(attempt, 10), _LONGEST_BACK_OFF)
-                    self._limiter.sleep(max(back_off, error.retry_after))
+                    self._limiter.sleep(max(_back_off(attempt), error.retry_after))
         if step.cache not in self._dead:
             self._journal.note(number)
 
@@ -202,6 +227,10 @@ class WorkerPool:
             current = Connection(cache, self._limiter, self._limits.timeout, self._tls)
             self._connections[worker] = current
         return current
+
+
+def _back_off(attempt: int) -> float:
+    return min(_FIRST_BACK_OFF * 2 ** min(attempt, 10), _LONGEST_BACK_OFF)
 
 
 def _next_in(queue: deque[int]) -> int | None:

@@ -1,17 +1,20 @@
 """From a plan to the steps that apply it, in the order in which they are best taken."""
 
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
+from cellcache.datasets.store import last_requests
 from cellcache.errors import InputError, unknown
 from cellcache.pipeline.deploy.account import OPEN, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem
 from cellcache.pipeline.params import PathName
-from cellcache.pipeline.runs.plan_file import plan_path, read_plan, tiers_of
+from cellcache.pipeline.runs.plan_file import plan_path, read_plan, run_around, tiers_of
 from cellcache.pipeline.runs.rule_terms import RuleTerms
+from cellcache.placement.admission import Admission
 from cellcache.progress import log
 
 _TUNNELLED = "clients tunnel https past Squid's cache; if yours decrypts, add `decrypts: true`"
@@ -29,7 +32,10 @@ class Plan:
         self.terms = RuleTerms.beside(path)
         if self.terms.quick_look:
             raise InputError(f"{plan} is a quick look, which has no plan. Run the whole log.")
-        self.made_at = path.stat().st_mtime
+        run = run_around(path)
+        stored = run.plan_time() if run else None
+        self.is_dated = stored is not None
+        self.made_at = _earliest_time(path, self.terms) if stored is None else stored
         if self.terms.ignore_query:
             log.warning(
                 "The items lack the tokens of their URLs (reading.ignore_query), and cellcache "
@@ -42,10 +48,21 @@ class Plan:
     def has_rows_for(self, cache: str) -> bool:
         return bool((self._rows["cache"] == cache).any())
 
-    def warn_of_unknown(self, names: Iterable[str], file: PathName) -> None:
-        for name in names:
-            if self.tiers and name not in self.tiers:
-                log.warning("%s: %s", file, unknown("cache", name, self.tiers))
+    def warn_of_unknown(self, names: Iterable[str], file: PathName) -> list[str]:
+        """Returns those of `names` that are no caches of the plan."""
+        strangers = [name for name in names if self.tiers and name not in self.tiers]
+        for name in strangers:
+            log.warning("%s: %s", file, unknown("cache", name, self.tiers))
+        return strangers
+
+    def needs_rules(self, cache: str) -> bool:
+        """Whether the plan counts on a list in `cache`."""
+        actions = self._rows["action"][self._rows["cache"] == cache]
+        if self.terms.unlisted.get(cache, Admission()).everything:
+            return False
+        return bool(
+            (actions != "evict").any() if self.terms.steered else (actions == "admit").any()
+        )
 
     def stage_of(self, step: Step) -> tuple[bool, bool, bool]:
         """Upper tiers first, so that lower ones fill from them; purges first, to make room.
@@ -68,8 +85,20 @@ class Plan:
     def _demand(self) -> pd.Series:
         if not self._forecast.is_file():
             return pd.Series(0.0, self._rows.index)
-        forecast = pd.read_parquet(self._forecast, columns=["item", "expected_requests"])
+        try:
+            forecast = pd.read_parquet(self._forecast, columns=["item", "expected_requests"])
+        except (OSError, ValueError):
+            raise InputError(f"{self._forecast} is damaged. Restore it, or remove it.") from None
         return self._rows["item"].map(forecast.groupby("item")["expected_requests"].sum()).fillna(0)
+
+
+def _earliest_time(path: Path, terms: RuleTerms) -> float:
+    """A plan without a date is taken to be as old as its log, or as new if it has none."""
+    if terms.log_end is not None:
+        return terms.log_end
+    if (run := run_around(path)) and run.trace.is_dir():
+        return float(last_requests(run.trace, 1, ["time"])["time"][0].as_py())
+    return time.time()
 
 
 def _step(

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from cellcache.errors import InputError
-from cellcache.pipeline.deploy.account import OPEN, Account, Step
+from cellcache.pipeline.deploy.account import OPEN, Account, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer, read_caches
 from cellcache.pipeline.deploy.files import file_name, replace_file
 from cellcache.pipeline.deploy.limits import Limits
 from cellcache.pipeline.deploy.pool import WorkerPool
-from cellcache.pipeline.deploy.rules.record import has_rules
 from cellcache.pipeline.deploy.rules.reloading import put_in_force
-from cellcache.pipeline.deploy.rules.writing import rule_files
+from cellcache.pipeline.deploy.rules.writing import RuleFile, rule_files
 from cellcache.pipeline.deploy.steps import Plan, fit_to_caches
 from cellcache.pipeline.deploy.urls import AllowedUrls
 from cellcache.pipeline.params import PathName
@@ -59,11 +58,33 @@ def warm(
     planned.warn_of_unknown(servers, caches)
     fit_to_caches(account.steps, servers)
     _warn_of_losses(account.steps, servers, planned.terms.slot_seconds)
-    if not dry_run:
-        if time.monotonic() < limits.deadline:
-            account.fail_reloads(put_in_force(files.values()))
-        WorkerPool(account, servers, limits).work(planned.stage_of)
+    if dry_run:
+        return account
+    if time.monotonic() < limits.deadline:
+        account.fail_reloads(put_in_force(files.values()))
+    else:
+        account.settle_listed(dict.fromkeys(files, ""), Status.PENDING)
+    account.without_rules = _without_rules(planned, servers, files)
+    WorkerPool(account, servers, limits).work(planned.stage_of)
+    account.settle_listed(account.unreached, Status.FAILED)
+    account.settle_listed(account.without_rules, Status.UNCONFIRMED)
     return account
+
+
+def _without_rules(
+    plan: Plan, servers: Mapping[str, CacheServer], files: Mapping[str, RuleFile]
+) -> dict[str, str]:
+    """By cache, why `warm` cannot put in force the rules that the plan or the entry asks for."""
+    reasons = {}
+    for name, server in servers.items():
+        if name not in files:
+            if plan.needs_rules(name):
+                reasons[name] = "no rules were installed; give its entry `rules` and `reload`"
+        elif files[name].fault:
+            reasons[name] = f"its rules bar nothing, as {files[name].fault}"
+        elif not server.reload:
+            reasons[name] = "its rules were written but not loaded; give its entry `reload`"
+    return reasons
 
 
 def _warn_of_losses(
@@ -73,11 +94,11 @@ def _warn_of_losses(
     wanted = (s for s in steps if s.status in OPEN and not s.evicts)
     for name in dict.fromkeys(step.cache for step in wanted):
         server = servers[name]
-        if not server.rules and not has_rules(server):
+        if not server.rules:
             log.warning(
-                "No admission rules protect %s. Misses will push planned items out, and fetching "
-                "them again can take more from the origin than it saves. Give its entry `rules` "
-                "and `reload`, or run `cellcache rules`.",
+                "No admission rules protect %s, unless you installed them yourself. Misses will "
+                "push planned items out, and fetching them again can take more from the origin "
+                "than it saves. Give its entry `rules` and `reload`.",
                 printable(name),
             )
         inactive = server.inactive or "10min"

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +14,8 @@ from pydantic import BaseModel, ValidationError
 from cellcache.arrays import Ints
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
-from cellcache.pipeline.runs.publishing import MANIFEST, is_half_published
+from cellcache.pipeline.runs.integrity import check_files, checksum, damaged_file
+from cellcache.pipeline.runs.publishing import LISTING, MANIFEST, is_half_published
 from cellcache.records import Record
 from cellcache.units import parse_share
 
@@ -23,6 +25,9 @@ ALWAYS_WRITTEN = {
 }
 
 FORMAT_VERSION = 2
+PLAN_TIME = ".plan-time"
+"""When the plan was made. It has a file of its own, since all others follow from the input."""
+EDITABLE_PLAN = "next/plan.csv"
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,15 @@ class RunFolder:
         caches = read_json(self.network)["caches"]
         return np.array([cache["capacity"] for cache in caches], np.int64)
 
+    def plan_time(self) -> float | None:
+        """In Unix seconds. Earlier releases did not store it."""
+        if not (self.path / PLAN_TIME).is_file():
+            return None
+        try:
+            return float(read_json(self.path / PLAN_TIME)["made_at"])
+        except (ValueError, LookupError, TypeError):
+            raise damaged_file(self.path, PLAN_TIME, "is damaged") from None
+
 
 def read_json(path: Path) -> Any:
     try:
@@ -130,6 +144,8 @@ class Manifest(BaseModel):
     """The deployed strategy's forecaster, whose state is in `model/`."""
     history: list[Event]
     files: list[str] = []
+    checksums: dict[str, str] = {}
+    """By file. Earlier releases did not store them."""
 
     @property
     def version(self) -> int:
@@ -150,19 +166,33 @@ class Manifest(BaseModel):
         return hashlib.sha256(json.dumps([self.origin, events]).encode()).hexdigest()[:20]
 
     def write(self, folder: Path) -> None:
-        """List the folder's files and write the manifest beside them."""
+        """Date the folder's plan, list its files and write the manifest beside them."""
+        write_json(folder / PLAN_TIME, {"made_at": time.time()})
         self.format_version = FORMAT_VERSION
         self.files = [path.relative_to(folder).as_posix() for path in files_in(folder)]
+        self.checksums = {
+            name: checksum(folder / name)
+            for name in self.files
+            if name not in (PLAN_TIME, EDITABLE_PLAN)
+        }
         (folder / MANIFEST).write_text(self.model_dump_json(indent=1) + "\n", encoding="utf-8")
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(folder: Path, needed: tuple[str, ...] = ("",)) -> Manifest:
+    """It also checks the run's files: all, or those whose names begin with one of `needed`."""
+    manifest = _parse_manifest(folder)
+    names = [name for name in (*manifest.files, LISTING) if name.startswith(needed)]
+    check_files(folder, names, manifest.checksums)
+    return manifest
+
+
+def _parse_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     if not path.is_file():
         remedy = (
             "A command was stopped while it wrote there; run that command again."
             if is_half_published(folder)
-            else f"Make one with `cellcache run --out {folder}`."
+            else f"Restore that file, or make a run with `cellcache run --out {folder}`."
         )
         raise InputError(f"{folder} holds no run: it has no {MANIFEST}. {remedy}")
     try:
@@ -174,7 +204,7 @@ def read_manifest(folder: Path) -> Manifest:
             )
         return Manifest.model_validate(stored)
     except (json.JSONDecodeError, UnicodeError, ValidationError, LookupError, TypeError):
-        raise InputError(f"{path} is damaged, or is not cellcache's. Restore it.") from None
+        raise damaged_file(folder, MANIFEST, "is damaged, or is not cellcache's") from None
 
 
 def files_in(folder: Path) -> list[Path]:

@@ -44,7 +44,7 @@ def write_next(
         plan = _changes(trace, held, planned)
     # Updates go on from the Parquet copy, which no spreadsheet will have saved over.
     pq.write_table(plan, folder / "plan.parquet", use_dictionary=["cache", "fraction", "action"])
-    _write_csv(plan, folder / "plan.csv")
+    (folder / "plan.csv").write_bytes(csv_bytes(plan))
     if demand is not None:
         forecast_table(trace, demand).to_parquet(folder / "forecast.parquet", index=False)
         save_outlook(demand, RunFolder(run).outlook)
@@ -105,7 +105,7 @@ def _table(trace: Trace, rows: Contents, action: Ints) -> pa.Table:
     return pa.table(columns)
 
 
-def _write_csv(plan: pa.Table, path: Path) -> None:
+def csv_bytes(plan: pa.Table) -> bytes:
     """As pandas would, which takes seconds for a million rows. Arrow's writer quotes every text."""
     fractions, place = np.unique(plan["fraction"], return_inverse=True)
     cells = [_as_cells(whole(plan[name]).cast(TEXT)) for name in ("cache", "item")]
@@ -113,9 +113,8 @@ def _write_csv(plan: pa.Table, path: Path) -> None:
     cells += [whole(plan[name]).cast(TEXT) for name in ("size", "action")]
     comma, end, nothing = (pa.scalar(text, TEXT) for text in (",", "\r\n", ""))
     lines = pc.binary_join_element_wise(pc.binary_join_element_wise(*cells, comma), nothing, end)
-    with path.open("wb") as file:
-        file.write(f"{','.join(plan.column_names)}\r\n".encode())
-        file.write(text_bytes(lines) if len(lines) else b"")
+    header = f"{','.join(plan.column_names)}\r\n".encode()
+    return header + bytes(text_bytes(lines)) if len(lines) else header
 
 
 def _as_cells(values: pa.Array) -> pa.Array:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from cellcache.arrays import Bools
 from cellcache.datasets.readers.columns import Vocabulary
@@ -16,20 +17,48 @@ from cellcache.datasets.readers.table import Table
 from cellcache.datasets.readers.values import parse_numbers
 from cellcache.datasets.settings import ReadingSettings
 from cellcache.errors import InputError
-from cellcache.pipeline.runs.folder import RunFolder, read_json
-from cellcache.pipeline.runs.next_plan import ACTIONS
+from cellcache.pipeline.runs.folder import EDITABLE_PLAN, RunFolder, read_json, read_manifest
+from cellcache.pipeline.runs.next_plan import ACTIONS, csv_bytes
+from cellcache.pipeline.runs.publishing import MANIFEST
 from cellcache.text import from_spreadsheet
 
 _COLUMNS = ("cache", "item", "fraction", "size", "action")
 _PLAN = Vocabulary("plan", {name: name for name in _COLUMNS}, required=_COLUMNS)
+_REMEDY = "Restore it from a copy, or let the next update write it anew."
 
 
 def plan_path(plan: Path) -> Path:
     """`plan` is a run's folder, its `next/`, or the file itself."""
     for path in (plan, plan / "next" / "plan.csv", plan / "plan.csv"):
         if path.is_file():
+            _check_run_around(path)
             return path
+    if (plan / MANIFEST).is_file():
+        raise InputError(f"{plan / EDITABLE_PLAN} is missing. {_REMEDY}")
     raise InputError(f"There is no plan at {plan}. Give a run's folder, or its next/plan.csv.")
+
+
+def run_around(path: Path) -> RunFolder | None:
+    """The folder whose `next/` holds the plan at `path`. It may be a part of a run only."""
+    folder = path.absolute().parent
+    return RunFolder(folder.parent) if folder.name == "next" else None
+
+
+def _check_run_around(path: Path) -> None:
+    run = run_around(path)
+    if run is None or not (run.path / MANIFEST).is_file():
+        return
+    read_manifest(run.path, needed=("next/", "network.json", "."))
+    if path.name != "plan.csv":
+        return
+    # The plan may have been edited, so only a mere beginning of it counts as damage.
+    found = path.read_bytes()
+    written = csv_bytes(pq.read_table(path.with_suffix(".parquet")))
+    if len(found) < len(written.rstrip()) and written.startswith(found):
+        raise InputError(
+            f"{path} is cut short. {_REMEDY} If you removed its last rows yourself, give it "
+            "another name in that folder."
+        )
 
 
 def read_plan(path: Path) -> pd.DataFrame:
@@ -61,9 +90,8 @@ def tiers_of(plan: pd.DataFrame, path: Path) -> dict[str, str]:
     """Each cache's tier: by the run around the plan, if there is one, and else by its name."""
     names = plan["cache"].unique()
     tiers = {name: "macro" if re.fullmatch(r"macro\d*", name) else "small" for name in names}
-    network = RunFolder(path.absolute().parent.parent).network
-    if path.absolute().parent.name == "next" and network.is_file():
-        tiers |= {cache["name"]: cache["tier"] for cache in read_json(network)["caches"]}
+    if (run := run_around(path)) and run.network.is_file():
+        tiers |= {cache["name"]: cache["tier"] for cache in read_json(run.network)["caches"]}
     return tiers
 
 

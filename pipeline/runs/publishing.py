@@ -22,7 +22,7 @@ from cellcache.files import link_or_copy
 MANIFEST = "run.json"
 """The file whose presence says that the folder is whole."""
 
-_LISTING = ".cellcache-files"
+LISTING = ".cellcache-files"
 _LOCK = ".cellcache-lock"
 _DRAFT = ".cellcache-draft"
 _READY = ".cellcache-ready"
@@ -78,8 +78,8 @@ class OutputFolder:
         shutil.rmtree(self.scratch, ignore_errors=True)
         names = _files_under(self.draft)
         self.refuse_to_overwrite(names)
-        (self.draft / _LISTING).write_text(json.dumps(sorted(names), indent=0), encoding="utf-8")
-        for name in [*names, _LISTING]:
+        (self.draft / LISTING).write_text(json.dumps(sorted(names), indent=0), encoding="utf-8")
+        for name in [*names, LISTING]:
             _flush(self.draft / name)
         if not self._swap():
             self.draft.rename(self._ready)
@@ -98,7 +98,7 @@ class OutputFolder:
 
     def _swap(self) -> bool:
         # A swap would take other people's files, or a shell's working folder, with the old run.
-        present = _files_under(self.path, skip=_DRAFT, empty_folders=True) - {_LOCK, _LISTING}
+        present = _files_under(self.path, skip=_DRAFT, empty_folders=True) - {_LOCK, LISTING}
         if not present <= self.own_files() or Path.cwd().is_relative_to(self.path):
             return False
         try:
@@ -119,12 +119,12 @@ class OutputFolder:
 
     def _move_in(self) -> None:
         """Move the ready files in. Safe to repeat after a kill at any point."""
-        if (self._ready / _LISTING).exists():
+        if (self._ready / LISTING).exists():
             names = _listed(self._ready)
             (self.path / MANIFEST).unlink(missing_ok=True)
             for name in self.own_files() - names:
                 self._remove(name)
-            for name in [*sorted(names - {MANIFEST}), _LISTING]:
+            for name in [*sorted(names - {MANIFEST}), LISTING]:
                 if (self._ready / name).exists():
                     (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                     (self._ready / name).replace(self.path / name)
@@ -185,8 +185,8 @@ def is_half_published(path: Path) -> bool:
 def _listed(folder: Path) -> set[str]:
     """By listing and manifest, as `cp run/* copy/` and `dvc checkout` bring only the latter."""
     names = []
-    with suppress(FileNotFoundError):
-        names += json.loads((folder / _LISTING).read_text(encoding="utf-8"))
+    with suppress(FileNotFoundError, ValueError, TypeError):
+        names += json.loads((folder / LISTING).read_text(encoding="utf-8"))
     with suppress(OSError, ValueError, LookupError, TypeError):
         names += [*json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"], MANIFEST]
     return {n for n in names if not Path(n).is_absolute() and ".." not in Path(n).parts}

@@ -35,6 +35,8 @@ class RuleTerms(BaseModel):
     """The items lack these keys of their URLs' queries."""
     unlisted: dict[str, Admission] = {}
     """By cache."""
+    log_end: float | None = None
+    """The time of the last request, which dates a plan that is copied out of its run."""
 
     @classmethod
     def of(cls, trace: Trace, choices: Mapping[str, Any], reading: ReadingSettings) -> Self:
@@ -46,6 +48,7 @@ class RuleTerms(BaseModel):
             skip_urls=reading.skip_urls,
             ignore_query=reading.ignore_query,
             unlisted=dict(zip(trace.stations, map(Admission.of, own), strict=True)),
+            log_end=float(trace.time[-1]),
         )
 
     @classmethod

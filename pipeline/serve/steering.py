@@ -20,6 +20,7 @@ class Lists:
     terms: RuleTerms
     steps: list[Step]
     made_at: float = field(default_factory=time.time)
+    is_dated: bool = True
 
 
 def steer(lists: Lists, allowed: AllowedUrls, servers: Mapping[str, CacheServer]) -> dict[str, str]:

@@ -31,11 +31,11 @@ def write_log(path, rows, requests=3000):
 
 
 def facts_of(run):
-    return Facts.of(RunFolder(run), read_manifest(run))
+    return Facts.of(RunFolder(run), read_manifest(run, needed=()))
 
 
 def rendered(run, manifest=None):
-    write_report(RunFolder(run), manifest or read_manifest(run))
+    write_report(RunFolder(run), manifest or read_manifest(run, needed=()))
     return text_of(run)
 
 

@@ -45,11 +45,12 @@ def rules(
 
     `plan` is a run's folder or a plan.csv. The rules lapse `valid_for` after the plan was made;
     by default that is three slots. Returns, by cache, its `file`, how many URLs are `listed`, what
-    else it admits (`unlisted`), and `until` when.
+    else it admits (`unlisted`), and `until` when. A cache whose rules cannot do what the plan asks
+    also has a `fault`.
     """
     allowed, servers = AllowedUrls(allow_hosts, url_template), read_caches(Path(caches))
     planned = Plan(plan)
-    planned.warn_of_unknown(servers, caches)
+    unknown = planned.warn_of_unknown(servers, caches)
     for name in sorted(planned.tiers.keys() - servers.keys()):
         if planned.has_rows_for(name):
             log.warning("%s does not name the cache %s, so it gets no rules.", caches, name)
@@ -58,6 +59,8 @@ def rules(
         planned, planned.steps(allowed), allowed, servers, valid_for
     ).items():
         written[name] = {"file": str(file.write(Path(out))), **file.describe()}
+        if name in unknown:
+            written[name]["fault"] = "the plan has no such cache"
         file.record()
     return written
 
@@ -65,6 +68,8 @@ def rules(
 class Planned(Protocol):
     terms: RuleTerms
     made_at: float
+    is_dated: bool
+    """Whether `made_at` was stored with the plan, and is no estimate."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,8 @@ class RuleFile:
     server: CacheServer
     ruleset: Ruleset | None
     """None if the cache may store anything."""
+    fault: str = ""
+    """Why the file bars nothing, though the plan has a list for the cache."""
 
     def path(self, folder: Path) -> Path:
         return folder / file_name(
@@ -91,13 +98,15 @@ class RuleFile:
         record_rules(self.server, self.ruleset.until if self.ruleset else 0)
 
     def describe(self) -> dict[str, Any]:
+        fault = {"fault": self.fault} if self.fault else {}
         if self.ruleset is None:
-            return {"listed": 0, "unlisted": "everything", "until": None}
+            return {"listed": 0, "unlisted": "everything", "until": None, **fault}
         small = self.ruleset.up_to_bytes
         return {
             "listed": len(self.ruleset.keys),
             "unlisted": f"up to {format_bytes(small)}" if small else "nothing",
             "until": iso(self.ruleset.until),
+            **fault,
         }
 
 
@@ -127,7 +136,12 @@ def rule_files(
         if keys and not unlisted.everything:
             exempt = [x for x in plan.terms.skip_urls if not allowed.adds(x)]
             ruleset = Ruleset(keys, allowed.hosts, exempt, unlisted.up_to_bytes, until)
-        files[name] = RuleFile(name, server, ruleset)
+        fault = ""
+        if by_cache[name] and not keys and not unlisted.everything:
+            fault = "none of its items can be listed; check --allow-host and --url-template"
+        elif ruleset and plan.is_dated and until < time.time():
+            fault = "they have lapsed; run `update`, or give a longer --valid-for"
+        files[name] = RuleFile(name, server, ruleset, fault)
     return files
 
 
@@ -151,8 +165,9 @@ def _lapse(plan: Planned, valid_for: str | None) -> int:
     until = int(min(plan.made_at, time.time()) + min(seconds, _MOST_SECONDS_VALID))
     if until < time.time():
         log.warning(
-            "The plan is of %s, so its rules have already lapsed and bar nothing. Run `update`, or "
+            "The plan %s %s, so its rules have already lapsed and bar nothing. Run `update`, or "
             "give a longer --valid-for.",
+            "is of" if plan.is_dated else "has no date, and its log ends at",
             iso(plan.made_at),
         )
     return max(until, 10**9)

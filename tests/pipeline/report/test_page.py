@@ -143,7 +143,7 @@ def test_the_size_is_bounded_with_many_cells_and_updates(run, monkeypatch):
     plan = pd.DataFrame({"cache": names}).merge(pd.DataFrame({"item": range(20)}), "cross")
     plan = plan.assign(item="item" + plan["item"].astype(str), fraction=1, size=1, action="keep")
     plan.to_parquet(run / "next" / "plan.parquet")
-    manifest = read_manifest(run)
+    manifest = read_manifest(run, needed=())
     manifest.history += [manifest.history[0].model_copy(update={"kind": "update"})] * 1000
     text = rendered(run, manifest)
     assert "first 500 of 2,004 caches" in text and "latest 30 versions" in text

@@ -1,6 +1,6 @@
 import pyarrow as pa
 
-from cellcache.pipeline.runs.next_plan import _write_csv
+from cellcache.pipeline.runs.next_plan import csv_bytes
 from cellcache.text import to_spreadsheet
 
 
@@ -9,7 +9,7 @@ def test_the_plan_is_written_as_pandas_would(tmp_path):
     columns = {"cache": ["@cell"] * 10, "item": items, "fraction": [1.0, 1 / 32] * 5}
     plan = pa.table(columns | {"size": [10**15] * 10, "action": ["fill"] * 10})
     for rows in (plan, plan.slice(0, 0)):
-        _write_csv(rows, tmp_path / "plan.csv")
+        (tmp_path / "plan.csv").write_bytes(csv_bytes(rows))
         table = rows.to_pandas()
         table[["cache", "item"]] = table[["cache", "item"]].map(to_spreadsheet)
         expected = table.to_csv(index=False, lineterminator="\r\n")
