@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cellcache.pipeline.serve.serve import serve as serve
     from cellcache.pipeline.solve import solve as solve
     from cellcache.pipeline.sweep.sweep import sweep as sweep
+    from cellcache.pipeline.update import repair as repair
     from cellcache.pipeline.update import rollback as rollback
     from cellcache.pipeline.update import update as update
 
@@ -34,6 +35,7 @@ _HOMES = {
     "export": "pipeline.logs:export",
     "init": "pipeline.dvc_project.init:init",
     "inspect": "pipeline.logs:inspect",
+    "repair": "pipeline.update:repair",
     "rollback": "pipeline.update:rollback",
     "rules": "pipeline.deploy.rules.writing:rules",
     "run": "pipeline.run:run",

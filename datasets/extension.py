@@ -1,7 +1,7 @@
 """Adds newer logs to a trace. Rows from the period that it covers join at their own times."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +28,13 @@ from cellcache.datasets.readers.rows import ANONYMOUS, Rows
 from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
+from cellcache.datasets.strays import (
+    describe_requests,
+    future_start,
+    sound_end_after,
+    sound_rows,
+    warn_of_strays,
+)
 from cellcache.datasets.summary import reading_metrics
 from cellcache.datasets.trace import Phase, Setup, Trace
 from cellcache.errors import InputError
@@ -45,13 +52,15 @@ def extend_trace(
     settings: TraceSettings,
     fixed_rows: int = 0,
     update_ends: Sequence[int] = (),
+    counted_elsewhere: Callable[[Rows, Bools], Bools] | None = None,
 ) -> tuple[Trace, Record]:
     """`trace` with the new requests of `sources` as live rows; `trace` itself if there are none.
 
     The first `fixed_rows`, and all before the live phase, stay as they are. A row that is older
     than their end is late. It joins there, with that end's time, if it is late by at most
     `update.late`; otherwise it is dropped. `unchanged_requests` counts the rows that stay.
-    `update_ends` are the trace's lengths after earlier updates.
+    `update_ends` are the trace's lengths after earlier updates. `counted_elsewhere` marks further
+    duplicates, given the rows as logged and those that the trace has. Stray dates are set aside.
     """
     key = same_key(trace, settings)
     names = [sources] if isinstance(sources, str) else [str(source) for source in sources]
@@ -65,42 +74,68 @@ def extend_trace(
     placed = place(rows, trace.stations, setup, key)
     rows = replace(rows, user=Labels(rows.user.codes, public_ids(rows.user.names, key)))
     held = _already_held(trace, rows, placed)
+    if counted_elsewhere:
+        held |= counted_elsewhere(found.rows, held)
+    is_stray = ~held
+    is_stray[: sound_end_after(trace.time, rows.time)] = False
+    warn_of_strays(rows[is_stray])
     too_late = ~held & (rows.time < end - parse_seconds(settings.update.late))
     too_late |= ~held & (rows.time < trace.time[0]) & bool(trace.expired)
-    dropped = found.dropped + Counter(duplicate=int(held.sum()), late=int(too_late.sum()))
+    dropped = found.dropped + Counter(
+        duplicate=int(held.sum()), late=int(too_late.sum()), stray=int(is_stray.sum())
+    )
+    figures = {}
     if too_late.any():
+        late = rows[too_late]
+        figures["last_dropped_late"] = float(late.time[-1])
         log.warning(
             "%s requests are older than the run's end by more than update.late (%s), and are "
-            "left out. Start a new run with all the files to use them.",
-            *(f"{dropped['late']:,}", settings.update.late),
+            "left out: %s. Start a new run with all the files to use them.",
+            *(f"{len(late):,}", settings.update.late, describe_requests(late)),
         )
-    keep = ~held & ~too_late
+    keep = ~held & ~too_late & ~is_stray
     rows, placed = rows[keep], placed[keep]
-    if not len(rows):
-        return trace, _record(trace, trace, dropped, placed)
-    extended, unchanged = _insert(
-        replace(trace, setup=setup), rows, or_macro(placed), fixed_rows, update_ends, settings
-    )
+    extended = trace
+    if len(rows):
+        extended, unchanged = _insert(
+            replace(trace, setup=setup), rows, or_macro(placed), fixed_rows, update_ends, settings
+        )
+        figures.update(logged_metrics(rows.hit), unchanged_requests=unchanged)
     record = _record(trace, extended, dropped, placed)
-    record.metrics.update(logged_metrics(rows.hit), unchanged_requests=unchanged)
+    record.metrics.update(figures)
     return extended, record
 
 
 def append_placed(
-    trace: Trace, rows: Rows, station: Ints, settings: TraceSettings
+    trace: Trace, rows: Rows, station: Ints, settings: TraceSettings, updated_until: float = -np.inf
 ) -> tuple[Trace, Record]:
-    """As `extend_trace`, for rows that are all new and in order, and have the run's user ids."""
-    extended, unchanged = _insert(
-        trace,
-        replace(rows, time=np.maximum(rows.time, trace.time[-1])),
-        station,
-        len(trace),
-        (),
-        settings,
-    )
-    record = _record(trace, extended, Counter(), station)
+    """As `extend_trace`, for followed rows that have the run's ids. They all join at its end.
+
+    Only those up to the time `updated_until` can be duplicates.
+    """
+    # An earlier release gave every request after a stray date that date.
+    dates = np.sort(np.append(rows.time, trace.time[-1]))
+    rows = replace(rows, time=np.minimum(rows.time, dates[future_start(dates) - 1]))
+    is_new = ~held_until(trace, rows, station, updated_until)
+    dropped = Counter(duplicate=len(rows) - int(is_new.sum()))
+    rows, station = rows[is_new], station[is_new]
+    if not len(rows):
+        return trace, _record(trace, trace, dropped, station)
+    extended, unchanged = _insert(trace, rows, station, len(trace), (), settings)
+    record = _record(trace, extended, dropped, station)
     record.metrics.update(logged_metrics(rows.hit), unchanged_requests=unchanged)
     return extended, record
+
+
+def held_until(trace: Trace, rows: Rows, station: Ints, until: float) -> Bools:
+    """Which `rows`, in any order, are no later than `until` and are or were in `trace`."""
+    is_held = np.zeros(len(rows), bool)
+    early = np.flatnonzero(rows.time <= until)
+    if len(early):
+        early = early[np.argsort(rows.time[early], kind="stable")]
+        is_held[early] = _already_held(trace, rows[early], station[early])
+        is_held[early] |= (rows.time[early] < trace.time[0]) & bool(trace.expired)
+    return is_held
 
 
 def _insert(
@@ -168,7 +203,8 @@ def in_time_order(sources: Sequence[str | Path], settings: TraceSettings) -> lis
     """`sources` by their first request; those without one come last. Each is read in full."""
 
     def first_time(name: str) -> tuple[float, str]:
-        return read_sources([name], settings, None).rows.time.min(initial=np.inf), name
+        time = read_sources([name], settings, None).rows.time
+        return (time[sound_rows(time).start] if len(time) else np.inf), name
 
     names = [str(source) for source in sources]
     return sorted(names, key=first_time) if len(names) > 1 else names

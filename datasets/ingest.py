@@ -3,6 +3,7 @@
 What a trace already has never changes, but for the sizes of its items.
 """
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -22,13 +23,14 @@ from cellcache.datasets.cells import (
 )
 from cellcache.datasets.clients import key_check, public_ids, read_key
 from cellcache.datasets.labels import TEXT, Labels, positions, texts
-from cellcache.datasets.readers.reading import read_usable
+from cellcache.datasets.readers.reading import Log, read_usable
 from cellcache.datasets.readers.results import logged_metrics
 from cellcache.datasets.readers.rows import NO_SIZE, Rows
 from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import cut, slot_numbers
+from cellcache.datasets.strays import sound_rows, warn_of_strays
 from cellcache.datasets.summary import describe_trace, reading_metrics
 from cellcache.datasets.trace import Setup, Slots, Trace
 from cellcache.errors import InputError
@@ -46,7 +48,7 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
     key, mapping = read_key(settings.reading.client_key), None
     if name := settings.network.mapping:
         mapping = read_mapping(side_file(name, "network.mapping"), settings.reading)
-    found = read_usable(settings)
+    found = _without_strays(read_usable(settings))
     every, slots, phase = cut(found.rows.time, settings)
     stations, setup = resolve_cells(found.rows, settings.network, mapping, key, settings.seed)
     setup = replace(
@@ -74,6 +76,16 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
     if setup.synthetic:
         log.warning("The source is synthetic: its metrics say nothing of real demand.")
     return trace, record
+
+
+def _without_strays(found: Log) -> Log:
+    rows = found.rows
+    sound = sound_rows(rows.time)
+    strays = np.append(np.arange(sound.start), np.arange(sound.stop, len(rows)))
+    if not len(strays):
+        return found
+    warn_of_strays(rows[strays])
+    return replace(found, rows=rows[sound], dropped=found.dropped + Counter(stray=len(strays)))
 
 
 def empty_trace(

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Floats, Ints
 from cellcache.columns import looked_up
 from cellcache.datasets.labels import count_codes, first_rows
+from cellcache.datasets.strays import FEW
 from cellcache.datasets.trace import Trace
+
+_SILENCE_SHARE, _SILENCE_GAPS = 0.05, 20
 
 
 class Renumbering(NamedTuple):
@@ -59,14 +62,29 @@ def with_requested_items(trace: Trace) -> Renumbered:
     return replace(own, trace=replace(own.trace, catalog=catalog))
 
 
-def without_expired(trace: Trace, seconds: float, held: Ints) -> Renumbered | None:
-    """The requests of the last `seconds`; None if that is all of them.
+def without_expired(trace: Trace, seconds: float, held: Ints, newest: int = 0) -> Renumbered | None:
+    """The requests from `seconds` before the bulk of the `newest` on; None if that is all of them.
 
     An item stays if one of them is for it, if it is `held`, or if it has a release time.
     """
-    if not (first := int(np.searchsorted(trace.time, trace.time[-1] - seconds))):
+    end = _end_of_bulk(trace.time[-max(newest, 2 * FEW + 1) :], seconds)
+    if not (first := int(np.searchsorted(trace.time, end - seconds))):
         return None
     kept, catalog = trace.tail(first), trace.catalog
     stays = (count_codes(kept.item, len(catalog)) > 0) | ~np.isnan(catalog.release)
     stays[held] = True
     return renumbered(kept, np.flatnonzero(stays))
+
+
+def _end_of_bulk(time: Floats, kept_seconds: float) -> float:
+    """The last request that follows the middle one without a long silence between them.
+
+    A silence is long if it is both a twentieth of the kept period and twenty usual gaps.
+    """
+    middle = (len(time) - 1) // 2
+    gaps = np.diff(time[middle:])
+    if not len(gaps):
+        return float(time[-1])
+    longest = max(_SILENCE_SHARE * kept_seconds, _SILENCE_GAPS * float(np.median(gaps)))
+    silences = np.flatnonzero(gaps > longest)
+    return float(time[middle + silences[0]] if len(silences) else time[-1])

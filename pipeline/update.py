@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cellcache.arrays import Ints
 from cellcache.columns import spilling_to
-from cellcache.datasets.extension import append_placed, extend_trace
+from cellcache.datasets.extension import append_placed, extend_trace, same_key
 from cellcache.datasets.labels import positions
-from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.renumbering import new_codes, without_expired
+from cellcache.datasets.settings import parse_moment
+from cellcache.datasets.slots import iso
 from cellcache.datasets.store import load_trace, save_extended
+from cellcache.datasets.strays import count_requests, redated, stuck_row
 from cellcache.datasets.summary import describe_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
@@ -32,17 +34,29 @@ from cellcache.pipeline.params import Params, PathName, Source, flattened, param
 from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.champions import Champions, earlier_versions
 from cellcache.pipeline.runs.delivered import warn_if_short
-from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, read_manifest
+from cellcache.pipeline.runs.folder import PLAN_TIME, Event, Manifest, RunFolder, read_manifest
 from cellcache.pipeline.runs.next_plan import read_standing, write_next
 from cellcache.pipeline.runs.publishing import MANIFEST, OutputFolder, is_half_published, locked
 from cellcache.pipeline.runs.rule_terms import RuleTerms
+from cellcache.pipeline.runs.stuck import first_time, is_in_the_future, repair_advice
+from cellcache.pipeline.serve.journal import Checkpoint, Journal, journal_of
+from cellcache.pipeline.serve.seen import seen_by_serve, updated_until
 from cellcache.pipeline.tracking.mirror import mirror, reporting_failure
 from cellcache.pipeline.workers import workers_for
 from cellcache.progress import log
 from cellcache.records import Record
 from cellcache.units import parse_seconds
 
-_ALWAYS_RENEWED = {MANIFEST, "report.html", "plots", "next", "model", "state", "earlier-models"}
+_ALWAYS_RENEWED = {
+    MANIFEST,
+    PLAN_TIME,
+    "report.html",
+    "plots",
+    "next",
+    "model",
+    "state",
+    "earlier-models",
+}
 _OPEN_TO_CHANGE = ("reading", "fill", "tracking", "update.late", "update.keep", "catalog.file")
 
 
@@ -55,10 +69,17 @@ def update(
     """Add the requests of `source` to the run in `out`, retrain, and write the next plan.
 
     `overrides` hold for this update alone. Returns its metrics; `added` is 0 if nothing was new.
+    A log whose requests can be neither found in the run nor added to it is refused.
     """
     _require_run(Path(out))
+    run = Path(out).resolve()
+    # What `serve` has followed is left out of `source`, so it has to be in the run.
+    with locked(run):
+        journal = journal_of(run, read_manifest(run))
+    if journal and (checkpoint := journal.latest()):
+        take_in_served(run, journal, checkpoint)
     with locked(Path(out)) as folder:
-        return take_in(folder, source_list(source), overrides or {})
+        return take_in(folder, source_list(source), overrides or {}, must_use_log=True)
 
 
 def take_in(
@@ -66,23 +87,69 @@ def take_in(
     sources: list[str],
     overrides: Mapping[str, Any],
     fingerprints: Sequence[str] = (),
+    must_use_log: bool = False,
 ) -> dict[str, Any]:
     step = _Step(folder, overrides)
     with step.updating():
         ends = [event.requests - step.trace.expired for event in step.manifest.history]
-        extended = extend_trace(step.trace, sources, step.params, step.champions.fixed_rows(), ends)
-        return _take_in(step, *extended, fingerprints)
+        key = same_key(step.trace, step.params)
+        served = partial(seen_by_serve, step.run, step.manifest, step.trace, key)
+        fixed_rows = step.champions.fixed_rows()
+        trace, record = extend_trace(step.trace, sources, step.params, fixed_rows, ends, served)
+        del served  # It would keep the former trace in memory.
+        _check_clock(step, record.metrics)
+        if must_use_log:
+            _check_used(step, record.metrics)
+        return _take_in(step, trace, record, fingerprints)
 
 
-def take_in_served(
-    folder: OutputFolder, rows: Rows, station: Ints, promised: float, mark: str
-) -> dict[str, Any]:
-    """An update with requests that `serve` has followed. The history names it by `mark`."""
-    step = _Step(folder, {})
-    with step.updating():
-        trace, record = append_placed(step.trace, rows, station, step.params)
-        record.metrics["promised_hit_ratio"] = promised
-        return _take_in(step, trace, record, [mark], is_served=True)
+def _check_clock(step: "_Step", metrics: Mapping[str, float]) -> None:
+    """A log that goes back in time may show that the run's last dates are wrong."""
+    late = int(metrics.get("dropped_late", 0))
+    goes_back = late or metrics.get("unchanged_requests", np.inf) < len(step.trace)
+    if not (goes_back or is_in_the_future(step.run, step.trace)):
+        return
+    if advice := repair_advice(step.run, step.trace):
+        if late > metrics["new_requests"]:
+            raise InputError(f"{count_requests(late)} came too late for the run. {advice}")
+        log.warning("%s", advice)
+
+
+def _check_used(step: "_Step", metrics: Mapping[str, float]) -> None:
+    if metrics["new_requests"]:
+        return
+    refused = int(metrics.get("dropped_late", 0) + metrics.get("dropped_stray", 0))
+    advice = ""
+    if "last_dropped_late" in metrics:
+        advice = repair_advice(step.run, step.trace, metrics["last_dropped_late"])
+    if advice or (refused and "dropped_duplicate" not in metrics):
+        raise InputError(
+            f"Nothing was added: {count_requests(refused)} came too late for the run, or with a "
+            f"stray date. The run ends at {iso(step.trace.time[-1])}. "
+            + (advice or "Give the log that follows it, or make a new run of all the logs.")
+        )
+
+
+def take_in_served(run: Path, journal: Journal, checkpoint: Checkpoint) -> dict[str, Any]:
+    """An update with the requests that `serve` has followed. Empty if the run has them all."""
+    with locked(run) as folder:
+        folded = checkpoint.folded_into(read_manifest(run))
+        served = journal.read(folded, checkpoint.part)
+        if not len(served):
+            return {}
+        step = _Step(folder, {})
+        with step.updating():
+            until = updated_until(step.run, step.manifest)
+            trace, record = append_placed(
+                step.trace, served.rows, served.station, step.params, until
+            )
+            if len(trace) == len(step.trace):
+                return {}
+            record.metrics["promised_hit_ratio"] = float(served.promised.mean())
+            keys_file = step.draft.served_lines(step.manifest.version + 1)
+            keys_file.parent.mkdir(parents=True)
+            np.save(keys_file, journal.line_keys(folded, checkpoint.part))
+            return _take_in(step, trace, record, [checkpoint.mark], is_served=True)
 
 
 def _take_in(
@@ -108,7 +175,7 @@ def _take_in(
     else:  # The standing plan was made after these requests, so it cannot be judged by them.
         log.info("update: they overlap earlier updates, so it goes on from version %d", version)
     del old
-    step.expire()
+    step.expire(added)
     described = describe_trace(step.trace)
     record.metrics, record.choices = described.metrics | record.metrics, described.choices
     champion, demand = step.manifest.history[version - 1].champion, None
@@ -147,6 +214,42 @@ def rollback(*, out: PathName, to: int | None = None) -> dict[str, Any]:
         return step.finish(event, demand, Record())
 
 
+def repair(*, out: PathName, after: str | None = None) -> dict[str, Any]:
+    """Put back the clock of the run in `out`, which stray dates have moved ahead, and plan anew.
+
+    The requests with such dates stay, and get the time of the last sound one. `after` is a date
+    from which on all are wrong; by default they are found as in a log. Returns the run's `version`,
+    how many requests were `redated`, and the metrics of its trace and plan.
+    """
+    _require_run(Path(out))
+    with locked(Path(out)) as folder:
+        step = _Step(folder, {})
+        old = step.trace
+        row = stuck_row(old, first_time(step.run))
+        if after is not None:
+            moment = parse_moment(after, step.params.reading.timezone)
+            row = int(np.searchsorted(old.time, moment, "right"))
+            if not row and not old.expired:
+                raise InputError(f"The whole run is later than {after}. Give a later date.")
+        if row is None or row == len(old):
+            log.info("repair: the run ends at %s, and has no stray dates", iso(old.time[-1]))
+            return {"version": step.manifest.version, "redated": 0}
+        # If the strays have expired all else, the earliest date lets every log be given again.
+        date = float(old.time[row - 1]) if row else first_time(step.run)
+        log.info("repair: dating %s back to %s", count_requests(len(old) - row), iso(date))
+        with step.updating("repair"):
+            step.trace = redated(old, row, date)
+            step.save_trace(row)
+            demand = None
+            if step.manifest.forecaster:  # Its stored counts have the wrong dates, and are left.
+                shutil.copytree(step.run.model, step.draft.model)
+                demand = load_forecaster(step.draft.model, step.trace).predict()
+            record = describe_trace(step.trace)
+            record.metrics["redated"] = len(old) - row
+            event = Event(kind="repair", requests=step.requests, champion=step.manifest.champion)
+            return step.finish(event, demand, record)
+
+
 class _Step:
     """From one version of a run to the next."""
 
@@ -173,9 +276,9 @@ class _Step:
         return self.trace.expired + len(self.trace)
 
     @contextmanager
-    def updating(self) -> Iterator[None]:
+    def updating(self, kind: str = "update") -> Iterator[None]:
         with (
-            reporting_failure(self.folder.path, self.params.tracking, "update"),
+            reporting_failure(self.folder.path, self.params.tracking, kind),
             spilling_to(self.folder.draft),
             workers_for(None, None),
             ThreadPoolExecutor(1) as self._thread,
@@ -187,10 +290,10 @@ class _Step:
         given = (self.trace, self.draft.trace, self.run.trace, same_rows)
         self._saving = self._thread.submit(save_extended, *given)
 
-    def expire(self) -> None:
+    def expire(self, added: int) -> None:
         """Drop the requests that are older than `update.keep`, with their users and items."""
         keep, before = self.params.update.keep, self.trace
-        if keep and (after := without_expired(before, parse_seconds(keep), self.held.item)):
+        if keep and (after := without_expired(before, parse_seconds(keep), self.held.item, added)):
             self.champions = self.champions.after_expiry(
                 before, after, self.folder.scratch / "shifted"
             )
@@ -229,7 +332,7 @@ class _Step:
         self.champions.keep_all_but(event.champion, self.draft)
         self.manifest.history.append(event)
         path = self.draft.update_record(self.manifest.version)
-        path.parent.mkdir(parents=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         record.save(path)
         if self._saving:
             self._saving.result()
@@ -254,9 +357,10 @@ class _Step:
     def _carry_over(self) -> None:
         written_anew = _ALWAYS_RENEWED | ({"trace"} if self.draft.trace.exists() else set())
         own = self.folder.own_files() - {
-            self.run.update_record(version).relative_to(self.run.path).as_posix()
+            path.relative_to(self.run.path).as_posix()
             for version, event in enumerate(self.manifest.history, 1)
             if event.requests <= self.trace.expired
+            for path in (self.run.update_record(version), self.run.served_lines(version))
         }
         self.folder.copy_to_draft({name for name in own if Path(name).parts[0] not in written_anew})
 

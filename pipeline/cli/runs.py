@@ -85,6 +85,18 @@ def rollback(
     print_metrics(cellcache.rollback(out=out, to=to))
 
 
+@commands.command()
+def repair(
+    out: RunOut,
+    after: Annotated[
+        str | None,
+        Option(metavar="DATE", help="All later dates are wrong. Default: the stray ones."),
+    ] = None,
+) -> None:
+    """Put back the clock of a run that stray dates have moved ahead."""
+    print_metrics(cellcache.repair(out=out, after=after))
+
+
 @commands.command(hidden=True)
 def stage(stage: str, name: Annotated[str, Argument()] = "") -> None:
     """Run one stage of dvc.yaml."""

@@ -33,6 +33,7 @@ _DROPS = {
     "noise": "A server's message, and no request",
     "duplicate": "Already in another file",
     "late": "Too old for the update that brought it",
+    "stray": "A stray date, far from the rest of the log",
     "quick_look": "For an item outside the quick look",
 }
 

@@ -80,6 +80,10 @@ class RunFolder:
     def update_record(self, version: int) -> Path:
         return self.path / "details" / "updates" / f"{version}.json"
 
+    def served_lines(self, version: int) -> Path:
+        """The keys of the log lines that `serve` had seen for that update."""
+        return self.update_record(version).with_suffix(".npy")
+
     def save_outcome(self, strategy: str, outcome: Outcome) -> None:
         folder = self.path / "details" / "strategies" / strategy
         folder.mkdir(parents=True)
@@ -119,15 +123,19 @@ def write_json(path: Path, value: Any) -> None:
 
 
 class Event(BaseModel):
-    """The run itself, an update or a rollback. Its place in the history, from 1, is its version."""
+    """The run itself, or a later step. Its place in the history, from 1, is its version."""
 
-    kind: Literal["run", "update", "rollback"]
+    kind: Literal["run", "update", "rollback", "repair"]
     requests: int
     """The requests taken in so far, expired ones too."""
     champion: int
     """The version whose model serves afterwards."""
     sources: list[str] = []
-    """Content hashes of the files that an update took in."""
+    """Content hashes of the files that an update took in, or the mark of a journal of `serve`."""
+
+    @property
+    def is_served(self) -> bool:
+        return any(source.startswith("serve ") for source in self.sources)
 
 
 class Manifest(BaseModel):

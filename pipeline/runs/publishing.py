@@ -23,6 +23,8 @@ MANIFEST = "run.json"
 """The file whose presence says that the folder is whole."""
 
 LISTING = ".cellcache-files"
+STATE_POINTER = ".cellcache-serve"
+"""Says where `serve` keeps its state, if not beside the run. It outlasts each new version."""
 _LOCK = ".cellcache-lock"
 _DRAFT = ".cellcache-draft"
 _READY = ".cellcache-ready"
@@ -98,8 +100,11 @@ class OutputFolder:
 
     def _swap(self) -> bool:
         # A swap would take other people's files, or a shell's working folder, with the old run.
-        present = _files_under(self.path, skip=_DRAFT, empty_folders=True) - {_LOCK, LISTING}
-        if not present <= self.own_files() or Path.cwd().is_relative_to(self.path):
+        present = _files_under(self.path, skip=_DRAFT, empty_folders=True)
+        lasting = present & {_LOCK, STATE_POINTER}
+        if not present <= self.own_files() | lasting | {LISTING} or Path.cwd().is_relative_to(
+            self.path
+        ):
             return False
         try:
             shutil.copymode(self.path, self.draft)
@@ -107,7 +112,8 @@ class OutputFolder:
         except OSError:  # The folder is a mount point, or its parent is not ours to write.
             return False
         try:
-            os.link(self.path / _LOCK, self._beside / _LOCK)
+            for name in lasting:
+                os.link(self.path / name, self._beside / name)
             swapped = _exchange(self._beside, self.path)
         except OSError:
             swapped = False

@@ -23,6 +23,7 @@ from cellcache.pipeline.runs.next_plan import read_standing
 from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.driver import Decisions, Deployment, Driver
 from cellcache.pipeline.serve.intake import Arrivals
+from cellcache.pipeline.serve.journal import reading_state
 from cellcache.pipeline.serve.learning import Forecast
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.picture import Picture
@@ -159,7 +160,7 @@ class MacroCells:
 
 
 def _read_held(path: Path, trace: Trace) -> Contents:
-    with path.open("rb") as file:
+    with reading_state(path) as file:
         table = pq.ParquetFile(file).read()
     columns = {name: np.array(table[name]) for name in table.column_names if name != "item"}
     columns["item"] = positions(whole(table["item"]), trace.catalog.ids)

@@ -6,7 +6,6 @@ import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Mapping
-from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -90,29 +89,35 @@ class Dispatcher:
             self._credit = min(self._credit + requested_bytes, self._most_credit)
 
     def send(self, orders: list[Order], withdrawn: list[_Key]) -> None:
+        addressed = [order for order in orders if order.cache in self.servers]
+        overflow = 0
         with self._change:
-            for key in withdrawn:
-                self._withdraw(key)
-            for order in (order for order in orders if order.cache in self.servers):
-                self._withdraw(key := (order.cache, order.item))
+            needless = sum(map(self._withdraw, withdrawn))
+            for order in addressed:
+                needless += self._withdraw(key := (order.cache, order.item))
                 queue = self._waiting[order.kind]
                 queue[key] = order
                 if len(queue) > _MOST_WAITING:
                     self.failed.append(queue.popitem(last=False)[1])
+                    overflow += 1
             self._change.notify(len(orders))
+        self._metrics.add("orders", len(orders))
+        self._metrics.add("withdrawn_orders", needless)
+        self._metrics.drop("no_address", len(orders) - len(addressed))
+        self._metrics.drop("queue_full", overflow)
 
     def close_prefetches(self, keys: list[_Key]) -> int:
         """Those that are of no further use. Returns how many of them had been sent."""
         with self._change:
             sent = self._prefetched.intersection(keys)
             self._prefetched -= sent
-            for key in keys:
-                self._waiting[Kind.PREFETCH].pop(key, None)
+            unsent = sum(self._waiting[Kind.PREFETCH].pop(key, None) is not None for key in keys)
+        self._metrics.drop("stale", unsent)
         return len(sent)
 
-    def _withdraw(self, key: _Key) -> None:
-        for queue in self._waiting:
-            queue.pop(key, None)
+    def _withdraw(self, key: _Key) -> bool:
+        """Returns whether an order was waiting. An item's order is in one queue at most."""
+        return any(queue.pop(key, None) is not None for queue in self._waiting)
 
     def pause(self, is_paused: bool) -> None:
         """While old lines are read, most orders are replaced before they would be of use."""
@@ -134,6 +139,10 @@ class Dispatcher:
     def close(self) -> None:
         self._limiter.stopping.set()
         with self._change:
+            self._metrics.drop("stopped", self._count())
+            self._under_way.clear()
+            for queue in self._waiting:
+                queue.clear()
             self._change.notify_all()
         for connection in self._connections:
             connection.abort()
@@ -161,23 +170,33 @@ class Dispatcher:
                 server, timeout = self.servers[order.cache], self._limits.timeout
                 connections[order.cache] = Connection(server, self._limiter, timeout, self._tls)
                 self._connections.append(connections[order.cache])
+            reason: str | None = "failed"
             try:
-                with suppress(Stopped):
-                    self._attempt(connections[order.cache], order)
+                reason = self._attempt(connections[order.cache], order)
+            except Stopped:
+                reason = "stopped"
             finally:
-                with self._change:
-                    del self._under_way[order.cache, order.item]
+                self._settle(order, reason)
         for connection in connections.values():
             connection.close()
 
-    def _attempt(self, connection: Connection, order: Order) -> None:
+    def _settle(self, order: Order, drop_reason: str | None) -> None:
+        with self._change:
+            if self._under_way.pop((order.cache, order.item), None) is None:
+                return  # `close` has counted it.
+            if drop_reason:
+                self._metrics.drop(drop_reason)
+            else:
+                self._metrics.add("done_orders")
+
+    def _attempt(self, connection: Connection, order: Order) -> str | None:
+        """Returns why the order is dropped, if it is."""
         kind, name = "purge" if order.kind == Kind.PURGE else "fetch", order.cache
         if time.time() - order.logged_at > STALE_SECONDS:
-            self._metrics.warn("stale", "Prefetches wait too long, and are dropped as stale.")
-            return
+            return "stale"
         if time.monotonic() < self._down_until.get(name, 0):
             self.failed.append(order)
-            return
+            return "cache_down"
         try:
             url = self._allowed.url_of(order.item)
             if (
@@ -187,15 +206,17 @@ class Dispatcher:
             ):
                 raise UnfitItem("Squid would only tunnel it")
             if order.kind == Kind.PURGE:
-                self._purge(connection, order, url)
+                reason = self._purge(connection, order, url)
             else:
-                self._fetch(connection, order, url)
+                reason = self._fetch(connection, order, url)
             if self._down_until.pop(name, None):
                 self.recovered.add(name)
+            return reason
         except UnfitItem as fault:
             self._metrics.warn(
                 "unfit", f"Items such as {printable(order.item[:100])} are left alone: {fault}."
             )
+            return "unfit"
         except (RetryableError, OSError) as fault:
             if isinstance(fault, Unreachable | NoAnswer):
                 self._down_until[name] = time.monotonic() + _PAUSE_SECONDS
@@ -203,19 +224,21 @@ class Dispatcher:
                 self._limiter.sleep(wait)
             self.failed.append(order)
             self._metrics.error(kind, f"{printable(name)}: a {kind} failed: {fault}.")
+            return "failed"
 
-    def _purge(self, connection: Connection, order: Order, url: Url) -> None:
+    def _purge(self, connection: Connection, order: Order, url: Url) -> str | None:
         if not connection.cache.takes_purges:
-            return
+            return "no_purges"
         status, reason = purge(
             connection, Step(order.cache, order.item, "evict", order.size, url), url
         )
         if status == Status.PURGED:
             self._metrics.add("purges")
-        else:
-            self._metrics.error("purge", f"{printable(order.cache)}: {reason}.")
+            return None
+        self._metrics.error("purge", f"{printable(order.cache)}: {reason}.")
+        return "failed"
 
-    def _fetch(self, connection: Connection, order: Order, url: Url) -> None:
+    def _fetch(self, connection: Connection, order: Order, url: Url) -> str | None:
         cache = connection.cache
         for encoding in cache.accept_encodings or [None]:
             with self._change:
@@ -224,11 +247,12 @@ class Dispatcher:
             if not is_within_budget:
                 self._metrics.add("over_budget")
                 self.failed.append(order)
-                return
+                return "over_budget"
             headers = {"Accept-Encoding": encoding} if encoding else {}
             if not self._get(connection, order, url, headers):
                 break
         self._metrics.add("prefetches" if order.kind == Kind.PREFETCH else "fills")
+        return None
 
     def _get(self, connection: Connection, order: Order, url: Url, headers: dict[str, str]) -> bool:
         """Returns whether the item has a variant for each encoding."""

@@ -1,16 +1,21 @@
 """Reads what a log gains, through rotation by renaming and by copying and truncating."""
 
+import glob
 import hashlib
+import math
 import os
+import re
 import tempfile
 import time
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
+import numpy as np
 from pydantic import BaseModel
 
+from cellcache.arrays import Floats
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.text import MAX_LINE_BYTES
 from cellcache.errors import InputError
@@ -23,6 +28,12 @@ _ROTATIONS_REMEMBERED = 20
 _LOOKING_SECONDS, _CLOCK_SLACK_SECONDS = 0.25, 60
 _RENAMED_FILE_SECONDS = 5.0
 """A server goes on writing to a renamed log until it is told to open the new one."""
+# What rotation adds to a name: a count, a date with perhaps a time of day, or Unix seconds.
+_ROTATION = (
+    r"(?:\.(?P<count>\d{1,3})|[._-](?:(?:19|20)\d\d[._-]?[01]\d|\d\d[._-]\d\d[._-]\d\d|\d{8})"
+    r"[\d._:T-]*)"
+)
+_PACKING = f"(?:{'|'.join(map(re.escape, _PACKED))})?"
 
 
 class Place(BaseModel):
@@ -44,12 +55,45 @@ def _mark(before: bytes) -> str:
     return hashlib.sha256(before[-_MARK_BYTES:]).hexdigest()[:24]
 
 
+class _Growth(NamedTuple):
+    """The bytes up to `size` that an earlier growth lacks were written between two times."""
+
+    size: int
+    after: float
+    by: float
+
+
 class _Reader:
     """One file, by its descriptor."""
 
     def __init__(self, file: BinaryIO, place: Place) -> None:
         self.file, self.place = file, place
         self.idle_since = time.monotonic()
+        self.growth: deque[_Growth] = deque()
+        self.size = place.offset
+        self.looked_at = -math.inf
+
+    def look(self) -> None:
+        """Note how far the file has grown. That dates its lines, whatever dates they give."""
+        now = time.time()
+        found = os.fstat(self.file.fileno())
+        if found.st_size < self.size:
+            self.growth.clear()
+        if found.st_size != self.size:
+            by = min(max(found.st_mtime, self.looked_at), time.time())
+            self.growth.append(_Growth(found.st_size, self.looked_at, by))
+        self.size = found.st_size
+        self.looked_at = now
+
+    def take_growth(self) -> list[_Growth]:
+        """That which holds the bytes read since the last call."""
+        taken = []
+        while self.growth and self.growth[0].size < self.place.offset:
+            taken.append(self.growth.popleft())
+        if not self.growth:  # The file was truncated meanwhile, and may have grown again.
+            return [*taken, _Growth(self.place.offset, -math.inf, time.time())]
+        is_used_up = self.growth[0].size == self.place.offset
+        return [*taken, self.growth.popleft() if is_used_up else self.growth[0]]
 
     def is_at_its_place(self) -> bool:
         return not self.place.offset or _mark(self._before(self.place.offset)) == self.place.mark
@@ -84,8 +128,8 @@ class FollowedLog:
     def __init__(self, path: Path, places: list[Place]) -> None:
         """`places` are those of an earlier process, the oldest file's first."""
         self.path = path
-        self.written_at = 0.0
-        """When the lines that were last read had all been written."""
+        self._last_read = (0, 0)
+        self._last_growth = [_Growth(0, -math.inf, time.time())]
         self._readers: list[_Reader] = []
         self._done = deque((x for x in places if x.is_done), maxlen=_ROTATIONS_REMEMBERED)
         self._is_missing = False
@@ -111,11 +155,15 @@ class FollowedLog:
         """The next whole lines, and whether there are no more for now."""
         self._open_current()
         for reader in [*self._readers]:
+            start = reader.place.offset
             if (found := reader.read()) is None:
                 self._after_truncation(reader)
                 return b"", False
+            for each in self._readers:
+                each.look()
             if found[0] or not found[1]:
-                self.written_at = os.fstat(reader.file.fileno()).st_mtime
+                self._last_read = (start, reader.place.offset)
+                self._last_growth = reader.take_growth()
                 return found[0], found[1] and reader is self._readers[-1]
             is_old = reader is not self._readers[-1] and self._readers[-1].place.offset
             if is_old and time.monotonic() - reader.idle_since > _RENAMED_FILE_SECONDS:
@@ -123,6 +171,27 @@ class FollowedLog:
                 self._remember(reader.place)
                 reader.file.close()
         return b"", True
+
+    @property
+    def written_by(self) -> float:
+        """When the lines that were last read had all been written."""
+        return self._last_growth[-1].by
+
+    def written_between(self, lines: int) -> tuple[Floats, Floats]:
+        """The earliest and latest times for so many lines, spread over what was last read."""
+        size, after, by = np.array(self._last_growth).T
+        ends = np.linspace(*self._last_read, lines + 1)[1:]
+        growth = np.minimum(np.searchsorted(size, ends), len(size) - 1)
+        return after[growth], by[growth]
+
+    def grown_since(self) -> float:
+        """The time after which the log gained what `read` has not seen. Any thread may ask."""
+        with suppress(OSError, IndexError):
+            reader = self._readers[-1]
+            found = self.path.stat()
+            if found.st_size and found.st_size != reader.size:
+                return found.st_mtime if math.isinf(reader.looked_at) else reader.looked_at
+        return math.inf
 
     def close(self) -> None:
         for reader in self._readers:
@@ -163,19 +232,23 @@ class FollowedLog:
 
     def _rotations(self) -> list[Path]:
         """Files such as access.log.1 and access-20260302.log.gz, the oldest first."""
-        stem, times = self.path.name.removesuffix(".log"), {}
+        times = {}
         with suppress(OSError):
-            for path in self.path.parent.iterdir():
-                rest = path.name.removeprefix(self.path.name).removeprefix(stem)
-                is_rotation = rest != path.name and rest[:1] in ".-_" and rest[1:2].isdigit()
-                if is_rotation and path.is_file():
-                    times[path] = path.stat().st_mtime
+            folder = self.path.parent
+            for name in _rotations_among(self.path.name, [x.name for x in folder.iterdir()]):
+                if (folder / name).is_file():
+                    times[folder / name] = (folder / name).stat().st_mtime
         return sorted(times, key=times.__getitem__)
 
     def _resume(self, place: Place) -> None:
         if not place.offset:
             return
-        copies = [x for x in (self.path, *self._rotations()[::-1]) if place.is_in(_beginning(x))]
+        # Its bytes tell the file, so any name will do that begins as the log's does.
+        namesakes = self.path.parent.glob(f"{glob.escape(self.path.name.removesuffix('.log'))}*")
+        files = dict.fromkeys(
+            [self.path, *self._rotations()[::-1], *filter(Path.is_file, namesakes)]
+        )
+        copies = [path for path in files if place.is_in(_beginning(path))]
         for path in copies:
             with suppress(OSError, InputError):
                 reader = _Reader(_unpacked(path), place)
@@ -197,6 +270,28 @@ class FollowedLog:
                 opened = (os.pread(x.file.fileno(), len(first), 0) for x in self._readers)
                 if first not in opened and not any(x.is_in(first) for x in self.places):
                     self._readers.insert(-1, _Reader(_unpacked(path), Place(at=since)))
+
+
+def _rotations_among(log_name: str, names: list[str]) -> list[str]:
+    """Not those of another server's log, such as access_8080.log or access.443.log."""
+    found = [name for name in names if _rotation(log_name, "", name)]
+    if not log_name.endswith(".log"):
+        return found
+    # Some rotations keep the ending, and then look like logs of their own. But their counts start
+    # at 0 or 1 and skip none, and they are not rotated in turn.
+    matches = [_rotation(log_name.removesuffix(".log"), ".log", name) for name in names]
+    counts = {match.string: int(match["count"] or 0) for match in matches if match}
+    for name, count in counts.items():
+        is_in_sequence = count <= 1 or count - 1 in counts.values()
+        if is_in_sequence and not any(_rotation(name, "", x) for x in names if x.startswith(name)):
+            found.append(name)
+    return found
+
+
+def _rotation(stem: str, ending: str, name: str) -> re.Match[str] | None:
+    if not name.startswith(stem):
+        return None
+    return re.fullmatch(f"{re.escape(stem)}{_ROTATION}(?:{re.escape(ending)})?{_PACKING}", name)
 
 
 def _beginning(path: Path) -> bytes:

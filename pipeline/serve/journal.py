@@ -3,10 +3,13 @@
 A part and its places are written in one step, so after a kill no request is lost or read twice.
 """
 
-from collections.abc import Sequence
+import base64
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 import numpy as np
 import pyarrow as pa
@@ -17,8 +20,10 @@ from cellcache.arrays import Bools, Ints
 from cellcache.datasets.labels import Labels
 from cellcache.datasets.readers.rows import Rows
 from cellcache.errors import InputError
-from cellcache.pipeline.deploy.files import replacing
+from cellcache.pipeline.deploy.files import replace_file, replacing
 from cellcache.pipeline.runs.folder import Manifest
+from cellcache.pipeline.runs.integrity import damaged_file
+from cellcache.pipeline.runs.publishing import STATE_POINTER
 from cellcache.pipeline.serve.following import Place
 
 FORMAT_VERSION = 1
@@ -40,6 +45,9 @@ class Checkpoint(BaseModel):
     """How many fetches had been made."""
     signed_logs: list[str] = []
     """Those that show the user agent."""
+    undecided: dict[str, str] = {}
+    """By log, the requests after a jump in time that later lines have yet to bear out."""
+    url_template: str | None = None
 
     @property
     def mark(self) -> str:
@@ -53,7 +61,7 @@ class Checkpoint(BaseModel):
 
 @dataclass(frozen=True)
 class Served:
-    """Requests in order, with the run's ids for users and items."""
+    """Requests in order, with their logged times and the run's ids for users and items."""
 
     rows: Rows
     station: Ints
@@ -90,6 +98,7 @@ class Served:
 class Journal:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.fetches = folder / "fetches"
 
     def _parts(self) -> list[Path]:
         return sorted(self.folder.glob("[0-9]*.parquet"))
@@ -97,29 +106,81 @@ class Journal:
     def latest(self) -> Checkpoint | None:
         if not (parts := self._parts()):
             return None
-        try:
-            with parts[-1].open("rb") as file:
-                found = Checkpoint.model_validate_json(pq.read_schema(file).metadata[b"checkpoint"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{parts[-1]} is damaged ({error}). Restore or remove it.") from None
+        with reading_state(parts[-1]) as file:
+            found = Checkpoint.model_validate_json(pq.read_schema(file).metadata[b"checkpoint"])
         if found.format_version > FORMAT_VERSION:
             raise InputError(f"{self.folder} was written by a newer cellcache. Upgrade to use it.")
         return found
 
-    def write(self, served: Served, checkpoint: Checkpoint) -> None:
-        table = served.table().replace_schema_metadata({"checkpoint": checkpoint.model_dump_json()})
+    def write(self, served: Served, checkpoint: Checkpoint, line_keys: Ints) -> None:
+        """`line_keys` are of all lines since the last part, those of our own fetches too."""
+        notes = {
+            "checkpoint": checkpoint.model_dump_json(),
+            "line_keys": base64.b64encode(line_keys.astype("<i8").tobytes()),
+        }
         with replacing(self.folder / f"{checkpoint.part:012}.parquet") as file:
-            pq.write_table(table, file)
+            pq.write_table(served.table().replace_schema_metadata(notes), file)
 
     def read(self, after: int, up_to: int) -> Served:
         parts = []
-        for path in (path for path in self._parts() if after < int(path.stem) <= up_to):
-            with path.open("rb") as file:
+        for path in self._between(after, up_to):
+            with reading_state(path) as file:
                 parts.append(Served.of(pq.ParquetFile(file).read()))
         return Served.joined(parts)
+
+    def line_keys(self, after: int, up_to: int) -> Ints:
+        keys = bytearray()
+        for path in self._between(after, up_to):
+            with reading_state(path) as file:
+                keys += base64.b64decode(pq.read_schema(file).metadata.get(b"line_keys", b""))
+        return np.frombuffer(keys, "<i8")
+
+    def _between(self, after: int, up_to: int) -> list[Path]:
+        return [path for path in self._parts() if after < int(path.stem) <= up_to]
 
     def forget(self, up_to: int) -> None:
         """The last part stays, for its places."""
         for path in self._parts()[:-1]:
             if int(path.stem) <= up_to:
                 path.unlink()
+
+
+@contextmanager
+def reading_state(path: Path) -> Iterator[BinaryIO]:
+    with path.open("rb") as file:
+        try:
+            yield file
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Restore or remove it.") from None
+
+
+def default_state(run: Path) -> Path:
+    return run.with_name(f"{run.name}.serve")
+
+
+def journal_folder(state: Path, manifest: Manifest) -> Path:
+    """Each run that has stood in the run's folder has a folder of its own within the state."""
+    return state / manifest.origin[:16]
+
+
+def point_to_state(run: Path, state: Path) -> None:
+    """So that `update` finds a state that is not in the default place."""
+    if state == default_state(run):
+        (run / STATE_POINTER).unlink(missing_ok=True)
+    else:
+        pointer = json.dumps({"run": str(run), "state": str(state)})
+        replace_file(run / STATE_POINTER, pointer.encode())
+
+
+def journal_of(run: Path, manifest: Manifest) -> Journal | None:
+    """That of the `serve` which follows the resolved folder `run`, or did so last."""
+    state = default_state(run)
+    if (run / STATE_POINTER).is_file():
+        try:
+            pointer = json.loads((run / STATE_POINTER).read_bytes())
+            if pointer["run"] == str(run):  # A copy of the run is not being served.
+                state = Path(pointer["state"])
+        except (ValueError, LookupError, TypeError):
+            raise damaged_file(run, STATE_POINTER, "is damaged") from None
+    folder = journal_folder(state, manifest)
+    return Journal(folder) if folder.is_dir() else None

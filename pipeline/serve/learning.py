@@ -20,8 +20,8 @@ from cellcache.models.forecasting import load_forecaster, one_thread
 from cellcache.models.store import with_tail
 from cellcache.pipeline.params import params_from
 from cellcache.pipeline.runs.folder import RunFolder, read_manifest
-from cellcache.pipeline.runs.publishing import locked
 from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
+from cellcache.pipeline.serve.seen import updated_until
 from cellcache.pipeline.workers import ONE_THREAD, start_worker
 from cellcache.progress import log
 
@@ -51,9 +51,9 @@ def followed_so_far(run: Path, state: Path, checkpoint: Checkpoint, *recent: Ser
     manifest, trace = read_manifest(run), load_trace(RunFolder(run).trace)
     served = Journal(state).read(checkpoint.folded_into(manifest), checkpoint.part)
     if len(served := Served.joined([served, *recent])):
-        trace, _ = append_placed(
-            trace, served.rows, served.station, params_from(manifest.params, {})
-        )
+        params = params_from(manifest.params, {})
+        until = updated_until(RunFolder(run), manifest)
+        trace, _ = append_placed(trace, served.rows, served.station, params, until)
     return trace
 
 
@@ -73,13 +73,9 @@ def _forecast(
 def _fold(run: Path, state: Path, checkpoint: Checkpoint) -> dict[str, Any]:
     from cellcache.pipeline.update import take_in_served
 
-    journal, metrics = Journal(state), {}
-    with locked(run) as folder:
-        served = journal.read(checkpoint.folded_into(read_manifest(run)), checkpoint.part)
-        if len(served):
-            promised = float(served.promised.mean())
-            metrics = take_in_served(folder, served.rows, served.station, promised, checkpoint.mark)
-    journal.forget(checkpoint.part)
+    journal = Journal(state)
+    metrics = take_in_served(run, journal, checkpoint)
+    journal.forget(checkpoint.folded_into(read_manifest(run, needed=())))
     return metrics
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +21,6 @@ from cellcache.pipeline.serve.intake import Arrivals, Intake
 from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
 from cellcache.pipeline.serve.learning import Forecast, Learner
 from cellcache.pipeline.serve.metrics import Metrics
-from cellcache.pipeline.serve.own_fetches import OwnFetches
 from cellcache.progress import log
 
 _POLL_SECONDS = 0.005
@@ -42,7 +41,6 @@ class Loop:
     cells: MacroCells
     journal: Journal
     checkpoint: Checkpoint
-    own: OwnFetches
     learner: Learner
     dispatcher: Dispatcher | None
     """None in a dry run, which updates nothing either."""
@@ -64,7 +62,6 @@ class Loop:
     _is_plan_due: bool = False
     _unwritten_rows: int = 0
     _faults: int = 0
-    _started_at: float = field(default_factory=time.monotonic)
     _log_time: float = -math.inf
     _written_at: float = -math.inf
     _saved_at: float = -math.inf
@@ -80,9 +77,11 @@ class Loop:
             if arrivals := None if is_full else self.intake.read():
                 self._follow(arrivals)
             else:
-                self._idle(is_full)
+                self._idle()
+            self.intake.followed()
             self.metrics.add("malformed_lines", self.intake.faults - self._faults)
             self._faults = self.intake.faults
+            self.metrics.report_losses()
             self._see_to_jobs()
             # A dry run has nothing to lose, and no update that would clear its many parts.
             pause = _CHECKPOINT_SECONDS if self.dispatcher or is_full else _SAVING_SECONDS
@@ -97,9 +96,7 @@ class Loop:
         is_idle = self.dispatcher is None or self.dispatcher.is_idle()
         return self.intake.is_at_end and is_idle and not self._rules
 
-    def _idle(self, is_full: bool) -> None:
-        if self.intake.is_at_end and not is_full:
-            self.metrics.lag.set(0)
+    def _idle(self) -> None:
         if self.dispatcher:
             self.dispatcher.pause(False)
         # A slot starts by the clock, if the log keeps to that, also when nobody asks.
@@ -107,19 +104,17 @@ class Loop:
             self._enter(int(slot_numbers(self.slots, np.array([now]))[0]))
 
     def _follow(self, arrivals: Arrivals) -> None:
-        lag = min(
-            time.time() - float(arrivals.logged_at.min()), time.monotonic() - self._started_at
-        )
-        self.metrics.lag.set(lag)
         if self.dispatcher:
-            self.dispatcher.pause(lag > _MOST_LAG_SECONDS and not self.intake.is_at_end)
+            is_behind = not self.intake.is_at_end and self.intake.lag() > _MOST_LAG_SECONDS
+            self.dispatcher.pause(is_behind)
         slot = np.maximum(slot_numbers(self.slots, arrivals.rows.time, self.rows), self.slot)
         cuts = {*(np.flatnonzero(np.diff(slot)) + 1).tolist(), *range(0, len(slot), _MOST_AT_ONCE)}
         done: list[Served] = []
         for start, end in pairwise([*sorted(cuts), len(slot)]):
             self._enter(int(slot[start]), done)
             part = arrivals if end - start == len(slot) else arrivals[np.arange(start, end)]
-            done.append(Served(part.rows, part.station, self.cells.observe(part, slot[start:end])))
+            promised = self.cells.observe(part, slot[start:end])
+            done.append(Served(replace(part.rows, time=part.date), part.station, promised))
             self.rows += end - start
         self._unwritten += done
         self._unwritten_rows += len(slot)
@@ -195,9 +190,9 @@ class Loop:
     def _write(self, saves: bool = False) -> bool:
         self._written_at, checkpoint = time.monotonic(), self.intake.checkpoint(self.checkpoint)
         try:
-            self.journal.write(Served.joined(self._unwritten), checkpoint)
+            self.journal.write(Served.joined(self._unwritten), checkpoint, self.intake.line_keys())
             self.checkpoint, self._unwritten, self._unwritten_rows = checkpoint, [], 0
-            self.own.checkpointed(checkpoint.fetches)
+            self.intake.checkpointed(checkpoint)
             is_settled = self.dispatcher and (
                 self._saved_at > -math.inf or self.dispatcher.is_idle()
             )

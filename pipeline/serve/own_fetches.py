@@ -36,36 +36,49 @@ def split_signed(lines: bytes) -> tuple[bytes, bytes]:
 class OwnFetches:
     """Each fetch is noted on disk before it is sent, and awaited until a log has shown it."""
 
-    def __init__(self, path: Path, awaited: list[tuple[str, str, float]], made: int) -> None:
+    def __init__(
+        self,
+        path: Path,
+        awaited: list[tuple[str, str, float]],
+        made: int,
+        is_read_only: bool = False,
+    ) -> None:
         """`awaited` and `made` are as of the last checkpoint."""
-        self._file, self._lock, self.made = path.open("ab", 0), threading.Lock(), made
+        self._file = path.open("rb" if is_read_only else "ab", 0)
+        self._lock = threading.Lock()
+        self.made = made
         self._awaited: dict[tuple[str, str], list[float]] = defaultdict(list)
         for address, item, at in awaited:
             self._awaited[address, item].append(at)
         for line in path.read_bytes().splitlines():
             with suppress(ValueError):  # A full disk cut it off, and so it was not sent.
-                number, address, item, step = json.loads(line)
+                number, address, item, step, *at = json.loads(line)  # Earlier releases: no time
                 if number > made:
                     self.made = number
-                    self._change(address, item, step)
+                    self._change(address, item, step, *at)
 
     def note(self, address: str, item: str, step: int = 1) -> None:
         """With the step -1, take back one that the log will not count."""
         with self._lock:
-            line = ("\n" + json.dumps([self.made + 1, address, item, step])).encode()
+            line = ("\n" + json.dumps([self.made + 1, address, item, step, time.time()])).encode()
             if self._file.write(line) < len(line):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self.made += 1
             self._change(address, item, step)
 
-    def _change(self, address: str, item: str, step: int) -> bool:
+    def _change(self, address: str, item: str, step: int, at: float | None = None) -> bool:
         if step > 0:
-            self._awaited[address, item].append(time.time())
+            self._awaited[address, item].append(at or time.time())
         elif (address, item) not in self._awaited:
             return False
         elif self._awaited[address, item].pop() and not self._awaited[address, item]:
             del self._awaited[address, item]
         return True
+
+    def latest(self) -> float:
+        """When the last of the awaited fetches was sent."""
+        with self._lock:
+            return max((times[-1] for times in self._awaited.values()), default=-np.inf)
 
     def claim(self, rows: Rows) -> Bools:
         """Which rows are fetches that were awaited."""

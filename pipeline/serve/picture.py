@@ -114,7 +114,8 @@ class Picture:
         is_stale = time.time() - logged_at[row] > STALE_SECONDS
         if is_stale.any() and self._dispatcher:
             self._metrics.add("prefetches_stale", is_stale.sum())
-            self._metrics.warn("stale", "serve is behind its logs, and drops prefetches as stale.")
+            self._metrics.add("orders", is_stale.sum())
+            self._metrics.drop("stale", int(is_stale.sum()))
         self._prefetched[item[is_open], station[is_open]] = True
         is_sent = is_open & ~is_stale if self._dispatcher else is_open
         station, item, times = station[is_sent], item[is_sent], logged_at[row[is_sent]].tolist()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
 from cellcache.models.forecasting import one_thread
 from cellcache.models.per_request import refitting_on
@@ -22,15 +23,24 @@ from cellcache.pipeline.params import PathName, Source, params_from, source_list
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
 from cellcache.pipeline.runs.publishing import is_half_published, locked
 from cellcache.pipeline.runs.rule_terms import RuleTerms
+from cellcache.pipeline.runs.stuck import is_in_the_future, repair_advice
 from cellcache.pipeline.runs.summary import aligned
 from cellcache.pipeline.serve.cells import MacroCells
 from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.intake import Intake
-from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
+from cellcache.pipeline.serve.journal import (
+    Checkpoint,
+    Journal,
+    Served,
+    default_state,
+    journal_folder,
+    point_to_state,
+)
 from cellcache.pipeline.serve.learning import Learner, followed_so_far, forecast, give_way
 from cellcache.pipeline.serve.loop import Loop
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.own_fetches import OwnFetches
+from cellcache.pipeline.serve.seen import updated_until
 from cellcache.pipeline.serve.steering import Lists, prepare, steer
 from cellcache.progress import log
 from cellcache.units import format_bytes, parse_seconds
@@ -70,20 +80,28 @@ def serve(
     with ExitStack() as stack:
         stack.enter_context(_stopped_by_signals(stop))
         manifest = _deployed(folder.path, may_mend=not dry_run)
-        home = Path(state) if state else folder.path.with_name(f"{folder.path.name}.serve")
+        home = Path(state).resolve() if state else default_state(folder.path)
         journal = Journal(stack.enter_context(_state_folder(None if dry_run else home, manifest)))
+        if not dry_run:
+            point_to_state(folder.path, home)
         stack.enter_context(counts.exported(metrics))
         checkpoint = journal.latest() or Checkpoint(name=secrets.token_hex(8))
+        checkpoint.url_template = url_template
         trace, params = (
             followed_so_far(folder.path, journal.folder, checkpoint),
             params_from(manifest.params, {}),
         )
         _check_names(servers, trace.stations, folder, caches)
-        own = OwnFetches(journal.folder / "fetches", checkpoint.awaited, checkpoint.fetches)
+        _check_clock(folder, trace)
+        own = OwnFetches(journal.fetches, checkpoint.awaited, checkpoint.fetches)
         stack.enter_context(closing(own))
-        intake = Intake(source_list(follow), trace, params, url_template, checkpoint, own)
+        until = updated_until(folder, manifest)
+        logs = source_list(follow)
+        intake = Intake(logs, trace, params, url_template, checkpoint, own, counts, until)
         stack.enter_context(closing(intake))
-        journal.write(Served.joined([]), checkpoint := intake.checkpoint(checkpoint))
+        counts.lag.set_function(intake.lag)
+        checkpoint = intake.checkpoint(checkpoint)
+        journal.write(Served.joined([]), checkpoint, intake.line_keys())
         dispatcher = None
         if allowed and not dry_run:
             credit = 2 * int(folder.capacity().sum())
@@ -102,7 +120,7 @@ def serve(
             return steer(Lists(terms, steps), allowed, servers) if allowed else {}
 
         learner = stack.enter_context(closing(Learner(folder.path, journal.folder)))
-        parts = (intake, cells, journal, checkpoint, own, learner, dispatcher)
+        parts = (intake, cells, journal, checkpoint, learner, dispatcher)
         clock = (trace.slots, trace.expired + len(trace), int(trace.slot[-1]), retrain_seconds)
         loop = Loop(*parts, steer_by if is_steered and dispatcher else None, counts, *clock, once)
         loop.plan(forecast(folder.path, trace, cells.cover_bytes))
@@ -115,6 +133,7 @@ def serve(
             loop.run(stop)
         if dispatcher:
             dispatcher.close()
+        counts.report_losses(is_final=True)
         is_finished = loop.finish()
     return counts.totals() | {"unfinished": float(not is_finished)}
 
@@ -132,6 +151,15 @@ def _deployed(run: Path, may_mend: bool) -> Manifest:
     return manifest
 
 
+def _check_clock(run: RunFolder, trace: Trace) -> None:
+    """Every request would get the time of the run's last one."""
+    advice = repair_advice(run, trace)
+    if is_in_the_future(run, trace):
+        raise InputError(advice)
+    if advice:
+        log.warning("%s", advice)
+
+
 def _check_names(
     servers: Mapping[str, CacheServer],
     stations: tuple[str, ...],
@@ -147,12 +175,12 @@ def _check_names(
 
 @contextmanager
 def _state_folder(folder: Path | None, manifest: Manifest) -> Iterator[Path]:
-    """Locked. Each run that has stood in the run's folder has a folder of its own within it."""
+    """The journal's folder within `folder`, which is locked meanwhile."""
     if folder is None:
         with tempfile.TemporaryDirectory(prefix="cellcache-") as scratch:
             yield Path(scratch)
         return
-    own = folder / manifest.origin[:16]
+    own = journal_folder(folder, manifest)
     own.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(folder / "lock").acquire(timeout=1)
@@ -202,5 +230,6 @@ def describe(counts: Mapping[str, float], dry_run: bool) -> str:
         )
     return (
         f"{text}It sent {counts['fills']:,.0f} fills, {counts['purges']:,.0f} purges and "
-        f"{prefetches} were used. There were {counts['errors']:,.0f} errors."
+        f"{prefetches} were used. It dropped {counts['dropped_orders']:,.0f} of "
+        f"{counts['orders']:,.0f} orders, and there were {counts['errors']:,.0f} errors."
     )

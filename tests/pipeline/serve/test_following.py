@@ -76,3 +76,32 @@ def test_each_line_is_read_once_through_rotations_and_restarts(tmp_path, monkeyp
             read += read_all(followed)
     read += read_all(followed)
     assert sorted(read.splitlines(keepends=True)) == sorted(written)
+
+
+@pytest.mark.parametrize(
+    "other", ["access_8080.log", "access.443.log", "access-2.log", "access.1.log", "access.log_81"]
+)
+def test_another_servers_log_is_not_taken_for_a_rotation(other, tmp_path):
+    logs = [tmp_path / "access.log", tmp_path / other]
+    for log in logs:
+        append(log, f"before {log.name}\n")
+    followed = FollowedLog(logs[0], [])
+    assert read_all(followed) == "before access.log\n"
+    for log in logs:
+        log.rename(f"{log}.1")
+        append(log, f"after {log.name}\n")
+    assert read_all(followed) == "after access.log\n"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("access.log.0", "access.log-20260302", "access.log.2026-03-02-13_00_00"),
+        *("access.log.1772409600", "access.1.log", "access-20260302.log", "access_2026-03-02.log"),
+    ],
+)
+def test_a_rotation_that_came_and_went_unseen_is_read(name, tmp_path):
+    followed = FollowedLog(log := tmp_path / "access.log", [])
+    append(tmp_path / name, "one\n")
+    append(log, "two\n")
+    assert read_all(followed) == "one\ntwo\n"
