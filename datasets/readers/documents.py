@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
 from cellcache.datasets.readers.files import File, unpacked_limit
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, quoted
 from cellcache.datasets.readers.text import MAX_LINE_BYTES
@@ -20,6 +22,9 @@ _PIECE_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 21
 _RECORD_LISTS = re.compile(
     r"((records|data|items|logs|events|entries|results?|rows|requests|value|hits)\.){1,2}item", re.I
 )
+_MOST_DEPTH = 500
+"""The parser's memory grows with the square of the depth."""
+_NO_MARKS = bytes(byte for byte in range(256) if byte not in b'"[]{}')
 _MOST_WORKBOOK_BYTES = 500_000_000
 _MOST_SHARED_TEXT_BYTES = 250_000_000
 """A workbook's texts are all held in memory."""
@@ -49,6 +54,8 @@ def _place_of_records(start: bytes) -> str | None:
 
     try:
         for place, event, _ in ijson.parse(io.BytesIO(start), buf_size=1024):
+            if place.count(".") > _MOST_DEPTH:
+                return ""
             if event == "start_map" and _RECORD_LISTS.fullmatch(place):
                 return place
     except (ijson.JSONError, ValueError):
@@ -63,22 +70,47 @@ def _is_one_object(line: bytes) -> bool:
         return False
 
 
+class _Nesting:
+    """Follows the depth of a JSON text, which comes in pieces."""
+
+    def __init__(self) -> None:
+        self._depth, self._quotes, self._escape = 0, 0, b""
+
+    def deepest(self, piece: bytes) -> int:
+        text = (self._escape + piece).replace(b"\\\\", b"")
+        self._escape = b"\\" if text.endswith(b"\\") else b""
+        marks = np.frombuffer(text.replace(b'\\"', b"").translate(None, _NO_MARKS), np.uint8)
+        if not len(marks):
+            return self._depth
+        is_quote = marks == ord('"')
+        quotes = self._quotes + np.cumsum(is_quote)
+        steps = np.where((marks == ord("[")) | (marks == ord("{")), 1, -1)
+        depths = self._depth + np.cumsum(np.where(is_quote | (quotes & 1 == 1), 0, steps))
+        self._depth, self._quotes = int(depths[-1]), int(quotes[-1])
+        return int(depths.max())
+
+
 def _records(blocks: Iterable[bytes], place: str, tally: Tally) -> Iterator[str]:
     import ijson
 
-    found, since_last = ijson.sendable_list(), 0
+    found, since_last, nesting = ijson.sendable_list(), 0, _Nesting()
     parser = ijson.items_coro(found, place, multiple_values=True)
     try:
         for block in blocks:
             for at in range(0, len(block), _PIECE_BYTES):
                 piece = block[at : at + _PIECE_BYTES]
-                # The parser's memory grows with the square of the depth.
-                if piece.count(b"[") + piece.count(b"{") > _PIECE_BYTES // 8:
-                    raise ValueError("it is nested too deeply")
+                if nesting.deepest(piece) > _MOST_DEPTH:
+                    raise InputError(
+                        f"{tally.file} is JSON that is nested too deeply, beyond the limit of "
+                        f"{_MOST_DEPTH} levels. Check that this is the right file."
+                    )
                 parser.send(piece)
                 since_last = 0 if found else since_last + len(piece)
                 if since_last > MAX_LINE_BYTES:
-                    raise ValueError("a record is longer than the limit of 1 MiB")
+                    raise InputError(
+                        f"{tally.file} has a JSON record longer than the limit of 1 MiB. A record "
+                        "is one request; check that this is the right file."
+                    )
                 yield from (json.dumps(record, default=str) + "\n" for record in found)
                 found.clear()
         parser.close()

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import re
 import tarfile
 import tempfile
@@ -12,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, BinaryIO, cast
 
@@ -30,8 +31,16 @@ TAR_MARK = rb"(?s).{257}ustar(\x0000|  \x00)"
 _MOST_LAYERS = 3
 _MOST_GROWTH = 300
 _ALWAYS_ALLOWED_BYTES = 256_000_000
-_ALLOWED_HOLE_BYTES = 4_000_000_000
-"""A log that was truncated in place starts with NULs, which gzip packs a thousand to one."""
+_ALWAYS_ALLOWED_HOLE_BYTES = 100_000_000
+_MOST_HOLE_BYTES = 4_000_000_000
+_ZIP64_END = re.compile(rb"(?s)PK\x06\x06.{28}(?P<members>.{8}).{16}PK\x06\x07")
+_ZIP_END_BYTES = 1 << 17
+_TAR_EXTENSIONS = (
+    tarfile.XHDTYPE,
+    tarfile.XGLTYPE,
+    tarfile.GNUTYPE_LONGNAME,
+    tarfile.GNUTYPE_LONGLINK,
+)
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -73,30 +82,69 @@ class File:
 
     def blocks(self, max_unpacked: str | int) -> Iterator[bytes]:
         with self.explained(), ExitStack() as stack:
-            stream, stored, packed = self._open(stack, max_unpacked)
-            left = limit = unpacked_limit(packed, max_unpacked)
-            holes = _ALLOWED_HOLE_BYTES * (max_unpacked == "auto")
+            opened = self._open(stack, max_unpacked)
             # The bar follows the bytes as they are stored, whose number is known.
-            total = packed // BLOCK_BYTES if self.member is None else 0
-            bar, shown = progress(range(total), f"Reading {self}, parts", total), 0
-            while block := stream.read(BLOCK_BYTES):
-                if holes > 0 and is_hole(block):
-                    holes -= len(block)
-                elif (left := left - len(block)) < 0:
-                    raise self.too_large(limit)
+            total = opened.packed_bytes // BLOCK_BYTES if self.member is None else 0
+            bar = progress(range(total), f"Reading {self}, parts", total)
+            shown = 0
+            is_measured = False
+            for block, seems_too_large in self._within_limit(opened, max_unpacked):
+                # Unpacking is far quicker than parsing, so a refusal need not wait for the parser.
+                if seems_too_large and not is_measured:
+                    for _ in self._within_limit(self._open(stack, max_unpacked), max_unpacked):
+                        pass
+                    is_measured = True
                 yield block
-                while shown < min(stored.tell() // BLOCK_BYTES, total):
+                while shown < min(opened.packed_bytes_read() // BLOCK_BYTES, total):
                     shown = next(bar) + 1
 
-    def too_large(self, limit: int) -> InputError:
+    def _within_limit(
+        self, opened: "_Opened", max_unpacked: str | int
+    ) -> Iterator[tuple[bytes, bool]]:
+        """Each block, and whether a whole file of such blocks would come near the limit.
+
+        The limit `auto` grows with the stored bytes that have been read, so that the size of a
+        file does not put off its refusal.
+        """
+        whole_limit = unpacked_limit(opened.packed_bytes, max_unpacked)
+        hole_allowance = cache(self._hole_allowance)
+        unpacked = holes = packed_before = 0
+        while block := opened.stream.read(BLOCK_BYTES):
+            packed = opened.packed_bytes_read()
+            is_nuls = is_hole(block)
+            unpacked += len(block)
+            holes += len(block) if is_nuls else 0
+            limit = unpacked_limit(packed, max_unpacked)
+            if unpacked > limit and max_unpacked == "auto":
+                limit += min(holes, hole_allowance())
+            if unpacked > limit:
+                raise self.too_large(limit, is_nuls=2 * holes > unpacked)
+            # The unpacker reads ahead, so a block's growth is known only roughly.
+            growth = len(block) / max(packed - packed_before, 1)
+            yield block, not is_nuls and growth * opened.packed_bytes > whole_limit / 2
+            packed_before = packed
+
+    def _hole_allowance(self) -> int:
+        """A log that was truncated in place starts with NULs, as many as it had bytes before.
+
+        They may be in proportion to the log that follows them. That is the part of the file's end
+        that does not shrink when it is packed again, as packed NULs do.
+        """
+        with self.location.open("rb") as stored:
+            stored.seek(max(self.location.stat().st_size - _MOST_HOLE_BYTES // _MOST_GROWTH, 0))
+            log_bytes = len(zlib.compress(stored.read(), 1))
+        return min(_ALWAYS_ALLOWED_HOLE_BYTES + log_bytes * _MOST_GROWTH, _MOST_HOLE_BYTES)
+
+    def too_large(self, limit: int, is_nuls: bool = False) -> InputError:
+        content = ", which are mostly NULs" if is_nuls else ""
         return InputError(
-            f"{self} unpacks to more than {format_bytes(limit)}. If it is a real log, raise "
-            "reading.max_unpacked."
+            f"{self} unpacks to more than {format_bytes(limit)}{content}. If it is a real log, "
+            "raise reading.max_unpacked."
         )
 
     def start(self, length: int) -> bytes:
         with self.explained(), ExitStack() as stack:
-            return self._open(stack, "auto")[0].read(length)
+            return self._open(stack, "auto").stream.read(length)
 
     def members(self, max_unpacked: str | int = "auto") -> list["File"] | None:
         """What a zip or a tar archive holds; None for any other file."""
@@ -107,6 +155,11 @@ class File:
                 names = [name for name in _zip(self._identity()).namelist() if name[-1:] != "/"]
                 if "[Content_Types].xml" in names or "mimetype" in names:  # A workbook.
                     return None
+                # Each member may be within the limit, and all together far beyond it.
+                limit = unpacked_limit(self.location.stat().st_size, "auto")
+                unpacked = sum(member.file_size for member in _zip(self._identity()).infolist())
+                if max_unpacked == "auto" and unpacked > limit:
+                    raise self.too_large(limit)
             elif re.match(TAR_MARK, self.start(512)):
                 names = list(_unpacked_tar(self._identity(), max_unpacked)[1])
             else:
@@ -134,26 +187,43 @@ class File:
                 "Copy or download it again."
             ) from fault
 
-    def _open(self, stack: ExitStack, max_unpacked: str | int) -> tuple[BinaryIO, BinaryIO, int]:
-        """The unpacked stream, the stored one, and the stored length."""
-        stored = stream = stack.enter_context(self.location.open("rb"))
-        packed = self.location.stat().st_size
+    def _open(self, stack: ExitStack, max_unpacked: str | int) -> "_Opened":
+        stream = stack.enter_context(self.location.open("rb"))
+        packed = length = self.location.stat().st_size
         if self.member is not None and self.in_tar:
             copy, members = _unpacked_tar(self._identity(), max_unpacked)
             tar = stack.enter_context(tarfile.open(copy.name, "r:"))  # noqa: SIM115
-            packed = min(packed, members[self.member].size)
+            length = members[self.member].size
+            packed = min(packed, length)
             stream = cast(Any, tar.extractfile(members[self.member]))
         elif self.member is not None:
             archive = _zip(self._identity())
+            length = archive.getinfo(self.member).file_size
             packed = min(packed, archive.getinfo(self.member).compress_size)
             stream = cast(Any, stack.enter_context(archive.open(self.member)))
+        stored = stream
         for _ in range(_MOST_LAYERS):
             start = stream.peek(10)
             unpack = next((way for mark, way in _UNPACKERS.items() if re.match(mark, start)), None)
             if unpack is None:
                 break
             stream = stack.enter_context(io.BufferedReader(unpack(stream)))
-        return stream, stored, packed
+        return _Opened(stream, stored, length, packed)
+
+
+@dataclass(frozen=True)
+class _Opened:
+    stream: BinaryIO
+    """Unpacked."""
+    stored: BinaryIO
+    """The file or the archive's member as it is."""
+    length: int
+    """Of `stored`."""
+    packed_bytes: int
+    """What it takes on the disk."""
+
+    def packed_bytes_read(self) -> int:
+        return self.packed_bytes * self.stored.tell() // max(self.length, 1)
 
 
 _Archive = tuple[File, int, int, int]
@@ -178,7 +248,13 @@ def close_archives() -> None:
 @lru_cache(1)
 def _zip(archive: _Archive) -> zipfile.ZipFile:
     """Kept open, since opening reads the list of all members."""
-    return zipfile.ZipFile(archive[0].location)
+    file, _, length, _ = archive
+    with file.location.open("rb") as stored:
+        stored.seek(max(length - _ZIP_END_BYTES, 0))
+        stated = _ZIP64_END.search(stored.read())
+    if stated and int.from_bytes(stated["members"], "little") > MOST_MEMBERS:
+        raise _too_many_members(file)
+    return zipfile.ZipFile(file.location)
 
 
 @lru_cache(2)
@@ -194,6 +270,8 @@ def _unpacked_tar(
         else:
             copy.write(block)
     copy.truncate()
+    if _has_too_many_members(copy):
+        raise _too_many_members(file)
     with tarfile.open(copy.name, "r:") as tar:
         for number, member in enumerate(tar):
             if number > MOST_MEMBERS:
@@ -205,6 +283,21 @@ def _unpacked_tar(
         if copy.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise EOFError("its end is missing")
     return copy, members
+
+
+def _has_too_many_members(tar: IO[bytes]) -> bool:
+    """From the headers' sizes and types alone, which is far quicker than `tarfile`."""
+    at = files = 0
+    while files <= MOST_MEMBERS:
+        tar.seek(at)
+        header = tar.read(tarfile.BLOCKSIZE)
+        try:
+            size = int(header[124:136].rstrip(b" \0"), 8)
+        except ValueError:  # The end, or something that only `tarfile` can read.
+            return False
+        files += header[156:157] not in _TAR_EXTENSIONS
+        at += tarfile.BLOCKSIZE * (1 + math.ceil(abs(size) / tarfile.BLOCKSIZE))
+    return True
 
 
 def _too_many_members(file: File) -> InputError:

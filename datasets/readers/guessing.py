@@ -101,6 +101,8 @@ class Guess:
         urls = self._free("request") + self._free("url", _NOT_THE_ITEM)
         urls = [other for other in urls if at is None or varies(self.samples[other])]
         named = [other for other in self.candidates["item"] if other in urls]
+        if at is None and not urls and self._has_logged_requests():
+            urls = [self.names.index("request")]
         if urls and (not is_title or self._free("status", _NOT_THE_STATUS)):
             self._take("item", named[:1] or self._free("request")[:1] or urls, "URLs")
         elif is_title and (ids := self._other_ids()):
@@ -109,6 +111,11 @@ class Guess:
                 f"{quoted(self.header[ids[0]])} too. Set reading.columns.item to confirm or "
                 "change that."
             )
+
+    def _has_logged_requests(self) -> bool:
+        """A server logs whatever a client sends, so the contents of that column may not show it."""
+        status = self.samples[self.found["status"]] if "status" in self.found else []
+        return "request" in self.names and holds("status", status)
 
     def _other_ids(self) -> list[int]:
         free = (at for at in range(len(self.names)) if at not in self.found.values())

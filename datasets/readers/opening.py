@@ -16,8 +16,9 @@ from cellcache.errors import InputError
 
 PARQUET_MAGIC = b"PAR1"
 SAMPLE_LINES = 1000
-_HEAD_LINES = 50
+HEAD_LINES = 50
 _HEAD_LINE_BYTES = 20_000
+_BELOW_HEAD_BYTES = 1 << 16
 _LATIN_1_FILES = ("u.item", "movies.dat")
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "a workbook of the old kind; save it as .xlsx or CSV",
@@ -38,13 +39,15 @@ class OpenFile:
     sample: list[str] = field(default_factory=list)
     """Lines from all over the first megabytes, after the head."""
     binary_format: str | None = None
+    below_head: bytes = b""
+    """The next lines, which may show why the head is of no use."""
 
     def close(self) -> None:
         self.tally.check_share()
         if self.text and self.file.name not in _LATIN_1_FILES:
             self.tally.guessed_encoding = self.text.guessed_encoding
             # In a log, such bytes are a client's garbage; in a table, they are names.
-            if self.text.unlikely_guess and self.tally.columns:
+            if self.text.unlikely_guess and self.tally.columns and not self.tally.is_web_log:
                 raise InputError(
                     f"{self.file} is neither UTF-8 nor plainly Windows-1252. Name its encoding in "
                     "reading.encoding (such as shift_jis, gbk or cp1251), or save it as UTF-8."
@@ -78,13 +81,14 @@ def _look_at(blocks: Iterator[bytes], text: TextFile, tally: Tally) -> OpenFile:
     first = b""
     for block in blocks:
         first += block
-        if first.count(b"\n") >= _HEAD_LINES:
+        if first.count(b"\n") >= HEAD_LINES:
             break
     blank_lines = first.count(b"\n", 0, len(first) - len(first.lstrip()))
-    *lines, rest = first.split(b"\n", _HEAD_LINES + min(blank_lines, _HEAD_LINES))
+    *lines, rest = first.split(b"\n", HEAD_LINES + min(blank_lines, HEAD_LINES))
     head = [line[:_HEAD_LINE_BYTES].decode(errors="ignore") for line in lines]
     if not first.strip():
         is_empty = not any(map(bytes.strip, blocks))
         return OpenFile(text.file, tally, text, head, iter([]), is_empty)
     sample = [line for line in sample_lines(rest, SAMPLE_LINES) if len(line) < _HEAD_LINE_BYTES]
-    return OpenFile(text.file, tally, text, head, chain([first], blocks), sample=sample)
+    blocks, below = chain([first], blocks), rest[:_BELOW_HEAD_BYTES]
+    return OpenFile(text.file, tally, text, head, blocks, sample=sample, below_head=below)

@@ -17,7 +17,7 @@ from cellcache.datasets.readers.detection import read_table
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.formats.delimited import FILM_GENRES, explain_no_layout
 from cellcache.datasets.readers.opening import open_file
-from cellcache.datasets.readers.table import Table
+from cellcache.datasets.readers.table import Table, size_faults
 from cellcache.datasets.readers.tally import Tally, quoted
 from cellcache.datasets.readers.values import MISSING, parse_times
 from cellcache.datasets.settings import ReadingSettings
@@ -41,7 +41,7 @@ def read_listing(file: File, reading: ReadingSettings) -> tuple[pa.Table, Tally]
             "'genres' and 'release'."
         )
     size, release = table.sizes(), _releases(table)
-    faults = {"no item": table.labels("item").is_blank(), "the size cannot be read": np.isinf(size)}
+    faults = {"no item": table.labels("item").is_blank(), **size_faults(size)}
     faults["the release time cannot be read"] = np.isinf(release)
     keep = table.tally.sift(table.context.lines, faults)
     opened.close()

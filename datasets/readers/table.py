@@ -15,11 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.columns import is_long
 from cellcache.datasets.labels import Labels, text_bytes, texts
-from cellcache.datasets.readers.columns import is_url, size_unit
-from cellcache.datasets.readers.contents import holds
+from cellcache.datasets.readers.columns import is_url, plain, size_unit
+from cellcache.datasets.readers.contents import holds, share_of
 from cellcache.datasets.readers.rows import LARGEST_SIZE
 from cellcache.datasets.readers.tally import Tally
 from cellcache.datasets.readers.values import (
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 _PLAIN_NUMBERS = {"time": pa.float64(), "size": pa.int64(), "total": pa.int64()}
 _LARGE_BATCH_ROWS = 5000
 _LARGEST_RATING = 1e9
+_TOO_LARGE = -BAD
 
 Batch = tuple[dict[str, pa.Array], Ints]
 """Values by role, and their lines."""
@@ -77,13 +78,19 @@ class Table:
         return rating
 
     def sizes(self, role: str = "size") -> Floats:
+        """Infinite where there is a fault, which `size_faults` names."""
         column = self.columns.get(role, np.full(len(self), np.nan))
         unit = size_unit(self.tally.columns.get(role, ""))
         if isinstance(column, Labels):
             size = parse_sizes(column, self.context, unit)
         else:
             size = column * float(unit)
-        return np.where((size < 0) | (size > LARGEST_SIZE), BAD, size)
+        is_too_large = np.isfinite(size) & (size > LARGEST_SIZE)
+        return np.where(is_too_large, _TOO_LARGE, np.where(size < 0, BAD, size))
+
+
+def size_faults(size: Floats) -> dict[str, Bools]:
+    return {"the size cannot be read": size == BAD, "the size is over 1 PB": size == _TOO_LARGE}
 
 
 def gather(batches: Iterable[Batch], tally: Tally, usual_mark: str | None = ".") -> Table:
@@ -168,7 +175,10 @@ def _with_whole_urls(columns: dict[str, pa.Array], tally: Tally) -> dict[str, pa
         return columns
     item = columns["item"]
     sample = item[:: len(item) // 100 + 1].to_pylist()
-    if holds("request", sample):
+    tally.has_request_lines |= holds("request", sample) or (
+        "status" in columns and _are_spoiled_requests(sample, tally)
+    )
+    if tally.has_request_lines:
         method, item = split_requests(item)
         columns.setdefault("method", method)
         tally.has_urls = True
@@ -185,6 +195,14 @@ def _with_whole_urls(columns: dict[str, pa.Array], tally: Tally) -> dict[str, pa
     if tally.has_urls and "host" in columns:
         item = with_hosts(columns.pop("host"), item)
     return columns | {"item": item}
+
+
+def _are_spoiled_requests(sample: list[str], tally: Tally) -> bool:
+    """A server logs whatever a client sends, so any share of a batch may be no requests at all."""
+    if share_of("request", sample) > share_of("url", sample):
+        return True
+    is_named = plain(tally.columns.get("item", "")) == "request" and not tally.layout
+    return is_named and not tally.reading.columns.item and not holds("url", sample)
 
 
 def _compact(role: str, values: pa.Array, tally: Tally) -> Labels | Floats:

@@ -11,7 +11,7 @@ from cellcache.datasets.labels import Labels, as_numpy, texts
 from cellcache.datasets.readers.results import hits_of
 from cellcache.datasets.readers.rows import HIT, MISS, NO_SIZE, Rows
 from cellcache.datasets.readers.side_tables import listing_of
-from cellcache.datasets.readers.table import Table
+from cellcache.datasets.readers.table import Table, size_faults
 from cellcache.datasets.readers.tally import quoted
 from cellcache.datasets.readers.values import implausible, parse_times
 from cellcache.datasets.readers.web_fields import clients, least_sizes
@@ -38,9 +38,10 @@ def table_requests(table: Table) -> tuple[Rows, pa.Table | None]:
         "the time cannot be read": implausible(time),
         "no item": item.is_blank() & (not is_log),
     }
-    for name, column in (("rating", rating), ("size", size)):
-        if column is not None:
-            faults[f"the {name} cannot be read"] = np.isinf(column)
+    if rating is not None:
+        faults["the rating cannot be read"] = np.isinf(rating)
+    if size is not None:
+        faults |= size_faults(size)
     keep = tally.sift(table.context.lines, {k: x & is_line for k, x in faults.items()}) & is_line
     status = _statuses(table) if is_log and table.has("status") else None
     if is_log:

@@ -58,6 +58,9 @@ class Tally:
     guessed_encoding: bool = False
     layout: Layout | None = None
     has_urls: bool = False
+    has_request_lines: bool = False
+    """Whether a table's items are like `GET /a HTTP/1.1`."""
+    is_web_log: bool = False
     wrappers: dict[str, None] = field(default_factory=dict)
     """What was taken off its lines."""
     assumed: dict[str, bool] = field(default_factory=dict)

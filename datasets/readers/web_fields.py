@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 from cellcache.arrays import Bools, Ints
 from cellcache.datasets.labels import TEXT, Labels, as_numpy
 from cellcache.datasets.readers.contents import ADDRESS
-from cellcache.datasets.readers.rows import ANONYMOUS, LARGEST_SIZE, NO_SIZE
+from cellcache.datasets.readers.rows import ANONYMOUS, NO_SIZE
 from cellcache.datasets.readers.tally import Tally
 
 _FORWARDED_SHARE = 0.9
+_LARGEST_BY_RANGE = 10**12
+"""A user agent can spell a range too, and a few of petabytes would overflow the catalogue."""
 
 
 def _joined(*parts: pa.Array | str) -> pa.Array:
@@ -92,7 +94,8 @@ def least_sizes(ranges: pa.Array, sent: Ints) -> Ints:
     )
     end = np.where(sent > 0, first + sent, NO_SIZE)
     end = np.where(last >= 0, np.minimum(np.where(end < 0, last + 1, end), last + 1), end)
-    return np.minimum(np.where(total > 0, total, np.where(first < 0, NO_SIZE, end)), LARGEST_SIZE)
+    least = np.where(total > 0, total, np.where(first < 0, NO_SIZE, end))
+    return np.where(least > _LARGEST_BY_RANGE, NO_SIZE, least)
 
 
 def clients(logged: Labels, forwarded: Labels | None, tally: Tally, is_log: bool = True) -> Labels:

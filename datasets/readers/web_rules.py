@@ -22,6 +22,7 @@ def sift_web_requests(
 ) -> Bools:
     """Drops each row for the first rule that it breaks."""
     reading = tally.reading
+    tally.is_web_log = True
     if method is not None and reading.methods:
         wanted = texts([name.upper() for name in reading.methods])
         unwanted = (positions(pc.ascii_upper(method.names), wanted) < 0).take(method.codes)

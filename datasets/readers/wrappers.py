@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from cellcache.datasets.labels import text_bytes, texts
 from cellcache.datasets.readers.columns import REQUESTS
+from cellcache.datasets.readers.formats.format_strings import ISO, Token, tokens_of
 from cellcache.datasets.readers.json_columns import leaves, read_columns
 from cellcache.datasets.readers.tally import Tally
 from cellcache.datasets.readers.text import lines_of, sample_lines
@@ -25,7 +26,8 @@ _PLAIN_PREFIXES = {
 }
 # Those that may be a table's first column, unless a whole line of a log follows.
 _DOUBTFUL_PREFIXES = {
-    "Docker Compose": rf"{_COLOUR}[\w.@-]+ +\| ?{_COLOUR} ?",
+    # A name has a letter. An address and a user who is called `|` have none.
+    "Docker Compose": rf"{_COLOUR}[\d_.@-]*[A-Za-z][\w.@-]* +\| ?{_COLOUR} ?",
     "Docker timestamps": rf"{_ISO} +",
 }
 _START_OF_A_LOG = re.compile(r'\{ *"|\d{10}\.\d{3} +\d+ [^ ]+ \w+/\d|[^|]*\[\d\d/\w{3}/\d{4}:')
@@ -67,6 +69,9 @@ def _within_a_line(pattern: str) -> str:
 
 def _prefix_among(sample: list[str], taken: set[str], tally: Tally) -> str | None:
     for name, pattern in _PLAIN_PREFIXES.items():
+        if name == "syslog" and _starts_with_a_date(tally.reading.logformat):
+            # Otherwise the log's own date, a word and a URL that ends in a colon would do.
+            pattern = rf"(?!{_ISO}){pattern}|{pattern}\d{{4}}-"
         if name not in taken and any(map(re.compile(pattern, re.ASCII).match, sample)):
             return name
     for name in (name for name in _DOUBTFUL_PREFIXES if name not in taken):
@@ -82,6 +87,13 @@ def _prefix_among(sample: list[str], taken: set[str], tally: Tally) -> str | Non
             if is_wrapper or name in tally.wrappers:
                 return name
     return None
+
+
+def _starts_with_a_date(logformat: str | None) -> bool:
+    first = next(iter(tokens_of(logformat or "")), None)
+    return isinstance(first, Token) and (
+        first.argument == ISO or first.argument.startswith(("%Y-", "%F"))
+    )
 
 
 def _with_parts_joined(block: bytes) -> tuple[bytes, bytes]:

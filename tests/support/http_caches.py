@@ -39,6 +39,20 @@ _NGINX_TIMEOUTS = (
     "proxy_read",
     "proxy_send",
 )
+_SQUID_TAKES_ANY_NAME = """
+    auth_param basic program /usr/lib/squid/basic_fake_auth
+    acl named proxy_auth REQUIRED
+    http_access deny !named
+"""
+_APACHE_MODULES = (
+    "mpm_event",
+    "auth_basic",
+    "authn_core",
+    "authn_anon",
+    "authz_core",
+    "authz_user",
+    "alias",
+)
 NGINX_PURGE_MODULE = Path("/usr/lib/nginx/modules/ngx_http_cache_purge_module.so")
 
 
@@ -278,7 +292,16 @@ def wait_for(condition, seconds=60):
         time.sleep(0.02)
 
 
-def squid(upstream, purge=True, memory="16 MB", port=None, name="cell1", more="", fast_clock=False):
+def squid(
+    upstream,
+    purge=True,
+    memory="16 MB",
+    port=None,
+    name="cell1",
+    more="",
+    fast_clock=False,
+    asks_for_names=False,
+):
     """Everything goes to `upstream`, an origin or a parent Squid, and no name is looked up."""
     server = Server("squid", port)
     role = "originserver" if isinstance(upstream, Origin) else ""
@@ -289,6 +312,7 @@ def squid(upstream, purge=True, memory="16 MB", port=None, name="cell1", more=""
         cache_peer 127.0.0.1 parent {upstream.port} 0 {role} {options}
         never_direct allow all
         {"acl purge method PURGE" if purge else ""}
+        {_SQUID_TAKES_ANY_NAME if asks_for_names else ""}
         http_access allow all
         cache_mem {memory}
         access_log stdio:{server.access_log} squid
@@ -362,7 +386,37 @@ def nginx(
     return server.running("nginx", config, *options, fast_clock=fast_clock)
 
 
-def varnish(upstream, name="cell1", size="16m"):
+def apache(more):
+    """No cache, but an origin that has 77 bytes at every path for anyone who gives a name."""
+    server = Server("apache2-bin", None)
+    (server.folder / "item").write_bytes(b"x" * 77)
+    (server.folder / "item").chmod(0o644)
+    modules = (
+        f"LoadModule {x}_module /usr/lib/apache2/modules/mod_{x}.so" for x in _APACHE_MODULES
+    )
+    config = f"""
+        {chr(10).join(modules)}
+        Listen 127.0.0.1:{server.port}
+        ServerName {SITE}
+        User nobody
+        Group nogroup
+        PidFile apache.pid
+        ErrorLog errors
+        AliasMatch .* {server.folder}/item
+        <Location />
+            AuthType Basic
+            AuthName site
+            AuthBasicProvider anon
+            Anonymous *
+            Anonymous_LogEmail off
+            Require valid-user
+        </Location>
+        {more}
+    """
+    return server.running("apache2", config, "-DFOREGROUND", "-d", server.folder, "-f", "config")
+
+
+def varnish(upstream, name="cell1", size="16m", log_space="1m"):
     server = Server("varnish", None)
     config = f"""vcl 4.1;
         backend origin {{ .host = "127.0.0.1"; .port = "{upstream.port}"; }}
@@ -371,6 +425,6 @@ def varnish(upstream, name="cell1", size="16m"):
     """
     options = f"-F -j none -T 127.0.0.1:0 -a 127.0.0.1:{server.port} -s malloc,{size}"
     # By default a hit moves an item up only once in two seconds.
-    options += " -p vsl_space=1m -p thread_pool_min=10 -p lru_interval=0"
+    options += f" -p vsl_space={log_space} -p thread_pool_min=10 -p lru_interval=0"
     places = ("-n", server.folder / "work", "-f", server.folder / "config")
     return server.running("varnishd", config, *options.split(), *places)

@@ -17,7 +17,7 @@ from cellcache.datasets.labels import TEXT, texts, whole
 from cellcache.datasets.readers.columns import CATALOG, MAPPING, REQUESTS, Vocabulary
 from cellcache.datasets.readers.contents import is_data
 from cellcache.datasets.readers.formats.format import TableFormat
-from cellcache.datasets.readers.opening import OpenFile
+from cellcache.datasets.readers.opening import HEAD_LINES, OpenFile
 from cellcache.datasets.readers.table import Batch, Table, gather
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, quoted
 from cellcache.datasets.readers.text import count_lines
@@ -29,11 +29,14 @@ FILM_GENRES = """unknown Action Adventure Animation Children's Comedy Crime Docu
 
 _SEPARATORS = (",", ";", "\t", "|", DOUBLE_COLON, " ")
 _WIDEST_GUESSED = 200
+_LINES_BELOW_THE_HEAD = 500
+_LINE_OF_A_SERVER = re.compile(r"\[\d\d/\w{3}/\d{4}:|^\s*\d{9,10}\.\d{3} | HTTP/\d")
 _EVIDENT = ("status", "method", "result")
 _RATING_COLUMNS = {"user": 0, "item": 1, "rating": 2, "time": 3}
 
-_Split = tuple[Batch, list[int], bytes]
-"""The rows, the malformed lines, and the lines from a quote that is open at the block's end."""
+_Split = tuple[Batch, list[int], list[int], bytes]
+"""The rows; lines of a wrong width; lines whose quote stays open for too long; and the lines from a
+quote that is open at the block's end."""
 
 _UNIT_SEPARATOR = "\x1f"
 _MOST_LINES_IN_A_ROW = 50
@@ -74,6 +77,8 @@ def find_layout(opened: OpenFile, vocabulary: Vocabulary) -> TableLayout | None:
         return layout
     best: tuple[tuple[bool, int], int, str, list[str]] | None = None
     for number, line in enumerate(head):
+        if _LINE_OF_A_SERVER.search(line):  # Its user agent may spell any header.
+            continue
         for separator in (each for each in _SEPARATORS if each in line):
             header, below = _cells(line, separator), head[number + 1 :]
             found = vocabulary.find(header)
@@ -105,6 +110,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def explain_no_layout(opened: OpenFile, vocabulary: Vocabulary) -> None:
     """Raises the error that names what is missing, if the file has columns at all."""
+    _refuse_a_late_header(opened, vocabulary)
     splits = [
         (_cells(line, mark), number, mark)
         for number, line in enumerate(opened.head[:10])
@@ -127,6 +133,20 @@ def explain_no_layout(opened: OpenFile, vocabulary: Vocabulary) -> None:
             f"{opened.file} has no header: line {number + 1} is {quoted(opened.head[number])}. "
             f"Add one that names its columns{remedy * (vocabulary.kind == REQUESTS.kind)}."
         )
+
+
+def _refuse_a_late_header(opened: OpenFile, vocabulary: Vocabulary) -> None:
+    lines = opened.below_head.decode(errors="ignore").split("\n")[:_LINES_BELOW_THE_HEAD]
+    for at, line in enumerate(lines):
+        for separator in (each for each in _SEPARATORS[:-1] if each in line):
+            header = _cells(line, separator)
+            found = vocabulary.find(header)
+            is_named = len(found.keys() - vocabulary.numbered.keys()) > 1
+            if is_named and not vocabulary.lacking(found) and not any(map(is_data, header)):
+                raise UnknownFormat(
+                    f"{opened.file} has its header in line {len(opened.head) + at + 1}, and at "
+                    f"most {HEAD_LINES - 1} lines may stand above a header. Remove them."
+                )
 
 
 def _is_followed(lines: list[str], separator: str, width: int) -> bool:
@@ -201,10 +221,12 @@ def split_batches(
         if block := held + block:
             lines = np.arange(line, line + count_lines(block))
             split = _split_at_once(block, lines, separator, layout)
-            batch, misfits, held = split or _split_by_line(block, lines, separator, layout, is_last)
+            split = split or _split_by_line(block, lines, separator, layout, is_last)
+            batch, misfits, unclosed, held = split
             line += len(lines) - held.count(b"\n")
-            tally.lines += len(misfits)
+            tally.lines += len(misfits) + len(unclosed)
             tally.reject(np.array(misfits), f"not {layout.width} fields")
+            tally.reject(np.array(unclosed), f"a quote stays open for {_MOST_LINES_IN_A_ROW} lines")
             yield batch
 
 
@@ -252,7 +274,7 @@ def _split_at_once(block: bytes, lines: Ints, separator: str, layout: TableLayou
         return None
     columns = {role: whole(table[names[at]]) for role, at in layout.columns.items()}
     kept = np.delete(lines, [at for at, _ in odd_rows]) if odd_rows else lines
-    return (columns, kept), [int(lines[at]) for at, _ in misfits], b""
+    return (columns, kept), [int(lines[at]) for at, _ in misfits], [], b""
 
 
 def _split_by_line(
@@ -260,7 +282,7 @@ def _split_by_line(
 ) -> _Split:
     """A stray quote spoils its own line, and does not swallow those after it."""
     text = [line + "\n" for line in block.decode().split("\n")[:-1]]
-    rows, kept, misfits, at = [], [], [], 0
+    rows, kept, misfits, unclosed, at = [], [], [], [], 0
     while at < len(text):
         row, length = _next_row(text, at, separator, layout.quoted)
         if at + length > len(text) and not is_last:
@@ -274,11 +296,15 @@ def _split_by_line(
             kept.append(lines[at])
             at += length
             continue
-        if not _is_filler(text[at][:-1], separator):
+        if _is_filler(text[at][:-1], separator):
+            pass
+        elif length > _MOST_LINES_IN_A_ROW:
+            unclosed.append(int(lines[at]))
+        else:
             misfits.append(int(lines[at]))
         at += 1
     columns = {role: texts([row[n] for row in rows]) for role, n in layout.columns.items()}
-    return (columns, np.array(kept, np.int64)), misfits, "".join(text[at:]).encode()
+    return (columns, np.array(kept, np.int64)), misfits, unclosed, "".join(text[at:]).encode()
 
 
 def _next_row(text: list[str], at: int, separator: str, quoted: bool) -> tuple[list[str], int]:

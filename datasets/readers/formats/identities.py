@@ -15,10 +15,12 @@ _REST = r"[^ .:]+(?: .*)?"
 """The ident, nearly always a dash, and a user's name, which may be empty or have spaces."""
 _FORMS = (
     r"(?P<host>[^ ,]+):\d+ +(?P<client>[^ ,]+(?:, ?[^ ,]+)*) +[^ ]+ +[^ ].*",  # vhost_combined
+    r"(?P<host>[^ ,:]+):\d+ +(?P<client>[^ ,]+) +-",  # The same, with a name of spaces.
     rf"(?P<host>{_NAME}|\w+|{ADDRESS}) +{_CLIENT} +{_REST}",
     rf"{_CLIENT} +(?P<host>{_NAME})(?::\d+)? +[^ ]+(?: +[^ ]+)?",
-    rf"(?P<host>{_NAME}) +(?P<client>{_NAME}) +- +[^ ].*",
+    rf"(?P<host>{_NAME}) +(?P<client>{_NAME}) +-(?: .*)?",
     rf"{_CLIENT},? +\(?{_PEER}(?:, ?{_PEER})*\)? +{_REST}",
+    rf"(?P<host>[^ ]+) +{_CLIENT} +-(?: .*)?",  # nginx takes nearly any word for a host.
 )
 _PLAIN = r"(?P<client>[^ ,]+(?:, ?[^ ,]+)*) +(?:-(?: .*)?|[^ .:]+(?: +[^ ]+)?)"
 _FALLBACK = r"(?P<client>[^ ]+) +[^ ]+ +[^ ]+"

@@ -40,6 +40,16 @@ _KINDS = {
 
 # Numbers stay text, so that ids keep every digit.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
+# A server that writes JSON by a format string keeps its own ways: `\x22`, a status 009, a size `-`.
+_TEXT_OR_BARE_VALUE = re.compile(r'"(?:[^"\\]|\\.)*+"?|(?<=:) *(0\d+|-)(?= *[,}])')
+_ESCAPE = re.compile(r'(\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4}))|\\')
+
+
+def _as_json(found: re.Match[str]) -> str:
+    """An escape that JSON lacks stays in the text, as it does in the server's other logs."""
+    if found[1]:
+        return f'"{found[1]}"'
+    return _ESCAPE.sub(lambda escape: escape[1] or "\\\\", found[0])
 
 
 def _parse_object(line: str) -> dict[str, Any] | None:
@@ -47,7 +57,11 @@ def _parse_object(line: str) -> dict[str, Any] | None:
     line = line.strip().removeprefix("[").removesuffix("]").removesuffix(",")
     if not line or line.startswith(("#", "```")):
         return None
-    if not isinstance(record := _DECODER.decode(line), dict):
+    try:
+        record = _DECODER.decode(line)
+    except json.JSONDecodeError:
+        record = _DECODER.decode(_TEXT_OR_BARE_VALUE.sub(_as_json, line))
+    if not isinstance(record, dict):
         raise ValueError("not an object")
     return {".".join(path): value for path, value in leaves(record)}
 

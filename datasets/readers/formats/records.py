@@ -73,6 +73,7 @@ class RecordReader:
         self._begun = min([self._begun, *lines[:1]])
         numbers = np.array(list(misfits), np.int64)
         self.tally.reject_lines(numbers, texts(list(misfits.values())), self._fault, self._begun)
+        self.tally.check_so_far()  # Lines that are all malformed make no batch to check it after.
         if records:
             self.learn(records)
             columns = {role: _column(records, keys) for role, keys in self.keys.items()}

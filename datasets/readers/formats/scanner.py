@@ -23,13 +23,33 @@ from cellcache.datasets.readers.formats.vectors import (
 EPOCH, FRACTION, STATUS, SIZE, TOTAL = range(5)
 DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, QUERY, RANGE, FORWARDED, IDENTITY = range(5, 16)
 REQUEST, UNUSED = 16, 17
-# Steps: one given byte; spaces; a field without spaces; a field with; a client before its port;
-# words up to one that starts with a given byte; words joined by commas; a word or a quoted text;
-# a word counted from the line's end; a place where the line may end; the end.
-BYTE, GAP, WORD, TEXT, ADDRESS, BEFORE, LIST, QUOTABLE, FROM_END, MAY_END, END = range(11)
+# Steps
+BYTE = 0  # One given byte.
+GAP = 1  # Spaces.
+WORD = 2  # A field without spaces.
+TEXT = 3  # A field that may have spaces.
+ADDRESS = 4  # A client before its port.
+BEFORE = 5  # Words up to one that starts with a given byte.
+BEFORE_DATE = 6  # Words up to a date in brackets.
+LIST = 7  # Words joined by commas.
+QUOTABLE = 8  # A word or a quoted text.
+QUOTED_REQUEST = 9  # A request up to its closing quote.
+FROM_END = 10  # A word counted from the line's end.
+# A client may put the byte that ends a field into the field. If the line does not fit, the last
+# of these three that was reached is made longer, until the line does.
+LOOSE_WORD = 11
+LOOSE_TEXT = 12
+NAME = 13  # A loose word that gains no colon, as a name of HTTP's Basic scheme has none.
+MAY_END = 14  # A place where the line may end.
+END = 15
+# What a step BEFORE_DATE asks for: some text before the date, and a quote after it.
+IS_NOT_EMPTY, HAS_QUOTE = 1, 2
+MAY_BE_EMPTY = 1  # Of a word.
+HAS_TURNS = 1  # Of a list: nginx writes `a : b` for upstreams in turn.
+LONGEST_LOOSE_FIELD = 1 << 16
 BLANK, NO_FORMAT = -1, -2
 SPACE, _NEWLINE, _QUOTE, _BACKSLASH, _COLON, _HASH, _DASH, _POINT, _ZERO = b' \n"\\:#-.0'
-_COMMA, _PLUS, _EQUALS, _LETTER_B = b",+=b"
+_COMMA, _PLUS, _EQUALS, _LETTER_B, _OPENING, _CLOSING = b",+=b[]"
 _BYTES = int.from_bytes(b"bytes", "little")
 _PARTIAL_CONTENT = 206
 _KEPT_OF_A_MISFIT = 300
@@ -127,22 +147,28 @@ def _split_request(start: int, end: int) -> tuple[int, int, int]:
     url_start, last_space = min(method_end + 1, end), end - 1
     while last_space > url_start and _byte(last_space) != SPACE:
         last_space -= 1
-    has_version = last_space > url_start and masked(last_space, 256**6 - 1) == _HTTP
+    has_version = last_space > url_start and _is_version(last_space)
     return method_end, url_start, last_space if has_version else end
 
 
 @helper
 def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
     """The address after a step; 0 if the line does not allow it."""
-    if kind == WORD:
+    if kind in (WORD, LOOSE_WORD, NAME):
         end = _find(at, stop, SPACE + 1)
+        if passes == MAY_BE_EMPTY:
+            return end
     elif kind == GAP:
         is_single = _byte(at) == SPACE and _byte(at + 1) > SPACE
         end = at + 1 if is_single else _past_spaces(at)
     elif kind == BYTE:
         end = at + (_byte(at) == stop and stop != _NEWLINE)
-    elif kind == TEXT:
+    elif kind in (TEXT, LOOSE_TEXT):
         return _text_end(at, stop, passes)
+    elif kind == BEFORE_DATE:
+        return _date_start(at, passes)
+    elif kind == QUOTED_REQUEST:
+        return _request_end(at)
     elif kind == ADDRESS:
         end = _find(at, SPACE, SPACE)
         while end > at and _byte(end) != _COLON:
@@ -153,7 +179,7 @@ def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
             end = _find_in_line(end + 1, stop)
         return end if _byte(end) == stop else 0
     elif kind == LIST:
-        end = _list_end(at)
+        end = _list_end(at, passes == HAS_TURNS)
     elif _byte(at) == _QUOTE:
         end = _text_end(at + 1, _QUOTE, 0)
         end += _byte(end) == _QUOTE
@@ -163,11 +189,59 @@ def _take_step(at: int, kind: int, stop: int, passes: int) -> int:
 
 
 @helper
-def _list_end(at: int) -> int:
-    """Past words like `a, b`, or nginx's `a : b` for upstreams in turn."""
+def _find_bracket(at: int) -> int:
+    """The next of either kind, or the line's end."""
+    while True:
+        hits = equal(at, _OPENING) | equal(at, _CLOSING) | equal(at, _NEWLINE)
+        if hits:
+            return at + trailing_zeros(hits)
+        at += WIDTH
+
+
+@helper
+def _date_start(start: int, needs: int) -> int:
+    """The first word like `[...:...]`; 0 if there is none.
+
+    A user's name may have brackets, but not a colon between them and a bare quote after them.
+    """
+    at = _find_bracket(start)
+    while _byte(at) != _NEWLINE:
+        end = _find_bracket(at + 1)
+        starts_word = _byte(at - 1) == SPACE if at > start else not needs & IS_NOT_EMPTY
+        if starts_word and _byte(at) == _OPENING and _byte(end) == _CLOSING:
+            colon = at
+            while colon < end and _byte(colon) != _COLON:
+                colon += 1
+            if colon < end and (not needs & HAS_QUOTE or _byte(_past_spaces(end + 1)) == _QUOTE):
+                return at
+        at = end
+    return 0
+
+
+@helper
+def _request_end(start: int) -> int:
+    """The closing quote. Squid logs the quotes in a URL as they are, but never a space."""
+    end = _text_end(start, _QUOTE, 0)
+    if _byte(end) != _QUOTE or (_byte(end + 1) <= SPACE and not _is_version(end + 1)):
+        return end
+    method_end = _find_in_line(start, SPACE)
+    if method_end > end or _byte(method_end) != SPACE:
+        return end
+    url_end = _find_in_line(method_end + 1, SPACE)
+    return _text_end(url_end, _QUOTE, 0) if url_end > end and _is_version(url_end) else end
+
+
+@helper
+def _is_version(at: int) -> bool:
+    return masked(at, 256**6 - 1) == _HTTP
+
+
+@helper
+def _list_end(at: int, has_turns: bool) -> int:
+    """Past words like `a, b`."""
     end = _find(at, SPACE, SPACE + 1)
     while end > at and _byte(end) == SPACE:
-        if _byte(end + 1) == _COLON and _byte(end + 2) == SPACE:
+        if has_turns and _byte(end + 1) == _COLON and _byte(end + 2) == SPACE:
             end += 2
         elif _byte(end - 1) != _COMMA:
             break
@@ -214,39 +288,85 @@ def _word_from_end(at: int, passes: int) -> tuple[int, int]:
 
 
 @helper
+def _longer(start: int, end: int, kind: int, stop: int) -> int:
+    """The next place at which a loose field may end; 0 if there is none."""
+    if stop != SPACE:
+        longer = end if _byte(end) == _NEWLINE else _find_in_line(end + 1, stop)
+        return longer if _byte(longer) == stop and longer - start <= LONGEST_LOOSE_FIELD else 0
+    word = _past_spaces(end)
+    longer = _find(word, SPACE, SPACE + 1)
+    has_colon = kind == NAME and _find(word, _COLON, SPACE + 1) < longer
+    return longer if word < longer <= start + LONGEST_LOOSE_FIELD and not has_colon else 0
+
+
+@helper
+def _has_no_more_fields(at: int) -> bool:
+    """Or else a loose field could join a line that was cut off to the next one.
+
+    Squid may append headers in brackets.
+    """
+    following = _byte(_past_spaces(at))
+    return following in (_NEWLINE, _OPENING)
+
+
+@helper
 def _fit(at: int, formats: Ints, current: int, found: Ints, numbers: Floats, line: int) -> int:
     """Follows a format along a line. Returns where it ends, or 0 if the line does not fit.
 
     Sets `numbers[field, line]`, and in `found[field]` the addresses of a text's start and end.
     """
-    for step in range(formats.shape[1]):
+    step = 0
+    loose_step, loose_start, loose_end, is_longer = -1, 0, 0, False
+    while True:
         kind, stop = formats[current, step, 0], formats[current, step, 1]
         field, passes = formats[current, step, 2], formats[current, step, 3]
+        start = at
         if kind >= MAY_END:
-            if kind == END or _byte(_past_spaces(at)) == _NEWLINE:
-                break
-            continue
-        if kind == FROM_END:
+            if kind == MAY_END and _byte(_past_spaces(at)) != _NEWLINE:
+                step += 1
+                continue
+            if _byte(at) <= SPACE and (not is_longer or _has_no_more_fields(at)):
+                return at
+            at = 0
+        elif kind == FROM_END:
             found[field, 0], found[field, 1] = _word_from_end(at, passes)
+            step += 1
             continue
-        start, at = at, _take_step(at, kind, stop, passes)
-        if not at:
-            return 0
-        if field == UNUSED:
-            continue
-        start, end = _trimmed(start, at) if kind in (TEXT, BEFORE) else (start, at)
-        if kind == QUOTABLE and end - start > 1 and _byte(start) == _QUOTE:
-            start, end = start + 1, end - 1
-        if field < DATE:
-            numbers[field, line] = _decimal(start, end, field != EPOCH)
-            if np.isnan(numbers[field, line]):
-                return 0
-        elif field == REQUEST:
-            found[METHOD, 0] = start
-            found[METHOD, 1], found[URL, 0], found[URL, 1] = _split_request(start, end)
+        elif step == loose_step:
+            at, is_longer = loose_end, True
         else:
-            found[field, 0], found[field, 1] = start, end
-    return at if _byte(at) <= SPACE else 0
+            at = _take_step(at, kind, stop, passes)
+            if kind >= LOOSE_WORD and at:
+                loose_step, loose_start, loose_end, is_longer = step, start, at, False
+        if at and (field == UNUSED or _store(start, at, kind, field, found, numbers, line)):
+            step += 1
+            continue
+        if loose_step < 0:
+            return 0
+        step, at = loose_step, loose_start
+        loose_end = _longer(at, loose_end, formats[current, step, 0], formats[current, step, 1])
+        if not loose_end:
+            return 0
+
+
+@helper
+def _store(
+    start: int, end: int, kind: int, field: int, found: Ints, numbers: Floats, line: int
+) -> bool:
+    """Notes a field's value, and says whether it is one."""
+    if kind in (TEXT, BEFORE, BEFORE_DATE, QUOTED_REQUEST, LOOSE_TEXT):
+        start, end = _trimmed(start, end)
+    if kind == QUOTABLE and end - start > 1 and _byte(start) == _QUOTE:
+        start, end = start + 1, end - 1
+    if field < DATE:
+        numbers[field, line] = _decimal(start, end, field != EPOCH)
+        return not np.isnan(numbers[field, line])
+    if field == REQUEST:
+        found[METHOD, 0] = start
+        found[METHOD, 1], found[URL, 0], found[URL, 1] = _split_request(start, end)
+    else:
+        found[field, 0], found[field, 1] = start, end
+    return True
 
 
 @kernel(nogil=True)

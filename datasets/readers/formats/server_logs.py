@@ -58,6 +58,8 @@ _KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST, scan.RESULT)
 _RARE_TEXTS = (scan.FORWARDED, scan.IDENTITY)
 _HOPELESS_LINES = 1000
 _ALWAYS_TRIED = ("squid", "common")
+_EASILY_SPELLED = ("alb", "bunny", "s3")
+"""A client can make a line of another format fit these, by its name, its agent or its URL."""
 # nginx's own configuration has this after the user agent.
 _FORWARDED = re.compile(rf'" \d+ \S+ "[^"]*" "[^"]*" "{ADDRESS}[",]')
 _WITH_FORWARDED = f'{COMMON.patterns[0]} "$_" "$_" "$http_x_forwarded_for"'
@@ -115,7 +117,7 @@ class _Reader:
         time = _times(batch, self._form, tally)
         faults = {
             "the time cannot be read": implausible(time) & fits,
-            "the size cannot be read": np.fmax(*batch.numbers[scan.SIZE :]) > LARGEST_SIZE,
+            "the size is over 1 PB": np.fmax(*batch.numbers[scan.SIZE :]) > LARGEST_SIZE,
         }
         rows = np.flatnonzero(self._by_rules(batch, tally.sift(batch.lines, faults) & fits))
         self._times.append(time[rows])
@@ -267,17 +269,20 @@ def _parse_custom(dates: list[str], date_format: str, zone: str) -> Floats:
 
 def _formats_to_try(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> list[CompiledFormat]:
     if custom := opened.tally.reading.logformat:
-        return [_compiled("custom", custom)]
+        return [_compiled("custom", custom), _compiled("custom", custom, allows_empty=True)]
     lines = [*opened.head, *opened.sample[::10]]
     forms = []
     for name, form in allowed.items():
         if form is COMMON and 2 * sum(bool(_FORWARDED.search(line)) for line in lines) > len(lines):
             forms.append(_compiled(name, _WITH_FORWARDED))
         forms += [_compiled(name, text) for text in form.patterns]
+    if "squid" in allowed:  # A user's name may be a space.
+        forms.append(_compiled("squid", allowed["squid"].patterns[0], allows_empty=True))
     if (place := place_of_result(opened.head)) is not None:  # As operators append it.
         step = (scan.FROM_END, 0, scan.RESULT, place)
         # It comes first, since the line's last fields may hold it.
         forms = [f if f.has(scan.RESULT) else replace(f, steps=[step, *f.steps]) for f in forms]
+    forms.sort(key=lambda form: form.name in _EASILY_SPELLED)
     fitting = Counter[int]()
     for batch in scanned(["".join(f"{line}\n" for line in lines).encode()], forms):
         fitting.update(batch.form[batch.form >= 0].tolist())
@@ -289,4 +294,7 @@ def _formats_to_try(opened: OpenFile, allowed: Mapping[str, LineFormat]) -> list
             has_method = each.has(scan.METHOD, scan.REQUEST)
             groups.setdefault((each.date_format, each.is_utc, fields, has_method), []).append(at)
     best = max(groups.values(), key=lambda group: sum(fitting[at] for at in group))
+    commonest = max(best, key=lambda at: fitting[at])
+    if forms[commonest].name in _EASILY_SPELLED:  # Its own clients may spell the others.
+        best.sort(key=lambda at: forms[at].name != forms[commonest].name)
     return [forms[at] for at in best]

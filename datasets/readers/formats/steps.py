@@ -16,7 +16,10 @@ from cellcache.datasets.readers.formats.format_strings import (
 from cellcache.errors import InputError
 
 ScanStep = tuple[int, int, int, int]
-"""What to do, with which byte, the field that it fills, and how often to pass that byte."""
+"""What to do, with which byte, the field that it fills, and the step's option.
+
+For a text, the option is how often to pass that byte.
+"""
 
 # For each field, its role as `inspect` names it, and the kinds that can fill it by preference.
 _FIELDS = {
@@ -38,7 +41,12 @@ _FIELDS = {
     scan.RESULT: ("result", ("result", "result header")),
 }
 _MAY_HAVE_SPACES = ("identity", "user", "login", "words", "text", "type", "type header")
-_LISTS = ("client", "forwarded", "list", "result header")
+_UPSTREAM_LISTS = ("list", "result header")
+_LISTS = ("client", "forwarded", *_UPSTREAM_LISTS)
+_CHOSEN_BY_CLIENTS = ("user", "login", "text", "query", *URLS)
+_MAY_BE_EMPTY = (*_CHOSEN_BY_CLIENTS, "method", "host", "host header")
+_DECODED_PATH = re.compile(r"\$\{?(document_)?uri\b|%U")
+_UP_TO_A_MARK = (scan.BEFORE, scan.BEFORE_DATE)
 _DATES = {"date": "%d/%b/%Y:%H:%M:%S %z", "utc": "%d/%b/%Y:%H:%M:%S"}
 _SHORTHANDS = {
     "%F": "%Y-%m-%d",
@@ -65,7 +73,8 @@ class CompiledFormat:
         return any(step[2] in fields for step in self.steps)
 
 
-def compile_format(name: str, text: str) -> CompiledFormat:
+def compile_format(name: str, text: str, allows_empty: bool = False) -> CompiledFormat:
+    """With `allows_empty`, two spaces are not padding: a word from the client is missing there."""
     tokens = tokens_of(text)
     if not is_usable(tokens):
         raise InputError(
@@ -76,10 +85,15 @@ def compile_format(name: str, text: str) -> CompiledFormat:
     fields = {at: field for field, (at, _) in chosen.items()}
     steps: list[ScanStep] = []
     for at, token in enumerate(tokens):
-        following, later = [*tokens[at + 1 : at + 3], "\n", "\n"][:2]
+        ahead: Tokens = [*tokens[at + 1 : at + 7], "\n", "\n"]
+        following, later = ahead[0], ahead[1:]
         if token == " ":  # A step up to a bracket or a quote has taken the spaces before it.
-            is_taken = following == " " or (steps and steps[-1][0] == scan.BEFORE)
-            steps += [(scan.GAP, 0, scan.UNUSED, 0)] * (not is_taken)
+            if following == " " or (steps and steps[-1][0] in _UP_TO_A_MARK):
+                continue
+            if allows_empty and isinstance(following, Token) and following.kind in _MAY_BE_EMPTY:
+                steps.append((scan.BYTE, scan.SPACE, scan.UNUSED, 0))
+            else:
+                steps.append((scan.GAP, 0, scan.UNUSED, 0))
         elif isinstance(token, str):
             steps += [(scan.BYTE, byte, scan.UNUSED, 0) for byte in token.encode(errors="replace")]
         elif isinstance(following, Token):
@@ -89,6 +103,9 @@ def compile_format(name: str, text: str) -> CompiledFormat:
             )
         else:
             kind, stop, passes = _step(token, following, later, is_stock=name == "squid")
+            is_word = kind in (scan.WORD, scan.LOOSE_WORD, scan.NAME)
+            if allows_empty and is_word and token.kind in _MAY_BE_EMPTY:
+                passes = scan.MAY_BE_EMPTY
             steps.append(
                 (kind, stop.encode(errors="replace")[0], fields.get(at, scan.UNUSED), passes)
             )
@@ -114,7 +131,8 @@ def _strftime(token: Token) -> str:
     return re.sub("%.", lambda x: _SHORTHANDS.get(x[0], x[0]), given or _DATES[token.kind])
 
 
-def _step(token: Token, following: str, later: str | Token, is_stock: bool) -> tuple[int, str, int]:
+def _step(token: Token, following: str, later: Tokens, is_stock: bool) -> tuple[int, str, int]:
+    """The step for `token`, which the character `following` and then the `later` tokens follow."""
     if token.kind in _DATES:
         example = datetime(2000, 10, 10, tzinfo=UTC).strftime(_strftime(token))
         return scan.TEXT, following, example.count(following)
@@ -123,12 +141,35 @@ def _step(token: Token, following: str, later: str | Token, is_stock: bool) -> t
     if token.kind == "client" and following == ":":
         return scan.ADDRESS, following, 0
     if following == " " and token.kind == "request":
-        return scan.TEXT, following, 2
-    if following == " " and later in ("[", '"') and token.kind in _MAY_HAVE_SPACES:
-        return scan.BEFORE, str(later), int(token.kind == "identity")
+        return scan.LOOSE_TEXT, following, 2
+    if following == '"' and token.kind == "request":
+        return scan.QUOTED_REQUEST, following, 0
+    if following == " " and later[0] in ("[", '"') and token.kind in _MAY_HAVE_SPACES:
+        is_identity = token.kind == "identity"
+        if not _is_bracketed_date(later):
+            return scan.BEFORE, str(later[0]), int(is_identity)
+        needs = scan.IS_NOT_EMPTY if is_identity else 0
+        if later[3:5] == [" ", '"']:
+            needs |= scan.HAS_QUOTE
+        return scan.BEFORE_DATE, "[", needs
     if following == " " and token.kind in _LISTS and not is_stock:
-        return scan.LIST, following, 0
-    return scan.WORD if following in " /:.\n" else scan.TEXT, following, 0
+        return scan.LIST, following, scan.HAS_TURNS if token.kind in _UPSTREAM_LISTS else 0
+    if following == " " and token.kind in ("user", "login"):
+        return scan.NAME, following, 0
+    if following == " " and (token.kind == "text" or _DECODED_PATH.search(token.spelled)):
+        return scan.LOOSE_WORD, following, 0
+    if following in " /:.\n":
+        return scan.WORD, following, 0
+    is_loose = following != '"' and token.kind in _CHOSEN_BY_CLIENTS
+    return scan.LOOSE_TEXT if is_loose else scan.TEXT, following, 0
+
+
+def _is_bracketed_date(tokens: Tokens) -> bool:
+    """Whether they start with a date in brackets that has a colon, as nearly all have."""
+    date = tokens[1]
+    if not (isinstance(date, Token) and date.kind in _DATES):
+        return False
+    return tokens[0] == "[" and tokens[2] == "]" and ":" in _strftime(date)
 
 
 def _choose_fields(tokens: Tokens) -> dict[int, tuple[int, Token]]:

@@ -55,11 +55,16 @@ def test_a_doubtful_mark_needs_the_parameter(name, value, separator, read):
 @pytest.mark.parametrize(
     ("name", "value"),
     [("rating", x) for x in ("inf", "1e999", "#DIV/0!", "about 3", "1.2.3")]
-    + [("size", x) for x in ("-5", "inf", "1.5", "3 Mb", "3 cats", "9" * 19)],
+    + [("size", x) for x in ("-5", "inf", "1.5", "3 Mb", "3 cats")],
 )
 def test_unreadable_values_are_shown_by_line(name, value, read):
     found = read(column(name, ["1", value, "2"]))
     assert found.tallies[0].malformed == [(3, f"the {name} cannot be read")]
+
+
+def test_a_size_beyond_the_limit_is_shown_by_line(read):
+    found = read(column("size", ["1", "9" * 19, "2"]))
+    assert found.tallies[0].malformed == [(3, "the size is over 1 PB")]
 
 
 @pytest.mark.parametrize(
