@@ -1,18 +1,21 @@
-"""Damaged input gives a result or an InputError, and never anything else."""
+"""Damaged input gives a result or an InputError, and never anything else.
+
+What is read agrees with a plain reading by regular expressions.
+"""
 
 import gzip
 import io
 import json
 import os
 import random
-import subprocess
-import sys
 import zipfile
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from fuzzed_logs import FORMATS, compare
+from guarded_scanning import run_with_bounds_checks
 
 from cellcache.datasets.ingest import ingest
 from cellcache.datasets.inspection import inspect_log
@@ -126,8 +129,10 @@ def test_side_files(kind, write):
     assert set(read) == {True, False}
 
 
-def test_the_scanner_stays_within_its_buffers(tmp_path):
-    checks = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    program = [sys.executable, Path(__file__).parents[2] / "support/guarded_scanning.py"]
-    fitting = subprocess.check_output([*program, str(100 * ROUNDS)], env=os.environ | checks)
-    assert int(fitting) > 10 * ROUNDS
+def test_the_scanner_stays_within_its_buffers_and_agrees_with_a_regex(tmp_path):
+    assert run_with_bounds_checks(100 * ROUNDS, 0, tmp_path) > 30 * ROUNDS
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_whole_logs_are_read_as_by_a_regex(name):
+    assert sum(compare(name, seed) for seed in range(ROUNDS // 2)) > 10 * ROUNDS
