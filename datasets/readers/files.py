@@ -87,21 +87,24 @@ class File:
             total = opened.packed_bytes // BLOCK_BYTES if self.member is None else 0
             bar = progress(range(total), f"Reading {self}, parts", total)
             shown = 0
-            is_measured = False
-            for block, seems_too_large in self._within_limit(opened, max_unpacked):
-                # Unpacking is far quicker than parsing, so a refusal need not wait for the parser.
-                if seems_too_large and not is_measured:
-                    for _ in self._within_limit(self._open(stack, max_unpacked), max_unpacked):
-                        pass
-                    is_measured = True
+            # Unpacking is far quicker than parsing, so a refusal need not wait for the parser.
+            ahead, checked = self._lengths(stack, max_unpacked), 0
+            for block, worth_checking in self._within_limit(opened, max_unpacked):
+                while checked < worth_checking and (length := next(ahead, 0)):
+                    checked += length
                 yield block
                 while shown < min(opened.packed_bytes_read() // BLOCK_BYTES, total):
                     shown = next(bar) + 1
 
+    def _lengths(self, stack: ExitStack, max_unpacked: str | int) -> Iterator[int]:
+        """Of the blocks, from a second reading."""
+        for block, _ in self._within_limit(self._open(stack, max_unpacked), max_unpacked):
+            yield len(block)
+
     def _within_limit(
         self, opened: "_Opened", max_unpacked: str | int
-    ) -> Iterator[tuple[bytes, bool]]:
-        """Each block, and whether a whole file of such blocks would come near the limit.
+    ) -> Iterator[tuple[bytes, int]]:
+        """Each block, and how many bytes to check first if a file of such blocks nears the limit.
 
         The limit `auto` grows with the stored bytes that have been read, so that the size of a
         file does not put off its refusal.
@@ -121,7 +124,8 @@ class File:
                 raise self.too_large(limit, is_nuls=2 * holes > unpacked)
             # The unpacker reads ahead, so a block's growth is known only roughly.
             growth = len(block) / max(packed - packed_before, 1)
-            yield block, not is_nuls and growth * opened.packed_bytes > whole_limit / 2
+            is_near = not is_nuls and growth * opened.packed_bytes > whole_limit / 2
+            yield block, 2 * limit if is_near else 0
             packed_before = packed
 
     def _hole_allowance(self) -> int:

@@ -82,6 +82,13 @@ def test_a_file_that_unpacks_too_far_is_not_parsed_first(start, text, read, work
     assert work["parsed"] == 0
 
 
+def test_a_file_just_within_that_limit_is_not_unpacked_first(read, work):
+    line = b"1700000000.000 5 10.0.0.1 TCP_MISS/200 5 GET http://a/b - HIER_DIRECT/1.1.1.1 a/b\n"
+    with pytest.raises(InputError, match=r"reading\.max_requests"):
+        read(repeated(line, 4000), max_requests=1000)
+    assert 256 * MB < work["unpacked"] < 600 * MB
+
+
 def test_the_members_of_a_zip_count_together(read, work):
     stored = io.BytesIO()
     with zipfile.ZipFile(stored, "w", zipfile.ZIP_DEFLATED) as archive:
