@@ -93,6 +93,12 @@ def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> F
     return size * costs.per_byte[station, source] + costs.per_miss * (source < 0)
 
 
+def price_origin_bytes(costs: Costs, misses_per_byte: float) -> None:
+    """Make each byte from the origin dearer, by so much of what a miss costs whatever its size."""
+    costs.per_byte[:, -1] += costs.per_miss * misses_per_byte
+    costs.miss_per_byte[:] = costs.per_byte[:, -1]
+
+
 def limit_links(costs: Costs, link_bytes: Floats, asked_bytes: Floats, reliance: Floats) -> None:
     """Set how passable each link is, by its bytes in a slot against what its station asks for.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,13 @@ from cellcache.demand import Outlook
 from cellcache.heap import Heap
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, ORIGIN, Network
-from cellcache.placement.planner.costs import Objective, cost_of, limit_links, new_costs
+from cellcache.placement.planner.costs import (
+    Objective,
+    cost_of,
+    limit_links,
+    new_costs,
+    price_origin_bytes,
+)
 from cellcache.placement.planner.moves import bound_moves, give_up, start_move, total_saving
 from cellcache.placement.planner.popularity import (
     Hazards,
@@ -75,7 +81,10 @@ class Planner:
 
         With `tuning.reuse`, these and all later requests come with their `hazards`.
         """
-        self._network, self._pricing, self._tuning = network, pricing, tuning
+        self._network = network
+        self._tuning = tuning
+        price = pricing.price + max(1 - pricing.price, 0) * tuning.thrift / (1 + tuning.thrift)
+        self._pricing = replace(pricing, price=price)
         self._popularity = new_popularity(
             len(network.size), network.stations, tuning, hazards(slice(0, 0)).lifetimes
         )
@@ -101,6 +110,9 @@ class Planner:
         self._since_plan: list[Ints] = []
         self._until_ranking = self._ranking_stride = 0
         self._mean_size = requested_bytes / max(len(past[0]) - first, 1)
+        price_origin_bytes(self._costs, tuning.thrift / max(self._mean_size, 1))
+        per_miss = self._costs.per_miss + tuning.miss_weight * self._mean_size
+        self._costs = self._costs._replace(per_miss=float(per_miss))
 
     def resume(self, held: Contents) -> None:
         """Start from `held`. Where items have grown, the least requested per byte are left out."""

@@ -43,6 +43,11 @@ class Tuning:
     """The same for a link between cells."""
     reuse: float = 0.0
     """The weight of the hazards that come with requests, against all of the above."""
+    thrift: float = 0.0
+    """What an item of the usual size costs in misses whenever it comes from the origin, beside
+    the objective `delay`. It settles near ties in favour of fewer origin bytes."""
+    miss_weight: float = 0.0
+    """The reverse, for the objective `bytes`: what a miss costs in items of the usual size."""
 
 
 _LEAST_VOLUME = 0.02
