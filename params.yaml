@@ -204,17 +204,44 @@ forecast:
   similar_search: 1000
   # preference: with more users, score a random sample
   scored_users: 20000
-  # learned: most users whose sessions are followed in a slot
+  # learned: people followed in a slot; more in busy ones
   active_users: 32
-  # learned: a forecast stands until this many requests came
-  stride: 40
+  # learned: a forecast stands until this many requests came; null: 1 in slots of up to an hour,
+  # else 40
+  stride: null
   # learned: people's histories cover this many latest requests, up to twice
   history: 1000000
   # A forecaster for each macro cell; auto: with more than 100 cells
   per_macro_cell: auto
   # learned: what to leave out, of ratings, genres, own-history, sequence, active-users and
-  # retraining
+  # retraining; preference: of ratings and genres
   without: []
+  # learned: the preference model
+  model:
+    # Length of the items' and people's vectors
+    size: 48
+    # Most items with a learned vector of their own
+    vocabulary: 8000
+    # Latest requests of a person that the encoder reads
+    context: 64
+    # Passes of the encoder over new requests, in a fit
+    passes: 3.0
+    # Most steps of the encoder in a fit
+    most_steps: 500
+    # Step size of AdamW
+    learning_rate: 0.007
+    # Weight decay of AdamW
+    weight_decay: 0.2
+    # Share of the encoder's inputs dropped
+    dropout: 0.3
+    # Units in a head's first layer
+    head_width: 64
+    # Steps of a head's first fit, and thrice that for people's choices; later fits take a third
+    head_steps: 300
+    # Pairs of a person and an item scored, per slot's request
+    pairs_per_request: 30
+    # Also forecast at each request: its item's reuse, and what comes next
+    request_heads: true
 
 # For `prefetching`.
 prefetch:

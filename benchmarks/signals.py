@@ -1,40 +1,56 @@
-"""The forecasters side by side, and what `learned` loses when it is trained without a signal.
+"""The hits of counts and of `learned`, and what that loses when it is trained without a signal.
 
-    python benchmarks/signals.py [LOG...] [--signal NAME]
+    python benchmarks/signals.py [LOG...] [--signal NAME[+NAME]] [--seeds N]
 
 Hits are those of the top items: in each cell where the cells stand alone, and else in one cache.
+Each seed draws the cells and the model's start anew. The intervals are 95% ones over the seeds.
 """
 
 import argparse
 
+import pandas as pd
+from scipy import stats
 from standard_logs import arguments
 
 import cellcache
 
-FORECASTERS = ("decayed", "learned")
-SIGNALS = ("ratings", "genres", "own-history", "retraining")
+SIGNALS = ("ratings", "genres", "ratings+genres", "own-history", "retraining")
 
 
-def measure(name, signals):
+def hit_ratio(name, seed, forecaster, without=()):
     source, overrides = arguments(name)
+    # The heads for each request have no part in the forecast of a slot.
+    overrides |= {"seed": seed, "forecast.without": without, "forecast.model.request_heads": False}
     table = cellcache.backtest(
-        source, overrides=overrides, forecasters=FORECASTERS, ablations=signals
+        source, overrides=overrides, forecasters=[forecaster], ablations=False
     )
-    where = "" if overrides.get("network.cooperate", True) else "edge_"
-    print(name)
-    for row in table.to_dict("records"):
-        if row["without"]:
-            gain, low, high = (100 * row[f"{where}gain{end}"] for end in ("", "_low", "_high"))
-            print(f"  {row['without']:18} adds {gain:+.2f} points [{low:+.2f}, {high:+.2f}]")
-        else:
-            hits = row[f"{where}hit_ratio"]
-            print(f"  {row['forecaster']:18} hits {hits:.3f}, log loss {row['log_loss']:.2f}")
+    return table["hit_ratio" if overrides.get("network.cooperate", True) else "edge_hit_ratio"][0]
+
+
+def measure(name, signals, seeds):
+    rows = []
+    for seed in range(seeds):
+        row = {
+            forecaster: hit_ratio(name, seed, forecaster) for forecaster in ("decayed", "learned")
+        }
+        row |= {signal: hit_ratio(name, seed, "learned", signal.split("+")) for signal in signals}
+        print(
+            name, f"seed {seed}:", *(f"{key} {hits:.4f}" for key, hits in row.items()), flush=True
+        )
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    print(f"  counts hit {table['decayed'].mean():.4f}, learned {table['learned'].mean():.4f}")
+    for signal in signals:
+        points = 100 * (table["learned"] - table[signal])
+        margin = stats.t.ppf(0.975, seeds - 1) * points.sem()
+        print(f"  {signal:16} adds {points.mean():+.2f} ± {margin:.2f} points", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("logs", nargs="*", default=["sample"])
-    parser.add_argument("--signal", action="append", choices=SIGNALS)
+    parser.add_argument("--signal", action="append")
+    parser.add_argument("--seeds", type=int, default=5)
     given = parser.parse_args()
     for name in given.logs:
-        measure(name, given.signal or SIGNALS)
+        measure(name, given.signal or SIGNALS, given.seeds)

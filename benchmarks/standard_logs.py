@@ -1,4 +1,4 @@
-"""The eight logs of the manual, and the settings in which each is measured.
+"""The nine logs of the manual, and the settings in which each is measured.
 
 Run by itself, it lists them. All but `sample` are read from the folder CELLCACHE_TEST_DATA.
 """
@@ -11,9 +11,15 @@ from cellcache.pipeline.params import load_params
 ALONE = {"network.macro_cache": 0, "network.cooperate": False}
 ONE_CACHE = {"network.cells": 1, "network.cell_cache": "5%", "network.macro_cache": 0}
 FREE_FILLS = {"fill.price": 0}
+SMALL_CELLS = (
+    ALONE
+    | FREE_FILLS
+    | {"network.users_per_cell": 100, "network.cell_cache": "20GB", "update.every": "10min"}
+)
 LOGS = {
     "sample": ("sample", None, {}),
     "ml-latest-small": ("ml-latest-small", None, {}),
+    "movielens-2023": ("movielens-2023/ratings.csv.gz", None, {}),
     "movietweetings-100k": ("movietweetings-100k", None, {}),
     "squid-epa": ("squid-epa/native.log.gz", None, {}),
     "globo": (
@@ -36,6 +42,8 @@ LOGS = {
         None,
         ONE_CACHE | {"objective": "bytes", "prefetch.lead": "0.5s"},
     ),
+    "ml-latest-small/small-cells": ("ml-latest-small", None, SMALL_CELLS),
+    "movielens-2023/small-cells": ("movielens-2023/ratings.csv.gz", None, SMALL_CELLS),
 }
 
 

@@ -1,6 +1,7 @@
 """Replays a log under a strategy, and carries a strategy on after the log's end."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -24,7 +25,7 @@ from cellcache.evaluation.replay.regions import (
 from cellcache.evaluation.replay.stock import STOCK_POLICIES, served_by, warm_up_start
 from cellcache.evaluation.replay.strategy import Choices, Scenario, Strategy
 from cellcache.evaluation.settings import SimulationSettings
-from cellcache.models.store import ForecastStore, forecasts_by_region
+from cellcache.models.storage.store import ForecastStore, forecasts_by_region
 from cellcache.parallel import (
     is_light,
     parallel_map,
@@ -169,7 +170,9 @@ def _follow(
 def _replay(name: str, job: tuple[Scenario, ForecastStore | None]) -> Outcome:
     scenario, forecast = job
     strategy = resolve_strategy(name, scenario.settings.options)
-    return strategy.replay(scenario, forecast.demand if forecast else _no_demand)
+    if forecast is None:
+        return strategy.replay(scenario, _no_demand)
+    return strategy.replay(replace(scenario, per_request=forecast.per_request()), forecast.demand)
 
 
 def cover_bytes(strategy: Strategy, capacity: Ints) -> int:

@@ -49,6 +49,10 @@ class Forecaster(ABC):
     def weights(self) -> Weights:
         """All that was tuned or learned."""
 
+    def request_heads(self) -> Weights:
+        """What `HeadForecasts` needs to forecast at each request, if the forecaster has that."""
+        return {}
+
     def state(self) -> Weights:
         """Counts worth storing, so that a later start need not go through the whole log.
 
@@ -60,6 +64,11 @@ class Forecaster(ABC):
     def with_weights(self, weights: Weights) -> Self:
         """A new forecaster after the same requests. It may take this one's counts away."""
         return type(self)(self.past, self.settings, weights | prefixed(STATE, self.state()))
+
+    @classmethod
+    def is_outdated(cls, weights: Weights) -> bool:
+        """Whether an earlier release saved them, so that it must `learn` from the log again."""
+        return False
 
     @classmethod
     def renumbered(cls, weights: Weights, codes: Renumbering) -> Weights:

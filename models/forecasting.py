@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +18,6 @@ from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
-from cellcache.models.checkpoint import Checkpoint, checkpoint_row
 from cellcache.models.forecaster import Forecaster, Weights
 from cellcache.models.metrics import Scorecard, SignalGains
 from cellcache.models.regional import (
@@ -24,13 +25,20 @@ from cellcache.models.regional import (
     joined_outlook,
     joined_record,
     joined_weights,
+    of_macro_cell,
     own_model,
     wants_regions,
 )
-from cellcache.models.renumbering import with_renumbered_ratings
-from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
-from cellcache.models.store import NEXT_OUTLOOK, region_folder, save_outlook, write_forecasts
+from cellcache.models.storage.checkpoint import Checkpoint, checkpoint_row
+from cellcache.models.storage.renumbering import with_renumbered_ratings
+from cellcache.models.storage.saved import SavedModel
+from cellcache.models.storage.store import (
+    NEXT_OUTLOOK,
+    region_folder,
+    save_outlook,
+    write_forecasts,
+)
 from cellcache.parallel import (
     is_light,
     parallel_map,
@@ -41,6 +49,8 @@ from cellcache.records import Record
 TUNING_SHARE = 0.25
 """Outside the validation phase, settings are tuned on this share of the latest requests."""
 _PROBED_SLOTS, _FEWEST_REQUESTS_TO_PROBE = (4, 16), 2000
+_refitted: dict[bytes, Weights] = {}
+"""By the digest of an outdated model, which `serve` loads for every plan until its first update."""
 
 
 def needs_training(name: str) -> bool:
@@ -58,8 +68,25 @@ def load_forecaster(model_folder: Path, trace: Trace) -> Forecaster:
     model = SavedModel.load(model_folder, trace)
     if is_regional(model.weights):
         return _ByMacroCell(model, trace)
+    model = up_to_date(model)
     weights = Checkpoint.load(state_beside(model_folder), trace).with_weights(model.weights, trace)
     return create(model.name, trace, model.settings, weights)
+
+
+def up_to_date(model: SavedModel) -> SavedModel:
+    """What an earlier release saved keeps the parts that still fit, and learns the rest again."""
+    if not plugins.find("forecaster", model.name).load().is_outdated(model.weights):
+        return model
+    past = model.seen.head(model.learned_rows or len(model.seen))
+    digest = sha256(f"{model.name} {len(past)} {model.settings!r}".encode())
+    for array in model.weights.values():
+        digest.update(array.tobytes())
+    if digest.digest() not in _refitted:
+        forecaster = create(model.name, past, model.settings, model.weights)
+        with one_thread():
+            forecaster.learn(0)
+        _refitted[digest.digest()] = forecaster.weights()
+    return replace(model, weights=_refitted[digest.digest()], learned_rows=len(past))
 
 
 def state_beside(model_folder: Path) -> Path:
@@ -73,12 +100,17 @@ class _ByMacroCell(Forecaster):
     def __init__(self, model: SavedModel, past: Trace) -> None:
         super().__init__(past, model.settings, model.weights)
         self._model = model
+        self._heads: Weights = {}
 
     def tune(self, since: int) -> dict[str, Any]:
         return {}
 
     def weights(self) -> Weights:
         return self._model.weights
+
+    def request_heads(self) -> Weights:
+        """Of the macro cells that `predict` has asked."""
+        return self._heads
 
     def predict(self) -> Outlook:
         regions = regions_of(self.past)
@@ -88,9 +120,10 @@ class _ByMacroCell(Forecaster):
         if not len(region.rows):
             return None
         own = region.compact()
-        model = own_model(self._model, number, region, own)
-        outlook = create(model.name, own.trace, model.settings, model.weights).predict()
-        return outlook.with_codes(own.codes.items)
+        model = up_to_date(own_model(self._model, number, region, own))
+        forecaster = create(model.name, own.trace, model.settings, model.weights)
+        self._heads |= of_macro_cell(number, forecaster.request_heads())
+        return forecaster.predict().with_codes(own.codes.items)
 
 
 def start(name: str, trace: Trace, trained: Path | None, settings: ModelSettings) -> Forecaster:
@@ -111,12 +144,18 @@ def _first_weights(
 
 
 def walk(
-    forecaster: Forecaster, trace: Trace, record: Record, label: str, probes: bool = False
+    forecaster: Forecaster,
+    trace: Trace,
+    record: Record,
+    label: str,
+    probes: bool = False,
+    heads: dict[int, Weights] | None = None,
 ) -> Iterator[Outlook]:
     """The outlook before each of `trace.plan_rows`. Tuning, retraining and quality go to `record`.
 
     Settings are tuned on the end of the training phase, then for good on the validation phase.
-    With `probes`, some test slots also show what each signal adds.
+    With `probes`, some test slots also show what each signal adds. `heads` gets the forecaster's
+    request heads, by the row from which they stand.
     """
     rows: list[int] = trace.plan_rows.tolist()
     validation, test = rows[0], trace.start_of(Phase.TEST)
@@ -133,6 +172,8 @@ def walk(
                 record.curves.setdefault(metric, []).append((row, value))
                 add_point(metric, row, value)
             learned = row
+            if heads is not None:
+                heads[row] = forecaster.request_heads()
         outlook = forecaster.predict()
         if end is not None and row >= test:
             scorecard.add(outlook, trace, row, end)
@@ -171,14 +212,16 @@ def _forecast_whole(
     record, row = Record(), checkpoint_row(trace, len(trace))
     is_due, state = Checkpoint().is_due(row, settings), state_beside(folder / "model")
 
+    heads: dict[int, Weights] = {}
+
     def outlooks() -> Iterator[Outlook]:
-        for outlook in walk(forecaster, trace, record, f"forecast {name}", probes=True):
+        for outlook in walk(forecaster, trace, record, f"forecast {name}", True, heads):
             if len(forecaster.past) == row and is_due:
                 Checkpoint.of(forecaster).save(state, trace)
             yield outlook
 
     with one_thread():
-        last = write_forecasts(outlooks(), trace, folder)
+        last = write_forecasts(outlooks(), trace, folder, heads)
     weights = forecaster.weights()
     if is_due and row < trace.plan_rows[0]:  # With so few planned slots, the walk began after it.
         forecaster = create(name, trace.head(row), settings, weights)
@@ -205,11 +248,11 @@ def _forecast_by_region(
     results = parallel_map(
         partial(_forecast_region, name, settings), map(job, regions), light=light
     )
-    for number, (own, outlooks, record) in enumerate(
+    for number, (own, outlooks, heads, record) in enumerate(
         progress(results, f"forecast {name}, macro cells", len(regions))
     ):
         region = regions[number]
-        last.append(write_forecasts(outlooks, region.trace(), region_folder(folder, number)))
+        last.append(write_forecasts(outlooks, region.trace(), region_folder(folder, number), heads))
         learned.append((own, len(region.rows)))
         records.append(record)
     return joined_weights(learned), joined_outlook(regions, last), joined_record(regions, records)
@@ -217,20 +260,21 @@ def _forecast_by_region(
 
 def _forecast_region(
     name: str, settings: ModelSettings, job: _RegionJob
-) -> tuple[Weights, list[Outlook], Record]:
+) -> tuple[Weights, list[Outlook], dict[int, Weights], Record]:
     trace, record = job.own.trace, Record()
     forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, job.weights)
     outlooks: list[Outlook] = []
+    heads: dict[int, Weights] = {}
     standing = None
     with one_thread():
-        for outlook in walk(forecaster, trace, record, f"forecast {name}"):
+        for outlook in walk(forecaster, trace, record, f"forecast {name}", heads=heads):
             # A forecast that stands for several slots is sent and stored once.
             recoded = (
                 outlooks[-1] if outlook is standing else outlook.with_codes(job.own.codes.items)
             )
             outlooks.append(recoded)
             standing = outlook
-    return forecaster.weights(), outlooks, record
+    return forecaster.weights(), outlooks, heads, record
 
 
 @contextmanager

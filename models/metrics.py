@@ -75,17 +75,10 @@ class SignalGains:
     def add(
         self, outlook: Outlook, without: dict[str, Outlook], trace: Trace, first: int, end: int
     ) -> None:
-        known = trace.catalog.known_before(first)
-        rows = first + np.flatnonzero(trace.item[first:end] < known)
-
-        def log_chances(forecast: Outlook) -> Floats:
-            rate, _ = _rates(forecast, known, trace.item[rows], trace.station[rows])
-            rate, total = _with_doubt(rate, forecast, known)
-            return np.log(rate / total)
-
-        whole = log_chances(outlook)
+        whole = chances_of_requests(outlook, trace, first, end)
         for signal, other in without.items():
-            self._gains.setdefault(signal, []).append(whole - log_chances(other))
+            gains = np.log(whole / chances_of_requests(other, trace, first, end))
+            self._gains.setdefault(signal, []).append(gains)
 
     def metrics(self) -> dict[str, float]:
         """`gain_SIGNAL` in nats a request, with `_low` and `_high`. Empty with too few requests."""
@@ -99,6 +92,15 @@ class SignalGains:
                 for ending, value in zip(("", "_low", "_high"), astuple(found), strict=True):
                     metrics[f"gain_{signal}{ending}"] = value
         return metrics
+
+
+def chances_of_requests(outlook: Outlook, trace: Trace, first: int, end: int) -> Floats:
+    """For each of these rows whose item was known, its cell and item's share of the forecast."""
+    known = trace.catalog.known_before(first)
+    rows = first + np.flatnonzero(trace.item[first:end] < known)
+    rate, _ = _rates(outlook, known, trace.item[rows], trace.station[rows])
+    rate, total = _with_doubt(rate, outlook, known)
+    return rate / total
 
 
 def _rates(outlook: Outlook, known: int, item: Ints, station: Ints) -> tuple[Floats, Bools]:

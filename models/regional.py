@@ -10,8 +10,8 @@ from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Trace
 from cellcache.demand import LocalDemand, Outlook
 from cellcache.models.forecaster import Weights, part_of, prefixed
-from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
+from cellcache.models.storage.saved import SavedModel
 from cellcache.records import Record
 
 _LEARNED_ROWS = "macro_cells.learned_rows"
@@ -31,17 +31,27 @@ def own_model(whole: SavedModel, number: int, region: Region, own: Renumbered) -
     """That of the macro cell with this number, whose compact log is `own`."""
     return replace(
         whole,
-        weights=part_of(f"macro_cell_{number}", whole.weights),
+        weights=macro_cell_part(number, whole.weights),
         seen=own.trace.head(region.own_row(len(whole.seen))),
         learned_rows=int(whole.weights[_LEARNED_ROWS][number]),
     )
+
+
+def of_macro_cell(number: int, weights: Weights) -> Weights:
+    """Under the names that the whole network's model gives them."""
+    return prefixed(f"macro_cell_{number}", weights)
+
+
+def macro_cell_part(number: int, weights: Weights) -> Weights:
+    """The reverse of `of_macro_cell`."""
+    return part_of(f"macro_cell_{number}", weights)
 
 
 def joined_weights(parts: Sequence[tuple[Weights, int]]) -> Weights:
     """From each macro cell's weights, and the rows of its own log that they have learned from."""
     weights: Weights = {_LEARNED_ROWS: np.array([rows for _, rows in parts])}
     for number, (own, _) in enumerate(parts):
-        weights |= prefixed(f"macro_cell_{number}", own)
+        weights |= of_macro_cell(number, own)
     return weights
 
 

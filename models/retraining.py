@@ -14,13 +14,13 @@ from cellcache.datasets.regions import regions_of
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.files import link_or_copy
-from cellcache.models.checkpoint import Checkpoint, checkpoint_row
 from cellcache.models.forecaster import Forecaster
 from cellcache.models.forecasting import (
     TUNING_SHARE,
     create,
     one_thread,
     state_beside,
+    up_to_date,
 )
 from cellcache.models.metrics import Scorecard
 from cellcache.models.regional import (
@@ -31,8 +31,9 @@ from cellcache.models.regional import (
     learned_in_all,
     own_model,
 )
-from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
+from cellcache.models.storage.checkpoint import Checkpoint, checkpoint_row
+from cellcache.models.storage.saved import SavedModel
 from cellcache.parallel import (
     is_light,
     parallel_map,
@@ -111,7 +112,9 @@ def _started(job: _Job, rows: int) -> Forecaster:
 
 
 def _refreshed(job: _Job) -> tuple[SavedModel, Outlook, Record]:
-    model, record = job.model, Record(choices={"promoted": False})
+    model = up_to_date(job.model)
+    job = job._replace(model=model)
+    record = Record(choices={"promoted": False})
     forecaster = _started(job, len(model.seen))
     with one_thread():
         if len(job.trace) > len(model.seen):

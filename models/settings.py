@@ -31,6 +31,37 @@ class RatingSettings(Settings):
     )
 
 
+class PreferenceModelSettings(Settings):
+    size: int = Field(48, ge=1, le=1024, description="Length of the items' and people's vectors")
+    vocabulary: int = Field(
+        8000, ge=1, le=10**7, description="Most items with a learned vector of their own"
+    )
+    context: int = Field(
+        64, ge=2, le=1000, description="Latest requests of a person that the encoder reads"
+    )
+    passes: float = Field(
+        3.0, gt=0, le=1000, description="Passes of the encoder over new requests, in a fit"
+    )
+    most_steps: int = Field(500, ge=1, le=10**7, description="Most steps of the encoder in a fit")
+    learning_rate: float = Field(0.007, gt=0, le=10, description="Step size of AdamW")
+    weight_decay: float = Field(0.2, ge=0, le=100, description="Weight decay of AdamW")
+    dropout: float = Field(0.3, ge=0, lt=1, description="Share of the encoder's inputs dropped")
+    head_width: int = Field(64, ge=2, le=4096, description="Units in a head's first layer")
+    head_steps: int = Field(
+        300,
+        ge=1,
+        le=10**7,
+        description="Steps of a head's first fit, and thrice that for people's choices; "
+        "later fits take a third",
+    )
+    pairs_per_request: int = Field(
+        30, ge=1, le=10_000, description="Pairs of a person and an item scored, per slot's request"
+    )
+    request_heads: bool = Field(
+        True, description="Also forecast at each request: its item's reuse, and what comes next"
+    )
+
+
 class ForecastSettings(Settings):
     candidates: int = Field(
         1000,
@@ -48,10 +79,14 @@ class ForecastSettings(Settings):
         20_000, ge=1, le=10**10, description="preference: with more users, score a random sample"
     )
     active_users: int = Field(
-        32, ge=1, le=10_000, description="learned: most users whose sessions are followed in a slot"
+        32, ge=1, le=10_000, description="learned: people followed in a slot; more in busy ones"
     )
-    stride: int = Field(
-        40, ge=1, le=10**9, description="learned: a forecast stands until this many requests came"
+    stride: int | None = Field(
+        None,
+        ge=1,
+        le=10**9,
+        description="learned: a forecast stands until this many requests came; "
+        "null: 1 in slots of up to an hour, else 40",
     )
     history: int = Field(
         1_000_000,
@@ -65,7 +100,10 @@ class ForecastSettings(Settings):
     without: tuple[Signal, ...] = Field(
         (),
         description="learned: what to leave out, of ratings, genres, own-history, sequence, "
-        "active-users and retraining",
+        "active-users and retraining; preference: of ratings and genres",
+    )
+    model: PreferenceModelSettings = Field(
+        PreferenceModelSettings(), description="learned: the preference model"
     )
 
 

@@ -11,8 +11,8 @@ from cellcache.models.forecasting import one_thread
 from cellcache.models.preferences.genres import GenrePreference
 from cellcache.models.rating.fitting import fit, recent_ratings
 from cellcache.models.rating.model import RatingModel, Ratings
-from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
+from cellcache.models.storage.saved import SavedModel
 from cellcache.models.tensors import weights_of
 from cellcache.progress import add_point
 from cellcache.records import Record

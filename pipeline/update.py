@@ -29,7 +29,7 @@ from cellcache.evaluation.simulation import cover_bytes, follow_standing, plan_n
 from cellcache.files import link_or_copy
 from cellcache.models.forecasting import load_forecaster
 from cellcache.models.retraining import refresh
-from cellcache.models.store import with_tail
+from cellcache.models.storage.store import with_tail
 from cellcache.pipeline.params import Params, PathName, Source, flattened, params_from, source_list
 from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.champions import Champions, earlier_versions

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from cellcache.datasets.trace import Trace
@@ -10,6 +10,7 @@ from cellcache.demand import Demand
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.settings import SimulationSettings
+from cellcache.models.learned.per_request import HeadForecasts, RequestForecasts
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import Network
 
@@ -29,6 +30,8 @@ class Scenario:
     network: Network
     sampled_share: float = 1.0
     """Under 1 in a miniature, which has this share of the items and of every capacity."""
+    per_request: RequestForecasts = field(default_factory=HeadForecasts)
+    """The forecaster's forecasts at each request. By default they are from counts alone."""
 
 
 class Strategy(ABC):

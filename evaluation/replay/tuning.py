@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
-from cellcache.columns import looked_up, rows_where
+from cellcache.arrays import Bools, Floats, Ints, locate
+from cellcache.columns import looked_up, partitions, rows_where
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.evaluation.metrics.tables import Fills, Served
@@ -16,15 +16,12 @@ from cellcache.evaluation.replay.loop import PlannedStrategy, run_slots
 from cellcache.evaluation.replay.network import median_size
 from cellcache.evaluation.replay.stock import served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
+from cellcache.models.learned.per_request import Guesses, Lead
 from cellcache.placement.network import ORIGIN, Network
 from cellcache.placement.planner.costs import cost_of, new_costs
 from cellcache.progress import progress
 
-if TYPE_CHECKING:
-    from cellcache.models.per_request import PerRequest
-
 _Tuning = TypeVar("_Tuning")
-_Model = TypeVar("_Model", bound="PerRequest")
 Adjustment = Callable[[_Tuning], Iterable[_Tuning]]
 """Yields ever larger changes in one direction."""
 
@@ -74,8 +71,11 @@ class Validation:
             size=network.size[sampled],
             link_rate=network.link_rate * share,
         )
+        per_request = scenario.per_request
+        if share < 1:
+            per_request = _SampledForecasts(scenario, kept, sampled, share)
         return cls(
-            Scenario(small, scenario.settings, small_network, share),
+            Scenario(small, scenario.settings, small_network, share, per_request),
             np.searchsorted(kept, rows).tolist(),
             [_sample(demands(index), sampled, code, share) for index in range(first, slots)],
         )
@@ -107,11 +107,14 @@ class Validation:
 
     def hits_and_origin_bytes(
         self, strategy: PlannedStrategy, choices: Choices
-    ) -> tuple[int, float]:
+    ) -> tuple[Floats, float]:
+        """The hits are by block, as for `cost`."""
         served, fills = self._replay(strategy, choices)
         missed = self.scenario.trace.item[self.rows[0] :][served.source == ORIGIN]
         sizes = np.append(self.scenario.network.size[missed], fills.size[fills.source == ORIGIN])
-        return len(served.source) - len(missed), float(sizes.sum(dtype=float))
+        block = np.arange(len(served.source)) * _BLOCKS // max(len(served.source), 1)
+        hits = np.bincount(block, served.source != ORIGIN, _BLOCKS).astype(float)
+        return hits, float(sizes.sum(dtype=float))
 
     def _replay(self, strategy: PlannedStrategy, choices: Choices) -> tuple[Served, Fills]:
         """Without the first load, which no choice avoids."""
@@ -120,19 +123,37 @@ class Validation:
         return served, fills.part(fills.before > self.rows[0])
 
 
-class PerLog(Generic[_Model]):
-    """Makes a model of a log's past, and keeps it for further passes that start there."""
+class _SampledForecasts:
+    """A miniature's forecasts at each request: those of the whole log, for the rows that it has."""
 
-    def __init__(self, make: Callable[[Scenario, Trace], _Model]) -> None:
-        self._make = make
-        self._kept: tuple[Trace, int, _Model] | None = None
+    def __init__(self, whole: Scenario, rows: Ints, sampled: Bools, share: float) -> None:
+        self._whole = whole
+        self._rows = rows
+        self._sampled = sampled
+        self._items = np.flatnonzero(sampled)
+        self._share = share
+        self.lifetimes = whole.per_request.lifetimes * share
 
-    def __call__(self, scenario: Scenario, past: Trace) -> _Model:
-        if not (self._kept and self._kept[0] is scenario.trace and self._kept[1] == len(past)):
-            self._kept = scenario.trace, len(past), self._make(scenario, past)
-            # No row's forecast depends on a later row, so a replay has them all made at once.
-            self._kept[2].catch_up(scenario.trace)
-        return self._kept[2]
+    def hazards(self, past: Trace, rows: slice) -> Floats:
+        hazards = [np.zeros((0, 2, len(self.lifetimes)), np.float32)]
+        own = self._rows[rows]
+        for part in partitions(int(own[0]), int(own[-1]) + 1) if len(own) else ():
+            wanted = own[slice(*np.searchsorted(own, [part.start, part.stop]))] - part.start
+            whole = self._whole.per_request.hazards(self._whole.trace.head(part.stop), part)
+            hazards.append(whole[wanted] / np.float32(self._share))
+        return np.concatenate(hazards)
+
+    def guesses(self, past: Trace, first: int, lead: Lead) -> Guesses:
+        def lead_in_whole(station: Ints, item: Ints) -> Floats:
+            return lead(station, locate(self._items, item))
+
+        start = int(self._rows[first - 1]) + 1 if first else 0
+        end = int(self._rows[len(past) - 1]) + 1 if len(past) else 0
+        whole = self._whole.per_request.guesses(self._whole.trace.head(end), start, lead_in_whole)
+        row = locate(self._rows, whole.row)
+        kept = (row >= 0) & self._sampled[whole.item]
+        item = locate(self._items, whole.item[kept]).astype(np.int32)
+        return Guesses(row[kept], item, whole.chance[kept])
 
 
 def hill_climb(
@@ -158,8 +179,12 @@ def scaled(factors: Sequence[float], *names: str) -> Adjustment[Any]:
 def is_cheaper(candidate: Floats, best: Floats, errors: float = 1) -> bool:
     """By more than this many standard `errors`, from the costs in the same blocks of requests."""
     saved = best - candidate
-    noise = errors * saved.std() * len(saved) ** 0.5
-    return bool(saved.sum() > max(best.sum() * _LEAST_SAVING, noise))
+    return bool(saved.sum() > max(best.sum() * _LEAST_SAVING, errors * standard_error(saved)))
+
+
+def standard_error(by_block: Floats) -> float:
+    """Of their sum."""
+    return float(by_block.std() * len(by_block) ** 0.5)
 
 
 def as_outlook(demand: Demand | None) -> Outlook:

@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import median_size
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
-from cellcache.evaluation.replay.tuning import PerLog, Validation
+from cellcache.evaluation.replay.tuning import Validation
 from cellcache.evaluation.strategies.proactive import Proactive
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, ORIGIN
@@ -24,10 +24,12 @@ from cellcache.placement.prefetch import Guesses, PrefetchBuffers, Requests
 from cellcache.progress import progress
 from cellcache.units import parse_fraction, parse_seconds
 
-if TYPE_CHECKING:
-    from cellcache.models.next_requests import NextRequests
-
 _BUFFER_SHARES = (0.005, 0.02, 0.08, 0.2)
+_NO_GUESSES: tuple[Ints, Ints, Floats] = (
+    np.zeros(0, np.int64),
+    np.zeros(0, np.int32),
+    np.zeros(0, np.float32),
+)
 
 
 class Prefetching(PlannedStrategy):
@@ -35,7 +37,7 @@ class Prefetching(PlannedStrategy):
     needs_tail = False
 
     def __init__(self) -> None:
-        self._plain, self._next_requests = Proactive(), PerLog(_next_requests)
+        self._plain = Proactive()
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         """Those of `proactive`, and the buffers that gain most hits within the overhead."""
@@ -47,9 +49,9 @@ class Prefetching(PlannedStrategy):
         for share in progress(_BUFFER_SHARES, "Sizing the prefetch buffers", len(_BUFFER_SHARES)):
             candidate = best | {"buffer_share": share}
             hits, origin_bytes = validation.hits_and_origin_bytes(self, candidate)
-            if hits > most_hits and origin_bytes <= plain_bytes * (1 + overhead):
+            if hits.sum() > most_hits.sum() and origin_bytes <= plain_bytes * (1 + overhead):
                 best, most_hits = candidate, hits
-            elif hits < most_hits and best["buffer_share"]:
+            elif hits.sum() < most_hits.sum() and best["buffer_share"]:
                 break
         return best
 
@@ -60,12 +62,11 @@ class Prefetching(PlannedStrategy):
         network, settings = scenario.network, scenario.settings
         room = _buffer_room(scenario, past, choices["buffer_share"])
         self._plain.start(scenario, choices, past, held)
-        self._planners, self._model = [self._plain], None
+        self._planners = [self._plain]
         if room.any():
             smaller = replace(scenario, network=replace(network, capacity=network.capacity - room))
             self._planners.append(copy(self._plain))
             self._planners[-1].start(smaller, choices, past, held)
-            self._model = self._next_requests(scenario, past)
         overhead = parse_fraction(settings.prefetch.overhead)
         self._buffers = PrefetchBuffers(
             network, room, overhead, settings.fill.cache_price, len(Phase)
@@ -90,8 +91,11 @@ class Prefetching(PlannedStrategy):
         past = self.past
         columns = (np.array(c[first:], np.int64) for c in (past.station, past.item, past.phase))
         requests = Requests(first, np.array(past.time[first:]), *columns)
-        row, item, chance = self._model.chances(past, first) if self._model else _NO_GUESSES
-        guesses = Guesses(row, item, chance, _lead(self.scenario, past.station[row], item))
+        lead = partial(_lead, self.scenario)
+        row, item, chance = _NO_GUESSES
+        if len(self._planners) > 1:
+            row, item, chance = self.scenario.per_request.guesses(past, first, lead)
+        guesses = Guesses(row, item, chance, lead(past.station[row], item))
         plain, planned = changes[0].journal(), changes[-1].journal()
         self._journal.append(self._buffers.follow(requests, guesses, planned, plain))
 
@@ -119,15 +123,6 @@ class Prefetching(PlannedStrategy):
     ) -> Contents:
         """A plan that stands for a whole slot cannot prefetch, so it takes all the room."""
         return self._plain.plan_next(scenario, demand, held, choices)
-
-
-_NO_GUESSES = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32)
-
-
-def _next_requests(scenario: Scenario, past: Trace) -> "NextRequests":
-    from cellcache.models.next_requests import NextRequests  # Importing torch takes seconds.
-
-    return NextRequests(past, partial(_lead, scenario), scenario.settings.seed)
 
 
 def _lead(scenario: Scenario, station: Ints, item: Ints) -> Floats:

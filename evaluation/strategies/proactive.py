@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cellcache.arrays import Floats
 from cellcache.datasets.trace import Trace
@@ -21,12 +21,12 @@ from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.evaluation.replay.tuning import (
     Adjustment,
-    PerLog,
     Validation,
     as_outlook,
     hill_climb,
     is_cheaper,
     scaled,
+    standard_error,
 )
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO
@@ -34,15 +34,20 @@ from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Hazards, Tuning
 from cellcache.units import is_share
 
-if TYPE_CHECKING:
-    from cellcache.models.reuse import Reuse
-
 _SPANS = ("memory", "burst_memory", "stay")
 """The fields of `Tuning` that count requests, and so shrink with a miniature."""
 
 
 _FEWEST_REQUESTS_FOR_REUSE = 10_000
 _FIRST_REUSE = 0.6
+_THRIFTS = (0.01, 0.02, 0.05, 0.1, 0.2)
+_MOST_HITS_GIVEN_UP = 0.005
+_BYTES_SAVED_PER_HIT = 25
+"""Thrift may cost that share of the hits, a standard error included, and each percent of them must
+save so many percent of the origin bytes. On the validation phases of Last.fm and EPA-HTTP, the
+savings flatten beyond that."""
+_MISS_WEIGHT = 0.01
+"""On the mirror's validation phase this adds eight points of hits, and no origin bytes."""
 _POLICIES = {"lru": LRU, "s3fifo": S3FIFO, "sieve": SIEVE, "arc": ARC, "gdsf": GDSF, "lfuda": LFUDA}
 """The planner gives way to one of these, or to its `-lcd` form, if that does better."""
 
@@ -50,9 +55,6 @@ _POLICIES = {"lru": LRU, "s3fifo": S3FIFO, "sieve": SIEVE, "arc": ARC, "gdsf": G
 class Proactive(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
-
-    def __init__(self) -> None:
-        self._reuse_of = PerLog(_reuse)
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         best, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)
@@ -63,19 +65,41 @@ class Proactive(PlannedStrategy):
         def cost(tuning: Tuning) -> Floats:
             return validation.cost(self, asdict(tuning) | resolved)
 
-        if validation.rows[0] >= _FEWEST_REQUESTS_FOR_REUSE:
+        if len(scenario.per_request.lifetimes) and validation.rows[0] >= _FEWEST_REQUESTS_FOR_REUSE:
             best = replace(best, reuse=_FIRST_REUSE)
         # The cost has several dips along these, so all values are tried.
         for links in _RELIANCES if scenario.network.has_limits else ():
             candidates = scaled((1, 1 / 4, 1 / 2, 2, 4, 8), *links)(best)
             best = min(candidates, key=lambda tuning: cost(tuning).sum())
         best = hill_climb(best, _ADJUSTMENTS, cost)
+        # A climb takes only clear gains, and would keep forecasts of reuse that add nothing.
+        best = min(replace(best, reuse=0.0), best, key=lambda tuning: cost(tuning).sum())
         variants = ("", "-lcd") if scenario.network.capacity[MACRO] else ("",)
         names = (name + variant for name in _POLICIES for variant in variants)
         rivals = {name: validation.reactive_cost(*_policy(name)) for name in names}
         policy = min(rivals, key=lambda name: rivals[name].sum())
         gives_way = is_cheaper(rivals[policy], cost(best))
-        return asdict(best) | resolved | {"policy": policy if gives_way else None}
+        if scenario.settings.objective == "bytes":
+            weighted = replace(best, miss_weight=_MISS_WEIGHT)
+            best = best if is_cheaper(cost(best), cost(weighted)) else weighted
+        choices = asdict(best) | resolved
+        if scenario.settings.objective == "delay" and not gives_way:
+            choices["thrift"] = self._best_thrift(validation, choices)
+        return choices | {"policy": policy if gives_way else None}
+
+    def _best_thrift(self, validation: Validation, choices: Choices) -> float:
+        """The one that saves origin bytes at next to no cost in hits."""
+        plain_hits, plain_bytes = validation.hits_and_origin_bytes(self, choices)
+        best = best_gain = 0.0
+        for thrift in _THRIFTS if plain_hits.any() and plain_bytes else ():
+            hits, size = validation.hits_and_origin_bytes(self, {**choices, "thrift": thrift})
+            lost = (plain_hits - hits) / plain_hits.sum()
+            if lost.sum() + standard_error(lost) > _MOST_HITS_GIVEN_UP:
+                break
+            gain = 1 - size / plain_bytes - _BYTES_SAVED_PER_HIT * max(lost.sum(), 0)
+            if gain > best_gain:
+                best, best_gain = thrift, gain
+        return best
 
     def start(
         self, scenario: Scenario, choices: Choices, past: Trace, held: Contents | None = None
@@ -87,16 +111,19 @@ class Proactive(PlannedStrategy):
             return
         tuned = _tuned(choices)
         tuned |= {name: tuned[name] * scenario.sampled_share for name in _SPANS}
-        self._reuse = self._reuse_of(scenario, past) if tuned.get("reuse") else None
+        self._uses_reuse = bool(tuned.get("reuse") and len(scenario.per_request.lifetimes))
+        if not self._uses_reuse:
+            tuned["reuse"] = 0.0
         requests, pricing = (past.station, past.item), pricing_of(scenario, choices)
         self._planner = Planner(scenario.network, pricing, Tuning(**tuned), requests, self._hazards)
         if held is not None:
             self._planner.resume(held)
 
     def _hazards(self, rows: slice) -> Hazards:
-        if self._reuse is None:
+        if not self._uses_reuse:
             return Hazards.none()
-        return Hazards(self._reuse.hazards(self.past, rows), self._reuse.lifetimes)
+        forecasts = self.scenario.per_request
+        return Hazards(forecasts.hazards(self.past, rows), forecasts.lifetimes)
 
     def plan(self, demand: Demand) -> None:
         if not self._reactive:
@@ -133,12 +160,6 @@ class Proactive(PlannedStrategy):
 def _policy(name: str) -> tuple[Policy, bool]:
     """The policy, and whether it leaves a copy down."""
     return _POLICIES[name.removesuffix("-lcd")], name.endswith("-lcd")
-
-
-def _reuse(scenario: Scenario, past: Trace) -> "Reuse":
-    from cellcache.models.reuse import Reuse  # Importing torch takes seconds.
-
-    return Reuse(past, scenario.settings.seed)
 
 
 def resolved_shares(scenario: Scenario) -> dict[str, int]:

@@ -1,226 +1,256 @@
-"""Decayed counts, corrected by regressors that know the items, the cells and the people."""
+"""The preference model as a forecaster: when it is asked, when it learns, and what is stored."""
 
 from copy import deepcopy
-from dataclasses import replace
-from itertools import pairwise, repeat
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from cellcache.arrays import Floats
 from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
-from cellcache.models.checkpoint import first_reviewed_row
 from cellcache.models.counting.counter import Counter
-from cellcache.models.features.snapshot import Snapshot
-from cellcache.models.features.state import FeatureState
+from cellcache.models.counting.mixture import Likelihood
 from cellcache.models.forecaster import STATE, Weights, part_of, prefixed
-from cellcache.models.learning.blend import Ensemble, Habits, Trust, TrustSelector
-from cellcache.models.learning.examples import ExampleCollector
-from cellcache.models.learning.regressors import Prediction, Regressors
-from cellcache.models.learning.review import earlier_models, reviewed_rows
-from cellcache.models.preferences.genres import GenrePreference
+from cellcache.models.learned.demand import blended, cell_demand
+from cellcache.models.learned.encoder import Encoder, Inputs, ItemVectors
+from cellcache.models.learned.examples import SlotExamples
+from cellcache.models.learned.heads import Head
+from cellcache.models.learned.items import tells_genres
+from cellcache.models.learned.model import PreferenceModel
+from cellcache.models.learned.review import (
+    earlier_ratings,
+    first_row_of_first_review,
+    fit_rows,
+    reviewed_slots,
+)
+from cellcache.models.learned.snapshot import Snapshot, take_snapshot
+from cellcache.models.learned.state import FeatureState
+from cellcache.models.learned.trees import Trees
+from cellcache.models.metrics import chances_of_requests
 from cellcache.models.rating.fitting import retrain
 from cellcache.models.rating.model import RatingModel
 from cellcache.models.settings import SIGNALS, ModelSettings, Signal
-from cellcache.models.tensors import load_weights, weights_of
+from cellcache.models.storage.checkpoint import first_reviewed_row
+from cellcache.models.tensors import weights_of
 from cellcache.progress import progress
 
-_FEWEST_REQUESTS_FOR_TREES = 20_000
-_LEAST_GAIN_OF_TREES = 0.01
-"""As a share of the loss. Networks are quicker, and follow new requests more closely."""
+_SESSION_SECONDS = 3600
+_STRIDE_OF_LONG_SLOTS = 40
+"""Sessions outlast short slots, so each of those gets a forecast. A few requests in longer slots
+change little, and a forecast that stands for 40 takes a third of the time on MovieLens."""
+_FIRST_WEIGHT = 0.9
+"""Of the model against plain counts, until the validation phase has told."""
 
 
 class _Forecast(NamedTuple):
     snapshot: Snapshot
-    ensemble: Ensemble
-    habits: Habits
+    learned: Outlook
+    counted: Outlook
     outlook: Outlook
-
-
-class _FirstFit(NamedTuple):
-    model: RatingModel
-    regressors: Regressors
-    rivals: Regressors
-    """Boosted trees from the same examples, until they have been judged."""
+    """The blend of those two."""
 
 
 class Learned(Counter):
     """Each forecast stands until enough requests have come, which then make it an example."""
 
     boosted = False
-    """Whether all regressors are trees, and not only those that win on the validation phase."""
 
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
         super().__init__(past, settings, weights)
-        self._model = RatingModel.from_weights(weights)
-        self._genres = GenrePreference()
-        if fitted := part_of("genres", weights):
-            load_weights(self._genres, fitted)
-        self._regressors = Regressors(weights, self.boosted)
+        self.model = PreferenceModel(settings, weights, self.boosted)
+        self._ratings = RatingModel.from_weights(weights)
         self._scale = float(weights.get("scale", 2 ** max(len(past), 1024).bit_length()))
-        self._trust = Trust(*weights.get("trust", np.zeros(0)).tolist())
+        """The unit of the half-lives, in requests: about the length of the training phase."""
+        self._weight = float(weights.get("model_weight", _FIRST_WEIGHT))
+        self._likelihood = Likelihood()
         self._without = settings.forecast.without
-        self._follows_habits = True
-        """A loaded model follows them even without trust, so that they can earn it."""
-        self._selector = TrustSelector()
-        self._examples: ExampleCollector | None = None
+        if not tells_genres(past.catalog):
+            self._without += ("genres",)
+        is_short = (past.slots.seconds or np.inf) <= _SESSION_SECONDS
+        self._stride = settings.forecast.stride or (1 if is_short else _STRIDE_OF_LONG_SLOTS)
+        self._examples: SlotExamples | None = None
         self._state: FeatureState | None = None
         self._stored = part_of(f"{STATE}.features", weights)
-        self._cached: _Forecast | None = None
-        self._first: _FirstFit | None = None
+        self._vectors: ItemVectors | None = None
+        self._standing: _Forecast | None = None
+        self._first_fit: tuple[PreferenceModel, RatingModel] | None = None
 
     def observe(self, past: Trace) -> None:
-        first, cached = len(self.past), self._cached
-        if cached and len(past) > first:
-            self._selector.add(cached.ensemble, cached.habits, past, first)
+        first = len(self.past)
+        standing = self._standing
+        if standing and len(past) > first:
+            rivals = (standing.learned, standing.counted)
+            chances = (chances_of_requests(each, past, first, len(past)) for each in rivals)
+            self._likelihood.add_choices(*chances)
         super().observe(past)
-        if cached and len(past) - cached.snapshot.row >= self.settings.forecast.stride:
+        if standing and len(past) - standing.snapshot.row >= self._stride:
             self._retire()
 
     def _retire(self) -> None:
-        if self._cached and self._examples and len(self.past) > self._cached.snapshot.row:
-            self._examples.gather(self._cached.snapshot, self.past)
-        self._cached = None
+        if self._standing and self._examples and len(self.past) > self._standing.snapshot.row:
+            self._examples.gather(self._standing.snapshot, self.past)
+        self._standing = None
 
     def tune(self, since: int) -> dict[str, Any]:
         self._retire()
-        self._trust = self._selector.best(self._trust)
-        self._follows_habits = self._trust.habits > 0
-        tuned = {f"trust_in_{name}": weight for name, weight in self._trust._asdict().items()}
-        return super().tune(since) | tuned | self._adopt_better_trees(since)
-
-    def _adopt_better_trees(self, since: int) -> dict[str, str]:
-        """Both were fitted before row `since`, and are judged by the examples from there on."""
-        if not (self._first and self._examples):
-            return {}
-        first, chosen = self._first, {}
-        for name, trees in first.rivals.by_name.items():
-            dataset, network = self._examples.datasets[name], first.regressors.by_name[name]
-            errors = [dataset.error(each.predict, since) for each in (trees, network)]
-            wins = errors[0] < errors[1] * (1 - _LEAST_GAIN_OF_TREES)
-            if wins:
-                self._regressors.by_name[name], first.regressors.by_name[name] = (
-                    deepcopy(trees),
-                    trees,
-                )
-            chosen[f"{name}_regressor"] = "trees" if wins else "network"
-        first.rivals.by_name.clear()
-        return chosen
+        self._weight = self._likelihood.best(self._weight)
+        return super().tune(since) | {"model_weight": self._weight}
 
     def learn(self, since: int) -> dict[str, float]:
         self._retire()
-        is_first = not self._regressors.by_name
-        if "retraining" in self._without and not is_first:
+        is_first = not self.model.is_fitted
+        if not len(self.past) or ("retraining" in self._without and not is_first):
             return {}
-        self._examples = self._examples or self._review(since, is_first)
-        metrics = self._regressors.learn(self._examples.datasets)
         settings = self.settings
+        if self._examples is None:
+            self._examples = SlotExamples(settings.seed, self._scale)
+            since = self._review(self._examples, since, is_first)
+        metrics: dict[str, float] = {}
         if "ratings" not in self._without:
-            self._model, errors = retrain(self._model, self.past, settings.rating, settings.seed)
-            metrics |= errors
+            self._ratings, metrics = retrain(
+                self._ratings, self.past, settings.rating, settings.seed
+            )
+        state = self._features(self.past)
+        losses = self._fit(state, self._ratings, self._examples, since)
+        if settings.forecast.model.request_heads:
+            random = np.random.default_rng([settings.seed, len(self.past)])
+            losses |= self.model.request_heads.fit(self.past, state.recent, random)
+        self._vectors = None
         if is_first:
-            rivals = Regressors({}, boosted=True)
-            if not self.boosted and len(self.past) >= _FEWEST_REQUESTS_FOR_TREES:
-                rivals.learn(self._examples.datasets)
-            self._first = _FirstFit(self._model, deepcopy(self._regressors), rivals)
-        return metrics
+            self._first_fit = deepcopy(self.model), self._ratings
+        return metrics | {f"{name}_loss": loss for name, loss in losses.items() if loss is not None}
 
-    def _review(self, since: int, is_first: bool) -> ExampleCollector:
-        past, settings = self.past, self.settings
-        rows = reviewed_rows(
-            past, first_reviewed_row(past, since), settings.forecast.stride, self.candidates
-        )
-        refits = is_first and "ratings" not in self._without
-        models = earlier_models(past, rows, settings) if refits else repeat(self._model)
-        examples, self._state = ExampleCollector(settings.seed, self._scale), None
-        for row, end in progress(pairwise(rows), "learning from past slots", len(rows) - 1):
-            examples.gather(self._snapshot(past.head(row), next(models)), past.head(end))
+    def _fit(
+        self, state: FeatureState, ratings: RatingModel, examples: SlotExamples, since: int
+    ) -> dict[str, float | None]:
+        """The encoder and the heads for slots, the rows from `since` being new."""
+        seed = self.settings.seed
+        losses = {}
+        if not {"sequence", "active-users"} & set(self._without):
+            inputs = self._item_vectors(self.model, ratings).inputs
+            losses["encoder"] = self.model.encoder.fit(
+                state.past, state.recent, inputs, since, seed
+            )
+        random = np.random.default_rng([seed, state.rows])
+        for name, head in self.model.slot_heads.items():
+            assert isinstance(head, Head | Trees)
+            losses[name] = head.fit(examples.by_head[name], random)
+        return losses
+
+    def _review(self, examples: SlotExamples, since: int, is_first: bool) -> int:
+        """Make examples of past slots. Returns the first row that the encoder has yet to learn."""
+        past = self.past
+        settings = self.settings.forecast
+        if is_first:
+            first = first_row_of_first_review(past, settings.history)
+            since = 0
+        else:
+            first = first_reviewed_row(past, since)
+        slots = reviewed_slots(past, first, self._stride, self.candidates)
+        refits = fit_rows(slots) if is_first else set()
+        earlier: RatingModel | None = None
+        vectors: ItemVectors | None = None
+        self._state = None
+        for row, end, weight in progress(slots, "learning from past slots", len(slots)):
+            state = self._features(past.head(row))
+            if row in refits:
+                if "ratings" not in self._without:
+                    earlier = earlier_ratings(state.past, earlier, self._ratings, self.settings)
+                self._fit(state, earlier or self._ratings, examples, since)
+                since = row
+            if row in refits or vectors is None:
+                vectors = self._item_vectors(self.model, earlier or self._ratings)
+            asking = past.user[row:end], past.station[row:end]
+            wanted = None if examples.wants_long_run(row) else asking
+            snapshot = take_snapshot(state, self.model, vectors, settings, wanted)
+            examples.gather(snapshot, past.head(end), weight)
         examples.close(past)
-        return examples
+        return since
 
-    def _snapshot(self, past: Trace, model: RatingModel, *hidden: Signal) -> Snapshot:
-        state = self._features(past)
-        settings = self.settings.forecast.model_copy(update={"without": self._without + hidden})
-        return Snapshot(state, model, self._genres if self._follows_habits else None, settings)
+    def _item_vectors(
+        self, model: PreferenceModel, ratings: RatingModel, *hidden: Signal
+    ) -> ItemVectors:
+        without = self._without + hidden
+        if "ratings" in without:
+            ratings = RatingModel.blank(ratings.item_factors.shape[1])
+        assert self._state is not None
+        inputs = Inputs(self._state.facts, ratings, without)
+        return ItemVectors(model.encoder, inputs, len(self.past.catalog))
 
     def _features(self, past: Trace) -> FeatureState:
-        history = self.settings.forecast.history
-        self._state = self._state or FeatureState(past, self._scale, history, self._stored)
+        if self._state is None:
+            history = self.settings.forecast.history
+            self._state = FeatureState(past, self._scale, history, self._without, self._stored)
         self._state.observe(past)
         return self._state
 
+    def predict(self) -> Outlook:
+        if not len(self.past) or not self.model.is_fitted:
+            return super().predict()
+        if not self._standing:
+            self._features(self.past)
+            self._vectors = self._vectors or self._item_vectors(self.model, self._ratings)
+            self._standing = self._forecast(self.model, self._vectors)
+        return self._standing.outlook
+
+    def predict_without(self) -> dict[str, Outlook]:
+        """Nothing while an earlier slot's forecast stands."""
+        is_fresh = self._standing and self._standing.snapshot.row == len(self.past)
+        if not (self._first_fit and is_fresh):
+            return {}
+        outlooks: dict[str, Outlook] = {}
+        for signal in SIGNALS:
+            if signal not in self.settings.forecast.without:
+                model, ratings = self.model, self._ratings
+                if signal == "retraining":
+                    model, ratings = self._first_fit
+                vectors = self._item_vectors(model, ratings, signal)
+                outlooks[signal] = self._forecast(model, vectors).outlook
+        return outlooks
+
+    def _forecast(self, model: PreferenceModel, vectors: ItemVectors) -> _Forecast:
+        snapshot = take_snapshot(self._features(self.past), model, vectors, self.settings.forecast)
+        learned, counted = cell_demand(snapshot, self)
+        return _Forecast(snapshot, learned, counted, blended(self._weight, learned, counted))
+
+    def weights(self) -> Weights:
+        own = {"scale": np.array(self._scale), "model_weight": np.array(self._weight)}
+        return super().weights() | self._ratings.weights() | weights_of(self.model) | own
+
+    def request_heads(self) -> Weights:
+        if not self.model.request_heads.reuse.is_fitted:
+            return {}
+        history = self.settings.forecast.history
+        return prefixed("heads", weights_of(self.model.request_heads)) | {
+            "scale": np.array(min(self._scale, history)),
+            "history": np.array(history),
+            "without": np.array(self._without, str),
+        }
+
     def state(self) -> Weights:
-        """While a forecast stands, its features must not move on."""
-        features = self._state if self._cached and self._state else self._features(self.past)
-        return super().state() | prefixed("features", features.counts())
+        return super().state() | prefixed("features", self._features(self.past).counts())
 
     def with_weights(self, weights: Weights) -> Self:
         other = type(self)(self.past, self.settings, weights | prefixed(STATE, super().state()))
         self._retire()
-        other._state, other._stored, self._state = self._state, self._stored, None
+        other._state = self._state
+        other._stored = self._stored
+        self._state = None
         return other
 
     @classmethod
+    def is_outdated(cls, weights: Weights) -> bool:
+        """Up to format 2 it had other networks, and `trust` in them."""
+        return "trust" in weights
+
+    @classmethod
     def renumbered(cls, weights: Weights, codes: Renumbering) -> Weights:
+        if encoder := part_of("encoder", weights):
+            return weights | prefixed("encoder", Encoder.renumbered(encoder, codes))
         return weights
-
-    def weights(self) -> Weights:
-        own = {"scale": np.array(self._scale), "trust": np.array(self._trust)}
-        own |= prefixed("genres", weights_of(self._genres))
-        return super().weights() | self._model.weights() | self._regressors.weights() | own
-
-    def predict(self) -> Outlook:
-        if not len(self.past):
-            return super().predict()
-        if not self._cached:
-            self._cached = self._forecast(self._snapshot(self.past, self._model), self._regressors)
-        return self._cached.outlook
-
-    def predict_without(self) -> dict[str, Outlook]:
-        """Nothing while an earlier slot's forecast stands."""
-        if not (self._first and self._cached and self._cached.snapshot.row == len(self.past)):
-            return {}
-        outlooks: dict[str, Outlook] = {}
-        for signal in (signal for signal in SIGNALS if signal not in self._without):
-            model, regressors = self._model, self._regressors
-            if signal == "retraining":
-                model, regressors, _ = self._first
-            snapshot = self._snapshot(self.past, model, signal)
-            outlooks[signal] = self._forecast(snapshot, regressors).outlook
-        return outlooks
-
-    def _forecast(self, snapshot: Snapshot, regressors: Regressors) -> _Forecast:
-        shares = self.shares(snapshot.pool)
-        counted, in_pool = self.spread(snapshot.pool, shares), shares.sum(axis=1, keepdims=True)
-        shares /= in_pool
-        loads = np.stack([counted.requests.sum(axis=1), counted.unlisted], axis=1)
-        plain = Prediction(shares, shares, loads)
-        learned = regressors.predict(snapshot) if regressors.by_name else plain
-        ensemble = Ensemble(snapshot.pool, learned, plain)
-        shared = self._outlook(ensemble.blended(self._trust), counted, in_pool)
-        habits = Habits(shared, regressors.predict_habits(snapshot), self.popularity)
-        outlook = habits.blended(self._trust.habits, self.candidates)
-        return _Forecast(snapshot, ensemble, habits, outlook)
-
-    def _outlook(self, mixture: Prediction, counted: Outlook, in_pool: Floats) -> Outlook:
-        usual = self.volume.usual_rates()[:, None]
-        loads = mixture.loads * (usual > 0)
-        if self.past.slots.requests:
-            # Where slots count requests, only their division among the cells is in doubt.
-            loads *= usual.sum() / max(loads.sum(), 1e-30)
-        outlook = replace(
-            counted,
-            requests=mixture.shares * loads[:, :1],
-            unlisted=loads[:, 1],
-            steady=mixture.steady_shares * (usual * in_pool),
-            steady_unlisted=(usual * np.maximum(1 - in_pool, 0))[:, 0],
-        )
-        return outlook.leading(self.candidates)
 
 
 class Boosted(Learned):
-    """The same features and examples, with boosted trees in place of every network."""
+    """The same features and examples, with boosted trees in place of the heads for slots."""
 
     boosted = True

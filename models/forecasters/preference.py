@@ -7,8 +7,8 @@ from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
 from cellcache.models.counting.counts import DecayedCounts, TopKeys
+from cellcache.models.counting.mixture import Likelihood, mixed
 from cellcache.models.forecaster import Weights
-from cellcache.models.mixture import Likelihood, mixed
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.preferences.scores import (
     CellScores,
@@ -34,13 +34,18 @@ class _Scoring(Counter):
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
         super().__init__(past, settings, weights)
         self._model = RatingModel.from_weights(weights)
-        self._profiles = Profiles(past)
+        self._uses_ratings = "ratings" not in settings.forecast.without
+        if not self._uses_ratings:
+            self._model = RatingModel.blank(self._model.item_factors.shape[1])
+        self._profiles = Profiles(past, settings.forecast.without)
         self._profiles.observe(past)
         self._similar = SimilarUsers(
             self._profiles, settings.forecast.similar_search, settings.seed
         )
 
     def learn(self, since: int) -> dict[str, float]:
+        if not self._uses_ratings:
+            return {}
         settings = self.settings
         self._model, metrics = retrain(self._model, self.past, settings.rating, settings.seed)
         return metrics

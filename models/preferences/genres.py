@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from cellcache.arrays import Floats, Ints, locate, pair_keys, sums_by
 from cellcache.datasets.trace import Trace
-from cellcache.models.history import Latest, Lists
+from cellcache.models.counting.history import Latest, Lists
 from cellcache.models.rating.model import implicit_rating
 
 SHARES = ("genre_preference", "genre_rating", "genre_latest", "genre_recent", "genre_lasting")

@@ -1,34 +1,31 @@
 """Activity, popularity, genre preference and genre rating (Section IV-B)."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints, union
+from cellcache.arrays import Floats, Ints, union
 from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.stored import Stored
-from cellcache.models.history import ListArrays, Lists, grown, leading_genres
+from cellcache.models.counting.history import ListArrays, Lists, grown
 from cellcache.models.rating.model import implicit_rating
 
+MOST_GENRES = 256
+"""The catalogue's first so many are used, which bounds what is kept per user."""
 _REPEATS_TOLD_APART = 16
+"""An implicit rating is at its top from here on."""
 
 
-class Profiles(Stored):
+class Profiles:
     """Follows the log, touching only the users who were active."""
 
-    STORED = (
-        *("users", "known_genres", "user_items", "item_users"),
-        *("_genre_items", "_genre_ratings", "_rows", "_known"),
-    )
-
-    def __init__(self, past: Trace) -> None:
-        genres = leading_genres(past.catalog)
+    def __init__(self, past: Trace, without: Collection[str] = ()) -> None:
+        """Without `genres` items have none, and without `ratings` all have the same."""
+        genres = past.catalog.genres[:, : 0 if "genres" in without else MOST_GENRES]
+        self._uses_ratings = "ratings" not in without
         self.genres = (genres.indptr.astype(np.int64), genres.indices.astype(np.int64))
         self.histories = Lists()
         """Per user, the item and row of each request."""
-        self.places: Ints = np.arange(0)
-        """For each of the rows last taken in, its place in its user's history."""
-        self.is_new: Bools = np.zeros(0, bool)
-        """For the same rows, whether the user had never asked for the item."""
         self.users = 0
         self.known_genres = 0
         self.user_items = np.zeros(0, np.int64)
@@ -47,13 +44,12 @@ class Profiles(Stored):
         """Take in the new rows, and return their users."""
         first, self._rows = self._rows, len(past)
         rows = np.arange(first, len(past))
-        self.places = self.histories.append(past.user[first:], past.item[first:], rows)
+        self.histories.append(past.user[first:], past.item[first:], rows)
         active = union(past.user[first:]).astype(np.int64)
         self.users = max(self.users, int(active.max(initial=-1)) + 1)
         self.user_items = grown(self.user_items, self.users)
         self._genre_items = grown(self._genre_items, self.users)
         self._genre_ratings = grown(self._genre_ratings, self.users)
-        self.is_new = np.zeros(len(rows), bool)
         _take_in(
             active,
             self.histories.arrays,
@@ -62,7 +58,7 @@ class Profiles(Stored):
             self.genres,
             first,
             self._place,
-            (self.user_items, self.item_users, self._genre_items, self._genre_ratings, self.is_new),
+            (self.user_items, self.item_users, self._genre_items, self._genre_ratings),
         )
         starts, genres = self.genres
         before, self._known = self._known, past.catalog.known_before(len(past))
@@ -70,20 +66,14 @@ class Profiles(Stored):
         self.known_genres = max(self.known_genres, int(newest) + 1)
         return active
 
-    def keep_histories(self, past: Trace, first: int) -> Ints:
-        """Begin the histories at row `first`. Returns each later row's place in its user's."""
-        self.histories.clear()
-        self.histories.reserve(self.users)
-        return self.histories.append(
-            past.user[first:], past.item[first:], np.arange(first, len(past))
-        )
-
     def genre_preference(self, users: Ints) -> Floats:
         """q, `[user, genre]`."""
         return self._shares(self._genre_items.take(users, axis=0))
 
     def genre_rating(self, users: Ints) -> Floats:
         """w, `[user, genre]`."""
+        if not self._uses_ratings:
+            return self.genre_preference(users)
         return self._shares(self._genre_ratings.take(users, axis=0))
 
     def _shares(self, sums: Floats) -> Floats:
@@ -100,7 +90,7 @@ def _take_in(
     genres: tuple[Ints, Ints],
     first_new_row: int,
     place: Ints,
-    out: tuple[Ints, Ints, Floats, Floats, Bools],
+    out: tuple[Ints, Ints, Floats, Floats],
 ) -> None:
     """Add each user's new requests to the sums. A repeat only replaces the item's rating.
 
@@ -108,7 +98,7 @@ def _take_in(
     """
     start, length, entries = histories
     genre_start, genre = genres
-    user_items, item_users, genre_items, genre_ratings, is_new = out
+    user_items, item_users, genre_items, genre_ratings = out
 
     def rating_of(row: int, requests: int) -> float:
         if np.isnan(ratings[row]):
@@ -127,7 +117,7 @@ def _take_in(
             if k < 0:
                 continue
             if entry >= new:
-                is_new[row - first_new_row] = is_first = requests[k] == 0
+                is_first = requests[k] == 0
                 change = rating_of(row, requests[k] + 1)
                 if not is_first:
                     change -= rating_of(latest[k], requests[k])

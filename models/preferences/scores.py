@@ -5,7 +5,7 @@ import numpy as np
 from cellcache.arrays import GOLDEN_GAMMA, Bools, Floats, Ints, largest, splitmix
 from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
-from cellcache.models.history import ListArrays
+from cellcache.models.counting.history import ListArrays
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.rating.model import RatingModel
 

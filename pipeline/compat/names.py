@@ -24,6 +24,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     "evaluation.strategy": (_OLD_STRATEGIES,),
     "evaluation.studies._figures": ("evaluation.study",),
     "models.outlook": ("demand", "arrays"),
+    "models.saved": ("models.storage.saved",),
+    "models.store": ("models.storage.store",),
     "placement.coded.problem_json": ("placement.problems.coded",),
     "placement.d2d.settings": ("placement.settings",),
     "placement.probabilistic.settings": ("placement.settings",),

@@ -7,8 +7,8 @@ from pathlib import Path
 from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Trace
 from cellcache.files import link_or_copy
-from cellcache.models.renumbering import after_expiry
-from cellcache.models.saved import SavedModel, learned_rows
+from cellcache.models.storage.renumbering import after_expiry
+from cellcache.models.storage.saved import SavedModel, learned_rows
 from cellcache.pipeline.runs.folder import Manifest, RunFolder
 
 EARLIER_MODELS_KEPT = 10

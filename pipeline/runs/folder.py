@@ -24,7 +24,7 @@ ALWAYS_WRITTEN = {
     *("trace/requests.parquet", "trace/catalog.parquet"),
 }
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PLAN_TIME = ".plan-time"
 """When the plan was made. It has a file of its own, since all others follow from the input."""
 EDITABLE_PLAN = "next/plan.csv"

@@ -15,7 +15,7 @@ from cellcache.datasets.labels import TEXT, positions, text_bytes, texts, whole
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.errors import InputError
-from cellcache.models.store import save_outlook
+from cellcache.models.storage.store import save_outlook
 from cellcache.pipeline.runs.folder import RunFolder
 from cellcache.pipeline.runs.rule_terms import RuleTerms
 from cellcache.placement.contents import Action, Contents, Listing

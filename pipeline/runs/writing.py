@@ -9,7 +9,7 @@ from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.network import resolve_capacity
-from cellcache.models.store import NEXT_OUTLOOK, load_outlook
+from cellcache.models.storage.store import NEXT_OUTLOOK, load_outlook
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.folder import Event, Manifest, RunFolder, folder_digest, write_json

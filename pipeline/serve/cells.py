@@ -15,6 +15,7 @@ from cellcache.datasets.trace import Trace
 from cellcache.evaluation.replay.regions import own_choices, own_contents
 from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices
+from cellcache.evaluation.simulation import cover_bytes
 from cellcache.pipeline.deploy.account import Step
 from cellcache.pipeline.deploy.files import replacing
 from cellcache.pipeline.params import Params
@@ -46,6 +47,7 @@ class MacroCells:
         name: str,
         params: Params,
         trace: Trace,
+        first: Forecast,
         held_file: Path,
         dispatcher: Dispatcher | None,
         metrics: Metrics,
@@ -71,12 +73,12 @@ class MacroCells:
         self._cells = []
         self._cell_of, self._own_station = np.zeros((2, len(capacity)), np.int32)
         for number, (past, stations, share, own, contents) in enumerate(parts):
-            deployment = Deployment(name, params, own, capacity[stations], stations, share)
-            driver = Driver(deployment, replace(past, setup=trace.setup), contents)
+            deployment = Deployment(name, params, own, capacity[stations], number, stations, share)
+            driver = Driver(deployment, replace(past, setup=trace.setup), contents, first)
             self._cells.append(_Cell(driver, Picture(driver, dispatcher, metrics, is_loaded)))
             self._cell_of[stations], self._own_station[stations] = number, np.arange(len(stations))
         self.strategy = self._cells[0].driver.strategy
-        self.cover_bytes = int(capacity.sum()) * self.strategy.needs_tail
+        self.cover_bytes = cover_bytes(self.strategy, capacity)
 
     def decide(self, forecast: Forecast) -> list[Decisions]:
         for cell in self._cells:

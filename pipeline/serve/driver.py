@@ -15,6 +15,8 @@ from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.strategy import Choices, Scenario
+from cellcache.evaluation.strategies.coded import Coded
+from cellcache.models.learned.per_request import HeadForecasts
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.serve.learning import Forecast
 from cellcache.pipeline.serve.window import Window
@@ -42,6 +44,7 @@ class Deployment:
     params: Params
     choices: Choices
     capacity: Ints
+    macro_cell: int
     stations: Ints
     """Of the whole network, those of this macro cell."""
     share: float
@@ -58,17 +61,25 @@ class Deployment:
 
 
 class Driver:
-    def __init__(self, deployment: Deployment, past: Trace, held: Contents) -> None:
-        if ((held.fraction > 0) & (held.fraction < 1)).any():
+    def __init__(
+        self, deployment: Deployment, past: Trace, held: Contents, first: Forecast
+    ) -> None:
+        """It takes the request heads of the `first` forecast, but plans nothing yet."""
+        is_coded = isinstance(deployment.new_strategy(), Coded)
+        if is_coded or ((held.fraction > 0) & (held.fraction < 1)).any():
             raise InputError(f"{deployment.name} stores coded packets, which no HTTP cache can.")
         self.deployment = deployment
-        self._forecast: Forecast | None = None
+        self._forecast = first
         self._start(Window(past, deployment.params, held.item), held)
 
     def _start(self, window: Window, held: Contents) -> None:
         deployment, past = self.deployment, window.trace
         network = build_network(past, deployment.params, deployment.capacity)
-        scenario = Scenario(past, deployment.params, replace(network, size=window.size))
+        heads = self._forecast.heads_of(deployment.macro_cell)
+        share = 1.0 if self._forecast.is_regional else deployment.share
+        self._per_request = HeadForecasts({0: heads}, share)
+        network = replace(network, size=window.size)
+        scenario = Scenario(past, deployment.params, network, per_request=self._per_request)
         held = replace(held, item=np.searchsorted(window.old_codes, held.item).astype(np.int32))
         self.window, self.strategy = window, deployment.new_strategy()
         self.strategy.start(scenario, deployment.choices, past, held)
@@ -79,14 +90,15 @@ class Driver:
         self.holds[contents.item, contents.station] = True
         self._routes, self._passing = network.routes(self.strategy.cells_first), -1
 
-    def renew(self) -> Decisions | None:
+    def renew(self) -> Decisions:
         """Start again from the latest requests and what is held. Items get new codes."""
         held = self.strategy.standing()
         self._start(self.window.renewed(held.item), held)
-        return self.plan(self._forecast) if self._forecast else None
+        return self.plan(self._forecast)
 
     def plan(self, forecast: Forecast) -> Decisions:
         self._forecast, deployment = forecast, self.deployment
+        self._per_request.adopt(forecast.heads_of(deployment.macro_cell), self.window.rows)
         demand = forecast.outlook.with_codes(self.window.codes(forecast.ids, forecast.sizes))
         if len(deployment.stations) < len(demand.requests):
             demand = demand.of_stations(deployment.stations, deployment.share)

@@ -123,7 +123,7 @@ class Intake:
         self._updated_until = updated_until
         self._trace: Trace | None = trace
         """Needed only until the logs have been caught up with."""
-        self._line_keys = [np.empty(0, np.int64)]
+        self._line_keys: list[Ints] = [np.empty(0, np.int64)]
         last = trace.select(trace.time == self._end)
         users, items = trace.user_ids.take(last.user), trace.catalog.ids.take(last.item)
         self._last_requests = Counter(zip(users.to_pylist(), items.to_pylist(), strict=True))

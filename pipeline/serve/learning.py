@@ -16,8 +16,10 @@ from cellcache.datasets.extension import append_placed
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
+from cellcache.models.forecaster import Forecaster, Weights
 from cellcache.models.forecasting import load_forecaster, one_thread
-from cellcache.models.store import with_tail
+from cellcache.models.regional import is_regional, macro_cell_part
+from cellcache.models.storage.store import with_tail
 from cellcache.pipeline.params import params_from
 from cellcache.pipeline.runs.folder import RunFolder, read_manifest
 from cellcache.pipeline.serve.journal import Checkpoint, Journal, Served
@@ -37,13 +39,28 @@ class Forecast:
     """Its items are places in `ids`."""
     ids: pa.Array
     sizes: Ints
+    heads: Weights
+    """From `Forecaster.request_heads`."""
+    is_regional: bool
+    """Whether each macro cell has a model of its own."""
 
     @classmethod
-    def of(cls, outlook: Outlook, trace: Trace) -> "Forecast":
+    def of(cls, forecaster: Forecaster, cover_bytes: int) -> "Forecast":
+        trace = forecaster.past
+        outlook = with_tail(forecaster.predict(), trace, cover_bytes)
         items = union(outlook.items, outlook.local.item)
         local = outlook.local._replace(item=np.searchsorted(items, outlook.local.item))
         outlook = replace(outlook, items=np.searchsorted(items, outlook.items), local=local)
-        return cls(outlook, trace.catalog.ids.take(items), trace.catalog.size[items])
+        return cls(
+            outlook,
+            trace.catalog.ids.take(items),
+            trace.catalog.size[items],
+            forecaster.request_heads(),
+            is_regional(forecaster.weights()),
+        )
+
+    def heads_of(self, macro_cell: int) -> Weights:
+        return macro_cell_part(macro_cell, self.heads) if self.is_regional else self.heads
 
 
 def followed_so_far(run: Path, state: Path, checkpoint: Checkpoint, *recent: Served) -> Trace:
@@ -61,7 +78,7 @@ def forecast(run: Path, trace: Trace, cover_bytes: int) -> Forecast:
     """The champion's, for the slot after `trace`."""
     forecaster = load_forecaster(RunFolder(run).model, trace)
     with one_thread():
-        return Forecast.of(with_tail(forecaster.predict(), trace, cover_bytes), trace)
+        return Forecast.of(forecaster, cover_bytes)
 
 
 def _forecast(
@@ -79,14 +96,9 @@ def _fold(run: Path, state: Path, checkpoint: Checkpoint) -> dict[str, Any]:
     return metrics
 
 
-def give_way() -> None:
-    """On Linux this lowers the priority of the calling thread alone."""
-    os.nice(10)
-
-
 def _start(driver: int, log_level: int) -> None:
     start_worker(driver, log_level)
-    give_way()
+    os.nice(10)
     os.setpgrp()  # A signal to the whole group must not end an update that is to be finished.
 
 

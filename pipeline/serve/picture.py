@@ -45,8 +45,7 @@ class Picture:
         codes = self._driver.window.old_codes
         self._real, self._prefetched, self._is_sent = np.zeros((3, *self._driver.holds.shape), bool)
         self._real[: len(codes)] = real[codes]
-        if decisions:
-            self.after_plan(decisions)
+        self.after_plan(decisions)
 
     def after_plan(self, decisions: Decisions) -> None:
         self._take_failures()

@@ -5,7 +5,6 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -13,8 +12,9 @@ from filelock import FileLock, Timeout
 
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
+from cellcache.evaluation.registry import resolve_strategy
+from cellcache.evaluation.simulation import cover_bytes
 from cellcache.models.forecasting import one_thread
-from cellcache.models.per_request import refitting_on
 from cellcache.pipeline.deploy.account import Step
 from cellcache.pipeline.deploy.caches import CacheServer, read_caches
 from cellcache.pipeline.deploy.limits import Limits
@@ -36,7 +36,7 @@ from cellcache.pipeline.serve.journal import (
     journal_folder,
     point_to_state,
 )
-from cellcache.pipeline.serve.learning import Learner, followed_so_far, forecast, give_way
+from cellcache.pipeline.serve.learning import Learner, followed_so_far, forecast
 from cellcache.pipeline.serve.loop import Loop
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.own_fetches import OwnFetches
@@ -108,7 +108,9 @@ def serve(
             dispatcher = Dispatcher(servers, allowed, limits, own, counts, credit)
             stack.enter_context(closing(dispatcher))
         held_file, name = journal.folder / "held.parquet", manifest.deploy or ""
-        cells = MacroCells(folder, name, params, trace, held_file, dispatcher, counts)
+        cover = cover_bytes(resolve_strategy(name, params.options), folder.capacity())
+        first = forecast(folder.path, trace, cover)
+        cells = MacroCells(folder, name, params, trace, first, held_file, dispatcher, counts)
         is_steered, terms = (
             cells.strategy.leaves_eviction,
             RuleTerms.beside(folder.path / "next/plan.csv"),
@@ -123,12 +125,9 @@ def serve(
         parts = (intake, cells, journal, checkpoint, learner, dispatcher)
         clock = (trace.slots, trace.expired + len(trace), int(trace.slot[-1]), retrain_seconds)
         loop = Loop(*parts, steer_by if is_steered and dispatcher else None, counts, *clock, once)
-        loop.plan(forecast(folder.path, trace, cells.cover_bytes))
+        loop.plan(first)
         del trace
         log.info("serve: following with %s%s", name, " in a dry run" * dry_run)
-        if not once:
-            thread = stack.enter_context(ThreadPoolExecutor(1, initializer=give_way))
-            stack.enter_context(refitting_on(thread))
         with one_thread():
             loop.run(stop)
         if dispatcher:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cellcache.datasets.store import load_trace
 from cellcache.models.forecasting import load_forecaster
-from cellcache.models.store import load_outlook, with_tail
+from cellcache.models.storage.store import load_outlook, with_tail
 from cellcache.pipeline.runs.folder import RunFolder
 from cellcache.pipeline.runs.next_plan import forecast_table
 from cellcache.pipeline.tracking.cellcache_forecast import Forecast

@@ -14,7 +14,7 @@ from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.evaluation.simulation import score_standing, simulate
 from cellcache.evaluation.strategies.schemes import SchemeStrategy
-from cellcache.models.store import ForecastStore
+from cellcache.models.storage.store import ForecastStore
 from cellcache.placement.contents import Contents
 from cellcache.placement.scheme import Scheme
 

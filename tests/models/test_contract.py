@@ -16,7 +16,7 @@ from cellcache.errors import InputError
 from cellcache.models.forecasting import forecast, load_forecaster, needs_training
 from cellcache.models.retraining import refresh
 from cellcache.models.settings import ModelSettings
-from cellcache.models.store import ForecastStore
+from cellcache.models.storage.store import ForecastStore
 from cellcache.models.training import train
 
 NAMES = plugins.names("forecaster")

@@ -7,8 +7,8 @@ from traces import make_trace
 from cellcache.models.forecasters.learned import Learned
 from cellcache.models.forecasting import forecast, load_forecaster
 from cellcache.models.retraining import refresh
-from cellcache.models.saved import SavedModel
 from cellcache.models.settings import ModelSettings
+from cellcache.models.storage.saved import SavedModel
 from cellcache.models.training import train
 
 SETTINGS = ModelSettings(rating={"epochs": 5})
@@ -25,10 +25,12 @@ def standing(tmp_path_factory):
 
 
 def spoiled(weights):
-    """Networks that favour the least popular items, and are trusted wholly."""
-    direct = weights["cell.direct.weight"].copy()
-    direct[:, :6] -= 0.5
-    return weights | {"cell.direct.weight": direct, "trust": np.array([1.0, 1.0, 0.0])}
+    """Heads that favour the least popular items, and are trusted wholly."""
+    weights = weights | {"model_weight": np.array(1.0)}
+    for name in ("slot_heads.stranger.direct.weight", "slot_heads.person.direct.weight"):
+        weights[name] = weights[name].copy()
+        weights[name][:, 0] -= 1.5
+    return weights
 
 
 def test_a_worse_model_is_not_promoted(standing, tmp_path, monkeypatch):

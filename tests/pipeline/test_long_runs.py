@@ -12,11 +12,11 @@ from traces import START, draw_requests, squid_lines, write_squid_log
 
 import cellcache
 from cellcache.datasets.store import load_trace
-from cellcache.models.features.state import FeatureState
 from cellcache.models.forecaster import Forecaster
 from cellcache.models.forecasting import load_forecaster
+from cellcache.models.learned.state import FeatureState
 from cellcache.models.rating.model import RatingModel
-from cellcache.models.saved import SavedModel
+from cellcache.models.storage.saved import SavedModel
 from cellcache.pipeline.runs.next_plan import forecast_table
 
 pytestmark = pytest.mark.usefixtures("plain_report")
@@ -86,9 +86,9 @@ def test_an_update_starts_from_stored_counts_and_gives_what_recounting_does(monk
     days = write_days(36)
     cellcache.run(days[:28], out="stored", overrides=LEARNING | {"forecast.history": 200})
     shutil.copytree("stored", "recounted")
-    counted, count = [], FeatureState._count
+    counted, count = [], FeatureState.observe
     monkeypatch.setattr(
-        FeatureState, "_count", lambda x, past: counted.append(x.rows) or count(x, past)
+        FeatureState, "observe", lambda x, past: counted.append(x.rows) or count(x, past)
     )
     for logs in (days[28:35], days[35:]):
         rows = json.loads(Path("stored/state/manifest.json").read_text())["rows"]

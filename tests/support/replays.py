@@ -11,25 +11,27 @@ from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.evaluation.settings import SimulationSettings
 from cellcache.evaluation.simulation import simulate
-from cellcache.models.forecasting import forecast
+from cellcache.models.forecasting import forecast, needs_training
 from cellcache.models.settings import ModelSettings
+from cellcache.models.training import train
 
 
 class Bench:
-    """A trace with its `decayed` forecast, on which any strategy can be run."""
+    """A trace with its forecast, on which any strategy can be run."""
 
-    def __init__(self, trace, folder):
+    def __init__(self, trace, folder, forecaster="decayed"):
         self.trace, self.folder, self._runs = trace, folder, count()
-        forecast("decayed", trace, None, ModelSettings(), folder / "forecast")
+        settings = ModelSettings(rating={"epochs": 3}, forecast={"retrain_growth": 0.2})
+        if needs_training(forecaster):
+            train(trace, settings, folder / "trained")
+        forecast(forecaster, trace, folder / "trained", settings, folder / "forecast")
 
     def setup(self, **settings):
         settings = SimulationSettings(audit=True, **settings)
         return settings, resolve_capacity(self.trace, settings)
 
     def run(self, name, **settings):
-        return simulate(
-            counted(name), self.trace, self.folder / "forecast", *self.setup(**settings)
-        )
+        return simulate(name, self.trace, self.folder / "forecast", *self.setup(**settings))
 
     def plan(self, outcome):
         """The outcome's plan as it is saved."""

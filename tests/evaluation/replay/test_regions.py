@@ -13,7 +13,7 @@ from cellcache.errors import InputError
 from cellcache.evaluation import simulation
 from cellcache.evaluation.metrics.ratios import ratios
 from cellcache.evaluation.registry import resolve_strategy
-from cellcache.models.store import ForecastStore
+from cellcache.models.storage.store import ForecastStore
 from cellcache.pipeline.workers import workers_for
 
 CACHES = {"cell_cache": [30_000, 50_000, 20_000, 40_000], "macro_cache": 60_000}

@@ -16,7 +16,10 @@ from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.evaluation.simulation import plan_next, score_standing
-from cellcache.models.store import ForecastStore
+from cellcache.evaluation.strategies.prefetching import Prefetching
+from cellcache.evaluation.strategies.proactive import Proactive
+from cellcache.models.learned.request_heads import RequestHeads
+from cellcache.models.storage.store import ForecastStore
 
 STRATEGIES = {name: resolve_strategy(name) for name in strategy_names()}
 ANY_SIZES = [name for name in STRATEGIES if name != "belady"]
@@ -31,11 +34,35 @@ def bench_of(log, folder):
     trace = trace_from(log, split=dates)
     trace.station[trace.user % 5 == 0] = 0
     assert trace.phase[CHANGED_FROM - 200] == 2
-    return Bench(trace, folder)
+    return Bench(trace, folder, "learned")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def every_head_switched_on():
+    """On so short a log, tuning would leave out the forecasts of reuse and of next requests."""
+
+    def with_choices(strategy, **forced):
+        tune = strategy.tune
+        patch.setattr(strategy, "tune", lambda *given: tune(*given) | forced)
+
+    with pytest.MonkeyPatch.context() as patch:
+        with_choices(Proactive, reuse=0.6, caution=0.0, policy=None)
+        with_choices(Prefetching, buffer_share=0.2)
+        yield
 
 
 def web_log():
-    return draw_requests(1200, users=30, items=120, days=10, web=True)
+    """Requests come in fours, of which the last three follow from the first."""
+    log = draw_requests(1200, users=30, items=120, days=10, web=True)
+    log = {name: list(column) for name, column in log.items()}
+    for row in range(1200):
+        if step := row % 4:
+            log["time"][row] = log["time"][row - 1] + 60
+            log["user"][row] = log["user"][row - 1]
+            log["item"][row] = f"{log['item'][row - step]}.{step}"
+            log["size"][row] = log["size"][row - step] // 2 + 1
+    log["time"] = np.maximum.accumulate(log["time"])
+    return log
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +105,14 @@ def test_later_requests_change_no_earlier_decision(name, bench, other_future, ou
         plans = bench.plan(first).query(earlier), other_future.plan(second).query(earlier)
         assert len(plans[0])
         pd.testing.assert_frame_equal(*plans)
+
+
+@pytest.mark.parametrize("head", ["log_hazards", "chances"])
+def test_each_request_head_has_a_say_in_those_decisions(head, bench, outcomes, monkeypatch):
+    forecast = getattr(RequestHeads, head)
+    monkeypatch.setattr(RequestHeads, head, lambda *given: 0 * forecast(*given))
+    muted = bench.run("prefetching", network=NETWORK)
+    assert not bench.plan(muted).equals(bench.plan(outcomes["prefetching"]))
 
 
 @pytest.mark.parametrize("name", DEPLOYABLE)
@@ -152,12 +187,15 @@ def test_an_outcome_of_a_newer_format_or_of_none_is_refused(tmp_path):
     "name", [name for name in DEPLOYABLE if isinstance(STRATEGIES[name], PlannedStrategy)]
 )
 def test_requests_one_by_one_give_the_decisions_of_whole_slots(name, bench, outcomes):
+    """No row is handed over before its time, except to the coded strategies' packet router."""
     trace, (settings, capacity) = bench.trace, bench.setup(network=NETWORK)
-    scenario = Scenario(trace, settings, build_network(trace, settings, capacity))
     strategy, rows = resolve_strategy(name), trace.plan_rows.tolist()
     cover = int(capacity.sum()) * strategy.needs_tail
     forecast = ForecastStore.open(bench.folder / "forecast", trace, cover)
-    strategy.start(scenario, outcomes[name].record.choices, trace.head(rows[0]))
+    past, network = trace.head(rows[0]), build_network(trace, settings, capacity)
+    handed = trace if name.startswith("mds-") else past
+    scenario = Scenario(handed, settings, network, per_request=forecast.per_request())
+    strategy.start(scenario, outcomes[name].record.choices, past)
     for row in range(rows[0], len(trace)):
         if row in rows:
             strategy.plan(forecast.demand(rows.index(row)))

@@ -14,7 +14,7 @@ DATES = {"validation_from": "2023-11-15T06:00", "test_from": "2023-11-15T08:00"}
 
 
 def bench_of(log, folder):
-    return Bench(trace_from(log, cells=1, every="1h", split=DATES), folder)
+    return Bench(trace_from(log, cells=1, every="1h", split=DATES), folder, "learned")
 
 
 @pytest.fixture(scope="module")

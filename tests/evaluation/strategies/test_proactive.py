@@ -13,7 +13,7 @@ from cellcache.evaluation.replay.network import byte_delays
 from cellcache.evaluation.settings import DelaySettings
 from cellcache.evaluation.simulation import plan_next
 from cellcache.evaluation.strategies import proactive
-from cellcache.models.store import ForecastStore
+from cellcache.models.storage.store import ForecastStore
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import Network
 from cellcache.placement.planner import state
@@ -31,10 +31,13 @@ def network_of(capacity, size, origin_delay, cooperate=True):
     return Network(np.array(capacity), np.array(size), cooperate, unlimited, delays, origin_delay)
 
 
-def planned(network, requests, held=None, **terms):
+def planned(network, requests, held=None, miss_weight=0, **terms):
     """Per station, the items planned for `requests[item, station]` over their whole stay."""
     requests = np.array(requests, np.float32)
-    planner = Planner(network, Pricing(**terms), Tuning(1.0, 1.0, 0.0), np.empty((2, 0), int))
+    past = np.zeros((2, int(miss_weight > 0)), int)  # One request gives the usual size.
+    planner = Planner(
+        network, Pricing(**terms), Tuning(1.0, 1.0, 0.0, miss_weight=miss_weight), past
+    )
     if held is not None:
         planner.resume(Contents.of_whole_items([np.array(items, int) for items in held]))
     none = np.zeros(network.stations)
@@ -196,6 +199,26 @@ def test_it_behaves_as_a_reactive_policy_where_that_wins_on_the_validation_phase
     assert ours.metrics["hit_ratio"] > 0.3
 
 
+def test_thrift_saves_origin_bytes_where_free_fills_would_add_next_to_no_hits(
+    tmp_path, monkeypatch
+):
+    bench = Bench(make_trace(8000, items=600, days=10, web=True, every="1h"), tmp_path, "learned")
+    settings = {"network": NETWORK, "fill": {"price": 0}}
+    thrifty = bench.run("proactive", **settings).record
+    monkeypatch.setattr(proactive, "_THRIFTS", ())
+    plain = bench.run("proactive", **settings).record
+    assert thrifty.choices["thrift"] > 0 == plain.choices["thrift"]
+    assert thrifty.metrics["origin_bytes"] < 0.95 * plain.metrics["origin_bytes"]
+    assert thrifty.metrics["hit_ratio"] > plain.metrics["hit_ratio"] - 0.01
+
+
+@pytest.mark.parametrize(("miss_weight", "held"), [(0, [0]), (0.01, [1, 2])])
+def test_under_the_objective_bytes_a_near_tie_goes_to_the_hits(miss_weight, held):
+    """One large item saves a little more bytes than two small ones."""
+    network, requests = network_of([1000], [1000, 500, 500], 10), [[1.001], [1], [1]]
+    assert planned(network, requests, objective="bytes", miss_weight=miss_weight) == [held]
+
+
 def test_forecasts_of_reuse_keep_what_one_user_repeats_and_not_what_another_scans(
     tmp_path, monkeypatch
 ):
@@ -204,12 +227,11 @@ def test_forecasts_of_reuse_keep_what_one_user_repeats_and_not_what_another_scan
     is_scan = random.random(5000) < 0.6
     item = np.where(is_scan, -rows - 1, rows // 5 + random.integers(40, size=5000))
     log = {"time": START + 600 * rows, "user": map(str, is_scan), "item": map(str, item)}
-    bench, network = (
-        Bench(trace_from(log, cells=1), tmp_path),
-        {"cell_cache": 30_000, "macro_cache": 0},
-    )
-    by_counts = bench.run("proactive", network=network).record
+    trace, network = trace_from(log, cells=1), {"cell_cache": 30_000, "macro_cache": 0}
     monkeypatch.setattr(proactive, "_FEWEST_REQUESTS_FOR_REUSE", 0)
+    by_counts = Bench(trace, tmp_path / "counts").run("proactive:decayed", network=network).record
+    assert by_counts.choices["reuse"] == 0
+    bench = Bench(trace, tmp_path / "model", "learned")
     outcome = bench.run("proactive", network=network)
     assert outcome.record.choices["reuse"] > 0
     assert outcome.record.metrics["hit_ratio"] > 1.3 * by_counts.metrics["hit_ratio"]

@@ -4,8 +4,8 @@ from traces import START, draw_requests, make_trace, trace_from
 
 from cellcache.models.counting import counter
 from cellcache.models.counting.counts import DecayedCounts, TopKeys, Volume, slot_seconds
+from cellcache.models.counting.history import Lists
 from cellcache.models.forecasting import create
-from cellcache.models.history import Lists
 from cellcache.models.settings import ModelSettings
 
 

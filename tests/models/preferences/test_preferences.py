@@ -8,13 +8,14 @@ from traces import START, draw_requests, trace_from
 
 from cellcache.arrays import split_keys
 from cellcache.evaluation.backtest import backtest
-from cellcache.models.forecasting import create
+from cellcache.models.forecasting import create, start
 from cellcache.models.preferences.genres import GenrePreference, Histories
 from cellcache.models.preferences.profiles import Profiles
 from cellcache.models.preferences.scores import SimilarUsers
 from cellcache.models.rating.fitting import fit
 from cellcache.models.rating.model import Ratings
 from cellcache.models.settings import ModelSettings, RatingSettings
+from cellcache.models.training import train
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["films", "web"])
@@ -120,3 +121,25 @@ def test_demand_is_in_proportion_to_equation_12(dense):
     np.testing.assert_array_equal(outlook.items, np.flatnonzero(xi.any(axis=0)))
     for got, expected in zip(outlook.requests[1:], xi[1:, outlook.items], strict=True):
         np.testing.assert_allclose(got / got.sum(), expected / expected.sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("signal", "change"),
+    [
+        ("ratings", lambda log: {"rating": 5.5 - log["rating"]}),
+        ("genres", lambda log: {"films": [(i, t, "AB"[int(i) % 2]) for i, t, _ in log["films"]]}),
+    ],
+)
+@pytest.mark.parametrize("name", ["preference", "recent-preference", "learned"])
+def test_a_signal_that_is_left_out_no_longer_matters(name, signal, change, tmp_path):
+    def demand(log, without):
+        trace = trace_from(log)
+        settings = ModelSettings(rating={"epochs": 3}, forecast={"without": without})
+        train(trace, settings, tmp_path)
+        forecaster = start(name, trace, tmp_path, settings)
+        forecaster.learn(0)
+        return forecaster.predict().requests
+
+    log = draw_requests(700, users=30, items=80)
+    assert not np.array_equal(demand(log, []), demand(log | change(log), []))
+    np.testing.assert_array_equal(demand(log, [signal]), demand(log | change(log), [signal]))

@@ -13,7 +13,8 @@ from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.models.forecasting import load_forecaster
-from cellcache.models.store import with_tail
+from cellcache.models.learned.per_request import HeadForecasts
+from cellcache.models.storage.store import with_tail
 from cellcache.pipeline.params import params_from
 from cellcache.pipeline.runs.folder import RunFolder, read_manifest
 from cellcache.pipeline.runs.next_plan import read_standing
@@ -38,7 +39,9 @@ def replayed(site, log):
     run, manifest = RunFolder(site), read_manifest(site)
     params, old = params_from(manifest.params, {}), load_trace(run.trace)
     trace, _ = extend_trace(old, [str(log)], params, HISTORY, [HISTORY])
-    scenario = Scenario(trace, params, build_network(trace, params, run.capacity()))
+    heads = HeadForecasts({0: load_forecaster(run.model, old).request_heads()})
+    network = build_network(trace, params, run.capacity())
+    scenario = Scenario(trace, params, network, per_request=heads)
     strategy = resolve_strategy(manifest.deploy, params.options)
     choices, held = run.outcome(manifest.deploy).record.choices, read_standing(site, trace)
     strategy.start(scenario, choices, trace.head(HISTORY), held)
@@ -134,3 +137,13 @@ def test_bad_arguments_are_named(site, arguments, cause):
     result = cli("serve", site, *arguments, "--metrics=none")
     assert result.status == 2
     assert cause in result.err
+
+
+def test_a_coded_strategy_is_refused_even_where_it_holds_whole_items_alone(tmp_path):
+    network = {"cells": 1, "cell_cache": "100%", "macro_cache": 0}
+    site = make_run(tmp_path, "mds-multicast:decayed", network=network)
+    assert set(read_standing(site, load_trace(RunFolder(site).trace)).fraction) == {1}
+    append(tmp_path / "access.log", LINES[HISTORY:])
+    result = cli("serve", site, "--follow", "access.log", "--dry-run", "--once", "--metrics=none")
+    assert result.status == 2
+    assert "coded packets" in result.err

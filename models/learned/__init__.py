@@ -1,0 +1,1 @@
+"""The preference model behind `learned`, its features and its training. Start at `model`."""

@@ -1,1 +1,0 @@
-"""Networks and boosted trees, the examples that they learn from, and their joint forecast."""

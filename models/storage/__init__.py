@@ -1,0 +1,1 @@
+"""Models, forecasts and counts on disk."""
