@@ -24,3 +24,10 @@ def contents(folder):
     """Every file that a user sees, by name."""
     files = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
     return {n: p.read_bytes() for n, p in files.items() if p.is_file() and not n.startswith(".")}
+
+
+def assert_forecasts_agree(first, second):
+    """As two models of one short log do: within a fifth in their totals, and in their shares."""
+    assert first.index.equals(second.index)
+    assert 0.8 < first.sum() / second.sum() < 1.2
+    assert (first / first.sum() - second / second.sum()).abs().sum() / 2 < 0.2

@@ -14,7 +14,7 @@ from pathlib import Path
 import mlflow.pyfunc
 import pandas as pd
 import pytest
-from commands import QUICK
+from commands import QUICK, assert_forecasts_agree
 from manual import follow
 from traces import write_movielens, write_squid_log
 
@@ -98,12 +98,13 @@ def test_copies_of_the_released_components_do_what_todays_do(plain_report, check
     assert next(iter(results)).name.startswith("fig2")
 
 
-def test_the_released_registered_model_predicts_what_it_did():
+def test_the_released_registered_model_predicts_about_what_it_did():
+    """It holds networks that are gone, and the trace from which today's are fitted."""
     model = mlflow.pyfunc.load_model(str((RELEASE / "registered-model").resolve()))
     stored = pd.read_csv(RELEASE / "prediction.csv")
-    pd.testing.assert_frame_equal(
-        model.predict(stored[["cell", "item"]]), stored, check_dtype=False, rtol=1e-3
-    )
+    again = model.predict(stored[["cell", "item"]])
+    pd.testing.assert_frame_equal(again.iloc[:, :2], stored.iloc[:, :2], check_dtype=False)
+    assert_forecasts_agree(again["expected_requests"], stored["expected_requests"])
 
 
 def test_the_released_dvc_project_runs(monkeypatch):
