@@ -150,6 +150,16 @@ class RunPlan:
 
     def rounds(self) -> list[list[Task]]:
         """Every task that is needed. Each needs only those of earlier rounds."""
+        depth = self._depths()
+        rounds = range(max(depth.values()) + 1)
+        return [[task for task in self.tasks() if depth[task] == number] for number in rounds]
+
+    def tasks(self) -> list[Task]:
+        """By round, and within each the slowest stages first, for the sake of parallel workers."""
+        depth = self._depths()
+        return sorted(depth, key=lambda task: (depth[task], list(STAGES).index(task.stage)))
+
+    def _depths(self) -> dict[Task, int]:
         depth: dict[Task, int] = {}
 
         def visit(task: Task) -> int:
@@ -157,13 +167,9 @@ class RunPlan:
                 depth[task] = 1 + max(map(visit, task.inputs(self.params)), default=-1)
             return depth[task]
 
-        last = max(map(visit, [*(Task("simulate", s.name) for s in self.strategies), BOUNDS]))
-        # The slowest stages come first, for the sake of parallel workers.
-        tasks = sorted(depth, key=lambda task: list(STAGES).index(task.stage))
-        return [[task for task in tasks if depth[task] == number] for number in range(last + 1)]
-
-    def tasks(self) -> list[Task]:
-        return [task for tasks in self.rounds() for task in tasks]
+        for task in [*(Task("simulate", s.name) for s in self.strategies), BOUNDS]:
+            visit(task)
+        return depth
 
     def results(self, work: "Workspace") -> dict[str, tuple[Kind, Path]]:
         """The kind and the folder of each strategy and bound, once all tasks have run."""

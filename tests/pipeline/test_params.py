@@ -42,8 +42,9 @@ def test_every_parameter_reruns_some_stage_before_the_report():
         for key in stages[name].get("do", stages[name])["params"]
     ]
     # An older params.yaml lacks these, so they reach DVC in the hash that `check` writes.
-    later = ("stock.", "prefetch.")
-    watched += [key for key in Task("simulate").settings(Params()) if key.startswith(later)]
+    later = ("stock.", "prefetch.", "network.users_per_cell")
+    for stage in ("ingest", "simulate"):
+        watched += [key for key in Task(stage).settings(Params()) if key.startswith(later)]
     for key in flattened(Params().model_dump(exclude={"strategies", "deploy", "tracking"})):
         assert any(f"{key}.".startswith(f"{section}.") for section in watched), key
 
