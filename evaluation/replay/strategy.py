@@ -3,22 +3,31 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Demand
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.settings import SimulationSettings
-from cellcache.models.learned.per_request import HeadForecasts, RequestForecasts
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import Network
+
+if TYPE_CHECKING:
+    from cellcache.models.learned.per_request import RequestForecasts
 
 Demands = Callable[[int], Demand]
 """The forecast for the slot that starts at `trace.plan_rows[index]`."""
 Choices = Mapping[str, Any]
 """What a strategy tuned on the validation phase, as plain values that a run stores."""
 Kind = Literal["planned", "reactive", "pooled", "bound"]
+
+
+def _by_counts() -> "RequestForecasts":
+    # It loads numba, which reading the strategies' names has no need of.
+    from cellcache.models.learned.per_request import HeadForecasts
+
+    return HeadForecasts()
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,7 @@ class Scenario:
     network: Network
     sampled_share: float = 1.0
     """Under 1 in a miniature, which has this share of the items and of every capacity."""
-    per_request: RequestForecasts = field(default_factory=HeadForecasts)
+    per_request: "RequestForecasts" = field(default_factory=_by_counts)
     """The forecaster's forecasts at each request. By default they are from counts alone."""
 
 

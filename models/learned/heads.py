@@ -109,10 +109,11 @@ class Head(nn.Module):
         return len(self.centre) > 0
 
     def forward(self, features: Tensor) -> Tensor:
-        """From `[case, feature]` to `[case, output]`."""
+        """From `[case, feature]` to `[case, output]`. NaN, as of a hidden signal, is the mean."""
         if not self.is_fitted:
             return features.new_zeros(len(features), len(self.last.bias))
         features = features.clamp(self.lowest, self.highest).sub_(self.centre).div_(self.spread)
+        features = features.nan_to_num_()
         hidden = self.second(self.first(features).relu_()).relu_()
         return self.last(hidden) + self.direct(features)
 
@@ -130,7 +131,7 @@ class Head(nn.Module):
         count = sum(map(len, tasks))
         steps = min(steps, max(count * _MOST_PASSES // _BATCH, min(count // 3 + 1, _FEWEST_STEPS)))
         sample = np.concatenate([examples.draw(_SAMPLE, random)[0] for examples in tasks])
-        self._scale_to(torch.from_numpy(sample).float(), random)
+        self._scale_to(torch.from_numpy(sample).float().nan_to_num(), random)
 
         def next_loss() -> Tensor:
             losses = []

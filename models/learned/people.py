@@ -1,7 +1,7 @@
 """The people who are followed in a slot: how they have asked lately, and what they like."""
 
 from collections.abc import Collection
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -48,8 +48,8 @@ class People(NamedTuple):
     repeats: Floats
     """The share of their requests that were for an item that they had asked for before."""
 
-    def part(self, chosen: Ints) -> Self:
-        return self._make(column[chosen] for column in self)
+    def part(self, chosen: Ints) -> "People":
+        return People._make(column[chosen] for column in self)
 
 
 def follow_people(state: FeatureState, count: int) -> People:
@@ -225,6 +225,8 @@ class Tastes:
         place = locate(self._genre_keys, pair_keys(asker, genre))
         genres = np.vstack([self._genre_shares, np.zeros(3, np.float32)]).take(place, axis=0)
         genres = np.log(genres + np.float32(0.002))
+        if "genres" in self._inputs.without:
+            genres[:] = np.nan
         distance = np.abs(self._traits(item) - self._usual.take(asker, axis=0))
         distance /= self._spread.take(asker, axis=0) + FLOOR
         return np.column_stack([rating, genres, np.log1p(distance)])

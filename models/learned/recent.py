@@ -124,7 +124,7 @@ class RecentRequests:
         self, name: str, counts: Floats, previous: Ints, now: Ints | int, without: Collection[str]
     ) -> Floats:
         """The logarithms of the counts, and of the time since the key's `previous` request."""
-        features = np.zeros((len(counts), counts.shape[1] + 1), np.float32)
+        features = np.full((len(counts), counts.shape[1] + 1), np.nan, np.float32)
         if _SIGNAL_OF.get(name) in without:
             return features
         if name in _RATES:

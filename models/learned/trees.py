@@ -64,7 +64,7 @@ class Trees(nn.Module):
             if not examples:
                 continue
             drawn, exposure, events = examples.draw(min(len(examples), _ROWS), random)
-            features = torch.from_numpy(drawn).float()
+            features = torch.from_numpy(drawn).float().nan_to_num()
             if (self.output == output).sum() >= _MOST_TREES:
                 self._keep(self.output != output)
             expected = exposure * self(features)[:, output].exp().numpy()

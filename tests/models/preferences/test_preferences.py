@@ -134,12 +134,12 @@ def test_demand_is_in_proportion_to_equation_12(dense):
 def test_a_signal_that_is_left_out_no_longer_matters(name, signal, change, tmp_path):
     def demand(log, without):
         trace = trace_from(log)
-        settings = ModelSettings(rating={"epochs": 3}, forecast={"without": without})
-        train(trace, settings, tmp_path)
+        settings = ModelSettings(forecast={"without": without})
         forecaster = start(name, trace, tmp_path, settings)
         forecaster.learn(0)
         return forecaster.predict().requests
 
     log = draw_requests(700, users=30, items=80)
+    train(trace_from(log), ModelSettings(rating={"epochs": 3}), tmp_path)
     assert not np.array_equal(demand(log, []), demand(log | change(log), []))
     np.testing.assert_array_equal(demand(log, [signal]), demand(log | change(log), [signal]))
