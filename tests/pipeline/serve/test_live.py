@@ -65,7 +65,7 @@ def settle(watched, requests):
 
 @pytest.mark.parametrize("software", CACHES)
 def test_the_next_page_is_there_before_it_is_asked_for(software, site, origin, tmp_path):
-    paths, early = [path_of(page) for page in range(100, 130)], 0
+    paths, early = [path_of(page) for page in range(100, 145)], 0
     with CACHES[software](origin) as cache:
         caches = write_caches(tmp_path, cell1=cache.entry(purge=True))
         with running(site, follow=cache.access_log, caches=caches) as watched:
