@@ -8,8 +8,7 @@ import numpy as np
 from cellcache.arrays import Floats, Ints
 from cellcache.columns import looked_up
 from cellcache.datasets.labels import count_codes, first_rows
-from cellcache.datasets.strays import FEW
-from cellcache.datasets.trace import Trace
+from cellcache.datasets.trace import FEW, Trace
 
 _SILENCE_SHARE, _SILENCE_GAPS = 0.05, 20
 

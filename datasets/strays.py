@@ -13,14 +13,12 @@ from cellcache.arrays import Bools, Floats
 from cellcache.columns import joined
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.slots import iso, slot_numbers
-from cellcache.datasets.trace import Trace
+from cellcache.datasets.trace import FEW, Trace
 from cellcache.progress import log
 from cellcache.text import printable
 
 DAY = 86400.0
 """Also the most by which a wrong time zone puts a date ahead."""
-FEW = 20
-"""So many requests never bear a jump out."""
 
 _CONTEXT_ROWS, _FEWEST_GAPS = 10_000, 50
 # Of the 4,593 gaps of over a day in two MovieLens logs, four are unusual by this measure. It takes

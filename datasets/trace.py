@@ -16,6 +16,8 @@ from cellcache.arrays import Bools, Floats, Ints
 from cellcache.columns import gathered, is_long, partitions, rows_where
 from cellcache.datasets.genres import narrow_genres
 
+FEW = 20
+"""So many requests never bear out a jump of the log's clock."""
 MACRO_NAME = "macro"
 REQUEST_COLUMNS = ("time", "user", "item", "rating", "station", "slot", "phase")
 
