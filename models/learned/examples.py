@@ -74,7 +74,7 @@ class SlotExamples:
             )
             self.by_head[head][horizon].add(arrays, snapshot.row)
 
-        slots = 1 + int(np.count_nonzero(np.diff(later.slot[since:])))
+        slots = 1 + np.float64(np.count_nonzero(np.diff(later.slot[since:])))
         if horizon == COMING:
             add("volume", snapshot.volumes, slots, requests)
         else:
@@ -109,7 +109,7 @@ def _sampled(
     features: Floats, exposure: Floats, events: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
     """The cases that were asked for, and a weighted sample of the many others."""
-    asked = int(np.count_nonzero(events))
+    asked = np.float64(np.count_nonzero(events))
     thinning = min(_MOST_ASKED / max(asked, 1), 1)
     chance = np.sqrt(exposure)
     chance *= _UNASKED_PER_ASKED * (asked + 2) / max(chance.sum(), 1e-30)
