@@ -22,12 +22,19 @@ OWN, OWN_LATELY, NEXT, NEAR, AROUND, GENRE = range(6)
 requests right after the person's latest items, near them, and in the same stretch."""
 KINDS = 6
 
-# The mixture only chooses candidates and starts the head off, so it need not be exact.
+# These are set by hand. The mixture only chooses candidates and starts the head off, so it need not
+# be exact.
 _BY_VECTORS = 0.45
 _BY_NEAR = 0.25
 _BY_GENRE = 0.1
 _LEAST_CHANCE = 1e-7
 _LEAST_REST = 0.02
+_OWN_SPAN = 300
+_OWN_LATELY_SPAN = 4
+"""A person's request counts half as much as their latest when it lies so many back."""
+_NEAR_FADING = 0.85
+_NEXT_FADING = 0.5
+"""What is left of a cue's evidence for each of the person's later requests."""
 
 # These bound the work for one person.
 _OWN_REQUESTS = 5000
@@ -178,8 +185,8 @@ def _add_own(log: Log, askers: Askers, asker: int, found: _Found, count: int) ->
             break
         count = _meet(found, count, log[row]["item"])
         k = found.place[log[row]["item"]] - 1
-        found.evidence[k, OWN] += 1 / (back + 300)
-        found.evidence[k, OWN_LATELY] += 1 / (back + 4)
+        found.evidence[k, OWN] += 1 / (back + _OWN_SPAN)
+        found.evidence[k, OWN_LATELY] += 1 / (back + _OWN_LATELY_SPAN)
         row = log[row]["user_before"] if is_person else log[row]["cell_before"]
     return count
 
@@ -192,8 +199,8 @@ def _add_neighbouring(log: Log, askers: Askers, asker: int, found: _Found, count
     for back in range(_CUES):
         if cue == NO_ROW:
             break
-        near = 0.85**back
-        after = 0.5**back
+        near = _NEAR_FADING**back
+        after = _NEXT_FADING**back
         precedent = log[cue]["item_before"]
         for _ in range(precedents):
             if precedent == NO_ROW:

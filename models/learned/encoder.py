@@ -27,6 +27,8 @@ _HALF_LIVES = (1.0, 4.0, 16.0, 64.0)
 """In a person's own requests."""
 _AHEAD = 8
 """An encoding is trained to foresee each of so many next requests."""
+
+# These are set by hand, for a step of about 15 ms.
 _TRAINED_EVERY = 4
 """Of a history's positions, since neighbours have almost the same targets."""
 _HISTORIES_PER_STEP = 48

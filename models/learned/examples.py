@@ -11,10 +11,12 @@ from cellcache.models.learned.heads import Examples
 from cellcache.models.learned.model import COMING, HORIZONS, SLOT_HEADS, STEADY, poisson_deviance
 from cellcache.models.learned.snapshot import ANY_OTHER, Cases, Snapshot, askers_of
 
+# These are set by hand for the reasons given, and were not searched.
 _LONG_RUN = 1 / 16
 """How far the typical later slot is averaged, as a multiple of the scale: a tenth of the training
 phase or so, which is how long the weights stand."""
 _LONG_RUNS_AT_ONCE = 8
+"""It bounds the snapshots that wait in memory."""
 _UNASKED_PER_ASKED = 3
 _MOST_ASKED = 2000
 """A snapshot gives about so many cases that were asked for, and three times as many others."""

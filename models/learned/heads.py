@@ -18,9 +18,11 @@ Loss = Callable[..., Tensor]
 """From a head's outputs and the examples' other arrays."""
 
 _BATCH = 768
+"""With fewer examples a step, most of its time is PyTorch's overhead."""
 _KEPT = 250_000
 """About as many examples as a fit draws."""
 _MOST_PASSES = 8
+"""With 20 passes and less decay, the log loss rose on three film logs' validation phases."""
 _FEWEST_STEPS = 50
 """Few examples bear few steps, but a plain pattern in a short log must still be found."""
 _MORE_DECAY = 2.5

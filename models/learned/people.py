@@ -27,6 +27,7 @@ from cellcache.models.learned.state import FeatureState
 from cellcache.models.learned.tables import NO_ROW
 from cellcache.models.preferences.genres import Histories
 
+# These are set by hand for the reasons given, and were not searched.
 _HISTORY = 200
 """The latest requests that show a person's tastes. It bounds the work for one person."""
 _LOOK_BACK = (1, 4, 14, 49, _HISTORY)

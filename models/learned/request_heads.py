@@ -21,7 +21,7 @@ _HIGHEST = 10.0
 _START_HAZARD = 2.3
 """The logarithm of an untrained hazard: about one request within the longest lifetime."""
 _SIZE_POWER = 0.25
-"""Large items weigh more in training, as it is they that decide what fits."""
+"""Large items weigh more in training, as it is they that decide what fits. It is set by hand."""
 _FEWEST_CUES = 10_000
 """With fewer requests to learn from, the next requests' head leaves their own features out. They
 lowered its validation loss on logs of 23,000 and more, and raised it on one of 3,000."""

@@ -15,6 +15,7 @@ from cellcache.models.settings import ModelSettings
 _UNTYPICAL_SHARE = 0.2
 """The first requests of a log have too little before them to learn from."""
 _FEWEST_SLOTS = 8
+"""However long the slots are, a review sees a week of daily ones."""
 _MOST_CANDIDATES = 800_000
 """Snapshots times candidates. It keeps a review to about the cost of the fits."""
 _FITS = 4

@@ -32,7 +32,7 @@ _BUDGET_POWER = 0.75
 _MATCH_WEIGHT = 0.6
 """Of the vectors' match in the rough chance. Alone, it had most hits at 0.3 to 0.6."""
 _CELL_SHARE = 0.2
-"""Of the strangers' rough chance that goes by their cell's own requests."""
+"""Of the strangers' rough chance that goes by their cell's own requests. It is set by hand."""
 _HOUR_IN_YEARS = np.float32(1 / 8766)
 
 
