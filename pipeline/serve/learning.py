@@ -96,9 +96,10 @@ def _fold(run: Path, state: Path, checkpoint: Checkpoint) -> dict[str, Any]:
     return metrics
 
 
-def _start(driver: int, log_level: int) -> None:
+def _start(driver: int, log_level: int, gives_way: bool) -> None:
     start_worker(driver, log_level)
-    os.nice(10)
+    if gives_way:
+        os.nice(10)
     os.setpgrp()  # A signal to the whole group must not end an update that is to be finished.
 
 
@@ -108,6 +109,13 @@ class Learner:
     def __init__(self, run: Path, state: Path) -> None:
         self._places = run, state
         self._pool: Any = None
+        self._gives_way = True
+
+    def hurry(self) -> None:
+        """From now on at the usual priority, as the caller waits. A job under way is given up."""
+        if self._gives_way:
+            self.close()
+        self._gives_way = False
 
     def forecast(
         self, checkpoint: Checkpoint, recent: Served, cover_bytes: int
@@ -123,7 +131,7 @@ class Learner:
                 return self._pool.submit(job)
             except loky.BrokenProcessPool:
                 self.close()
-        start = partial(_start, os.getpid(), log.getEffectiveLevel())
+        start = partial(_start, os.getpid(), log.getEffectiveLevel(), self._gives_way)
         self._pool = loky.ProcessPoolExecutor(
             1, timeout=_IDLE_SECONDS, initializer=start, env=ONE_THREAD
         )

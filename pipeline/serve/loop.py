@@ -212,4 +212,5 @@ class Loop:
         is_written = self._write(saves=True)
         if self._update:
             self._take_update(self._update)
+        self.learner.hurry()
         return self._take_update(self.learner.fold(self.checkpoint)) and is_written

@@ -122,6 +122,8 @@ def serve(
             return steer(Lists(terms, steps), allowed, servers) if allowed else {}
 
         learner = stack.enter_context(closing(Learner(folder.path, journal.folder)))
+        if once:
+            learner.hurry()
         parts = (intake, cells, journal, checkpoint, learner, dispatcher)
         clock = (trace.slots, trace.expired + len(trace), int(trace.slot[-1]), retrain_seconds)
         loop = Loop(*parts, steer_by if is_steered and dispatcher else None, counts, *clock, once)

@@ -5,6 +5,7 @@ import re
 import shutil
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -238,3 +239,11 @@ def test_every_order_is_done_withdrawn_or_dropped_aloud(origin, tmp_path, monkey
     logged = sum(map(int, re.findall(r"Dropped orders: (\d+)", caplog.text)))
     assert totals["dropped_orders"] == logged == totals["orders"] - 50
     assert "30, because the queue was full" in caplog.text
+
+
+def test_the_learner_gives_way_to_the_requests_until_it_is_waited_for(tmp_path):
+    with closing(learning.Learner(tmp_path, tmp_path)) as learner:
+        meanwhile = learner._submit(partial(os.nice, 0)).result()
+        learner.hurry()
+        assert learner._submit(partial(os.nice, 0)).result() == os.nice(0)
+    assert meanwhile == min(os.nice(0) + 10, 19)
