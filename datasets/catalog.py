@@ -55,14 +55,19 @@ def item_sizes(rows: Rows, listing: pa.Table | None, settings: TraceSettings) ->
     if listing is not None:
         listed = _entries(names, listing)["size"].fill_null(NO_SIZE).to_numpy()
         size = np.where(listed == NO_SIZE, size, listed)
-    least, most = parse_size_range(settings.catalog.size)
     missing = size == NO_SIZE
-    size[missing] = least
-    if most > least:
-        drawn = uniform_by_name(names.filter(missing), f"size {settings.seed}")
-        size[missing] += (drawn * (most - least + 1)).astype(np.int64)
+    size[missing] = assumed_sizes(names.filter(missing), settings.catalog.size, settings.seed)
     # An empty object still takes a place, and gains are ranked per byte.
     return np.maximum(size, 1)
+
+
+def assumed_sizes(names: pa.Array, default: str | int, seed: int) -> Ints:
+    """What these items get if nothing gives their sizes. `default` is `catalog.size`."""
+    least, most = parse_size_range(default)
+    size = np.full(len(names), least, np.int64)
+    if most > least:
+        size += (uniform_by_name(names, f"size {seed}") * (most - least + 1)).astype(np.int64)
+    return size
 
 
 def with_released(item: Labels, listing: pa.Table, until: float) -> Labels:

@@ -14,6 +14,8 @@ BOUNDS = ("infinite", "belady", "oracle")
 DEFAULT_STRATEGIES = (
     *("proactive", "steered", "preference", "collaborative", "hierarchical"),
     *("mds-multicast", "mds-multicast-cooperative", "popular"),
+    # The same placements with plain counts, and without coding, show what each step adds.
+    *("preference:decayed", "hierarchical:decayed", "mds-whole"),
     *("lru", "lfu", "random"),
     *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled"),
 )

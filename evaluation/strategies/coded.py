@@ -5,6 +5,7 @@ cost for all links, (25) and (29) take the form of (31). The macro cache is fill
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -39,6 +40,7 @@ from cellcache.placement.coded.knapsack import (
 from cellcache.placement.coded.problem import CodedProblem, Refill, Storage
 from cellcache.placement.coded.rounding import floor_packets
 from cellcache.placement.contents import Contents
+from cellcache.placement.fill import fill_by_score
 from cellcache.placement.network import MACRO, ORIGIN
 
 Placer = Callable[[CodedProblem, Refill, CodedNetwork], Floats]
@@ -58,11 +60,15 @@ class Coded(PlannedStrategy):
         multicast: bool = True,
         clustered: bool = False,
         whole_catalog: bool = False,
+        whole_items: bool = False,
     ) -> None:
         """Sharing and multicast stay within clusters if it is `clustered`. With `whole_catalog`,
-        every known item is a candidate, however little it is in demand.
+        every known item is a candidate, however little it is in demand. With `whole_items`,
+        nothing is coded: an item is one packet, and the room of the parts goes to whole items.
         """
-        self._place, self._whole_catalog = place, whole_catalog
+        self._place = place
+        self._whole_catalog = whole_catalog
+        self._whole_items = whole_items
         self._network_of = partial(CodedNetwork.of, multicast=multicast, clustered=clustered)
 
     def start(
@@ -70,6 +76,8 @@ class Coded(PlannedStrategy):
     ) -> None:
         super().start(scenario, choices, past, held)
         self._coded, network = self._network_of(scenario), scenario.network
+        if self._whole_items:
+            self._coded = replace(self._coded, packets=1)
         capacity = network.capacity.astype(float)
         self._macro_storage = Storage.fixed(capacity[:1])
         self._cell_storage = Storage.fixed(capacity[1:])
@@ -91,6 +99,8 @@ class Coded(PlannedStrategy):
         fractions = self._place(problem, Refill(held[1:], fill_cost), self._coded)
         counts = np.zeros(rates.shape, np.int64)
         counts[1:] = floor_packets(fractions, sizes, self._cell_storage, packets)
+        if self._whole_items:
+            self._top_up_cells(counts[1:], problem, Refill(held[1:], fill_cost))
         counts[MACRO] = self._macro_packets(
             counts[1:], rates, sizes, Refill(held[MACRO], fill_cost)
         )
@@ -112,7 +122,8 @@ class Coded(PlannedStrategy):
         return self._store.contents()
 
     def serve(self, changes: Changes, first_row: int) -> tuple[Served, Fills]:
-        fills = _fills(changes, np.concatenate(self._new_packets), self.scenario)
+        packets = self._coded.packets
+        fills = _fills(changes, np.concatenate(self._new_packets) / packets, self.scenario)
         return self._router.served(first_row), fills
 
     def report(self, outcome: Outcome, served: Served) -> None:
@@ -149,7 +160,26 @@ class Coded(PlannedStrategy):
         one_step = Segments.of(1.0, (rates * lacking).sum(axis=0)[None, whole], whole)
         several = Segments.of(lacking[order], np.cumsum(rates[order][::-1], axis=0)[::-1], partial)
         fractions = solve_knapsack(one_step.joined(several), sizes, storage.room[0], refill)
-        return floor_packets(fractions[None], sizes, storage, packets)[0]
+        counts = floor_packets(fractions[None], sizes, storage, packets)[0]
+        if self._whole_items:
+            gain = (rates * lacking).sum(axis=0)
+            _top_up(counts, gain, sizes, storage.room[0] - counts @ sizes, refill)
+        return counts
+
+    def _top_up_cells(self, counts: Ints, problem: CodedProblem, refill: Refill) -> None:
+        """Give the room that rounding down has left to the whole items that save most."""
+        sharing_cost = self._coded.clusters[0].sharing_cost
+        free = problem.storage.room - problem.storage.used(counts, problem.sizes)
+        is_stored = counts.any(axis=0)
+        asked_anywhere = problem.asked.sum(axis=0)
+        for cell, pool in enumerate(problem.storage.pool):
+            gain = problem.asked[cell]
+            if sharing_cost < 1:
+                gain = gain * sharing_cost + asked_anywhere * (1 - sharing_cost) * ~is_stored
+            own = Refill(refill.held[cell], refill.cost)
+            taken = _top_up(counts[cell], gain, problem.sizes, free[pool], own)
+            free[pool] -= problem.sizes[taken].sum()
+            is_stored[taken] = True
 
     def _candidates(self, demand: Demand) -> tuple[Ints, Floats, float]:
         """The items worth a thought, their requests per window, and a fill's cost per window."""
@@ -169,14 +199,20 @@ class Coded(PlannedStrategy):
         return items, rates / windows, price / (slots * windows)
 
 
-def _fills(changes: Changes, new_packets: Ints, scenario: Scenario) -> Fills:
+def _top_up(counts: Ints, gain: Floats, sizes: Floats, room: float, refill: Refill) -> Ints:
+    """Add whole items to one cache's `counts`, by their `gain` per byte. Returns which."""
+    is_absent = counts == 0
+    is_held = refill.held > 0
+    score = np.where(is_held, gain, gain - refill.cost) * is_absent
+    taken = fill_by_score(score, sizes, room, is_held & is_absent)
+    counts[taken] = 1
+    return taken
+
+
+def _fills(changes: Changes, new_fractions: Floats, scenario: Scenario) -> Fills:
     """No cache has held a new packet before, so each comes from the origin."""
-    grown = new_packets > 0
-    size = (
-        new_packets[grown]
-        / scenario.settings.coded.packets
-        * scenario.network.size[changes.item[grown]]
-    )
+    grown = new_fractions > 0
+    size = new_fractions[grown] * scenario.network.size[changes.item[grown]]
     return Fills(changes.before[grown], np.full(len(size), ORIGIN), changes.station[grown], size)
 
 
@@ -229,3 +265,4 @@ COOPERATIVE = partial(Coded, partial(_with_sharing, multicast=False), multicast=
 MULTICAST_COOPERATIVE = partial(Coded, _with_sharing)  # (29)
 CLUSTER_DIRECT = partial(Coded, _with_sharing, clustered=True)  # (31)
 CLUSTER = partial(Coded, _equal_in_cluster, clustered=True)  # (39)
+WHOLE = partial(Coded, _with_sharing, whole_items=True)  # (29) without coding

@@ -150,6 +150,8 @@ class Manifest(BaseModel):
     deploy: str | None
     forecaster: str | None
     """The deployed strategy's forecaster, whose state is in `model/`."""
+    forecasters: dict[str, str | None] = {}
+    """Each strategy's. Earlier releases did not store them."""
     history: list[Event]
     files: list[str] = []
     checksums: dict[str, str] = {}

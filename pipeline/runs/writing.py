@@ -45,6 +45,7 @@ def write_run(run_plan: RunPlan, work: Workspace, folder: Path) -> None:
         kinds={name: kind for name, (kind, _) in results.items()},
         deploy=run_plan.deployed.name if run_plan.deployed else None,
         forecaster=run_plan.deployed.forecaster if run_plan.deployed else None,
+        forecasters={strategy.name: strategy.forecaster for strategy in run_plan.strategies},
         history=[Event(kind="run", requests=len(trace), champion=1)],
     )
     write_report(run, manifest)

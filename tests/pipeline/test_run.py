@@ -28,6 +28,7 @@ def test_a_default_run_writes_every_file(tmp_path):
         assert f"{metrics[name]['hit_ratio']:.3f}" in done.out
     planned = {"proactive", "steered", "preference", "collaborative", "mds-multicast", "popular"}
     planned |= {"hierarchical", "mds-multicast-cooperative"}
+    planned |= {"preference:decayed", "hierarchical:decayed", "mds-whole"}
     assert {path.stem for path in Path("run/plans").iterdir()} == planned
 
 

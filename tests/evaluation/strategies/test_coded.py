@@ -197,3 +197,26 @@ def test_clusters_do_not_share_with_each_other(log):
 def test_a_window_must_last():
     with pytest.raises(ValidationError, match="at least"):
         CodedSettings(window="0s")
+
+
+@pytest.mark.parametrize("cooperate", [False, True])
+def test_without_coding_items_are_whole_and_no_room_is_left_for_another(log, cooperate):
+    trace, rates = log
+    setup = setup_of(trace, {"cooperate": cooperate}, fill={"price": 0})
+    outcome = replay("mds-whole", setup, rates)
+    assert set(outcome.changes.fraction) <= {0, 1}
+    free = setup.network.capacity - stored(outcome.next, setup.network)
+    for cell in range(1, setup.network.stations):
+        absent = np.delete(setup.network.size, outcome.next.item[outcome.next.station == cell])
+        assert 0 <= free[cell] < absent.min()
+
+
+def test_coding_gains_where_no_cache_has_room_for_a_whole_item(log):
+    trace, rates = log
+    setup = setup_of(trace, {"cell_cache": 2000, "macro_cache": 0})
+    whole, coded = (
+        replay(name, setup, rates).record.metrics
+        for name in ("mds-whole", "mds-multicast-cooperative")
+    )
+    assert whole["byte_hit_ratio"] == 0
+    assert coded["delivery_cost"] < 0.95 * whole["delivery_cost"]
