@@ -202,11 +202,12 @@ def test_it_behaves_as_a_reactive_policy_where_that_wins_on_the_validation_phase
 def test_thrift_saves_origin_bytes_where_free_fills_would_add_next_to_no_hits(
     tmp_path, monkeypatch
 ):
-    bench = Bench(make_trace(8000, items=600, days=10, web=True, every="1h"), tmp_path, "learned")
+    bench = Bench(make_trace(8000, items=600, days=10, seed=2, web=True, every="1h"), tmp_path)
     settings = {"network": NETWORK, "fill": {"price": 0}}
     thrifty = bench.run("proactive", **settings).record
     monkeypatch.setattr(proactive, "_THRIFTS", ())
     plain = bench.run("proactive", **settings).record
+    assert plain.metrics["origin_fill_bytes"] > 0.1 * plain.metrics["origin_bytes"]
     assert thrifty.choices["thrift"] > 0 == plain.choices["thrift"]
     assert thrifty.metrics["origin_bytes"] < 0.95 * plain.metrics["origin_bytes"]
     assert thrifty.metrics["hit_ratio"] > plain.metrics["hit_ratio"] - 0.01

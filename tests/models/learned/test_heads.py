@@ -67,5 +67,7 @@ def test_the_stored_trees_reach_the_leaves_that_scikit_learn_does(monkeypatch):
 def test_a_head_does_not_extrapolate():
     (_, examples), head = counts(), NEW["network"]()
     head.fit([examples], np.random.default_rng(0))
-    far, further = outputs(head, np.array([[10, -10, 10], [1e4, -1e4, 1e4]], np.float32))
+    # One at a time, since the rows of a batch may be rounded differently.
+    far = outputs(head, np.array([[10, -10, 10]], np.float32))
+    further = outputs(head, np.array([[1e4, -1e4, 1e4]], np.float32))
     assert far == further != 0
