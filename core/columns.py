@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -232,3 +232,16 @@ def _map_over(part: Column, file: IO[bytes], offset: int) -> None:
     address = part.ctypes.data
     if call(address, part.nbytes, access, flags, file.fileno(), offset) != address:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), file.name)
+
+
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+
+def grown(array: _Array, rows: int) -> _Array:
+    """`array` with at least this many rows, the new ones zero."""
+    if len(array) >= rows:
+        return array
+    larger: Any = new_column(rows * 3 // 2, array.dtype, each=array.shape[1:])
+    for part in partitions(0, len(array)):
+        larger[part] = array[part]
+    return larger

@@ -10,6 +10,8 @@ MACRO = 0
 
 ORIGIN = -1
 """As a source. It also indexes the origin's row of `Network.byte_delay`."""
+OWN_ROW = 1
+"""In a `SparseNetwork`, the row of `byte_delay` for a small cell's own cache."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,16 @@ class Network:
     def has_limits(self) -> bool:
         return bool(np.isfinite(self.link_rate).any())
 
+    @property
+    def sources(self) -> Ints:
+        """`[row, station]`: the source that each entry of `byte_delay` is for."""
+        sources = np.append(np.arange(self.stations), ORIGIN)
+        return np.broadcast_to(sources[:, None], (len(sources), self.stations))
+
+    def source_rows(self, source: Ints) -> Ints:
+        """The reverse of `sources`. The origin's row stays `ORIGIN`, which is the last."""
+        return source
+
     def routes(self, cells_first: bool = False) -> Ints:
         """`[station, step]`: the caches that a request tries in turn, padded with -1.
 
@@ -49,4 +61,25 @@ class Network:
             others = [other for other in by_delay if other != cell and self.cooperate]
             route = [cell, *others, MACRO] if cells_first else [cell, MACRO, *others]
             routes[cell, : len(route)] = route
+        return routes
+
+
+@dataclass(frozen=True)
+class SparseNetwork(Network):
+    """So many cells that only the links in use are kept. The cells do not cooperate.
+
+    `byte_delay` has three rows, as `sources` says, and no link has a limit.
+    """
+
+    @property
+    def sources(self) -> Ints:
+        own = np.arange(self.stations)
+        return np.array([np.full_like(own, MACRO), own, np.full_like(own, ORIGIN)])
+
+    def source_rows(self, source: Ints) -> Ints:
+        return np.minimum(source, OWN_ROW)
+
+    def routes(self, cells_first: bool = False) -> Ints:
+        routes = np.column_stack([np.arange(self.stations), np.full(self.stations, MACRO)])
+        routes[MACRO, 1] = -1
         return routes

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.compiled import helper, kernel
 from cellcache.heap import PLACE, Heap, pop, push
-from cellcache.placement.network import MACRO, Network
+from cellcache.placement.lookup import Holdings, fill_source, nearest_in_reach, set_held
+from cellcache.placement.network import MACRO, ORIGIN, Network
 
 _MOST_PER_BUFFER, _MOST_UNDER_WAY = 4096, 2**16
 _WASTE_PER_HIT = 0.02
@@ -47,18 +48,17 @@ class Guesses(NamedTuple):
     """The seconds that fetching it takes."""
 
 
-class _Holdings(NamedTuple):
+class _Caches(NamedTuple):
+    holdings: Holdings
     reasons: Ints
     """`[item, station]`: by how many of the plan and the buffer the item is held."""
-    copies: Ints
 
 
 class _State(NamedTuple):
     account: NDArray[Any]
     size: Ints
-    routes: Ints
-    own: _Holdings
-    plain: _Holdings
+    own: _Caches
+    plain: _Caches
     buffers: NDArray[Any]
     entries: NDArray[Any]
     """`[station, place]`: a ring in the order of issue."""
@@ -81,13 +81,11 @@ class PrefetchBuffers:
         account, buffers = np.zeros(1, _ACCOUNT), np.zeros(network.stations, _BUFFER)
         account["overhead"], account["cache_price"], account["passing"] = overhead, cache_price, -1
         buffers["capacity"] = room
-        own, plain = (
-            _Holdings(np.zeros(shape, np.int8), np.zeros(shape[0], np.int32)) for _ in "ab"
-        )
+        own = _Caches(Holdings.of(network), np.zeros(shape, np.int8))
+        plain = _Caches(Holdings.of(network), np.zeros(shape, np.int8))
         self._state = _State(
             account,
             np.require(network.size, np.int64, ["C", "W"]),
-            network.routes(),
             own,
             plain,
             buffers,
@@ -104,7 +102,7 @@ class PrefetchBuffers:
     @property
     def holds(self) -> Bools:
         """`[item, station]`, by the plan or in a buffer."""
-        return self._state.own.reasons > 0
+        return self._state.own.holdings.table
 
     @property
     def tally(self) -> NDArray[Any]:
@@ -137,8 +135,8 @@ def _follow(
         while account["under_way"] and state.arrivals[0]["key"] <= now:
             _arrive(state, row)
         account["passing"] = item
-        _charge(state, item, True, not _is_in_reach(state, state.own, station, item))
-        _charge(state, item, False, not _is_in_reach(state, state.plain, station, item))
+        _charge(state, item, True, not _is_in_reach(state.own, station, item))
+        _charge(state, item, False, not _is_in_reach(state.plain, station, item))
         own_line = _take_in(state, planned, own_line, row + 1, True)
         plain_line = _take_in(state, plain, plain_line, row + 1, False)
         _use(state, row + 1, station, item)
@@ -163,12 +161,13 @@ def _take_in(state: _State, lines: Ints, first: int, moment: int, is_own: bool) 
 
 @helper
 def _change(state: _State, moment: int, station: int, item: int, step: int, is_own: bool) -> None:
-    holdings, account = state.own if is_own else state.plain, state.account[0]
-    holdings.reasons[item, station] += step
-    if holdings.reasons[item, station] != (step > 0):
+    caches, account = state.own if is_own else state.plain, state.account[0]
+    caches.reasons[item, station] += step
+    if caches.reasons[item, station] != (step > 0):
         return
-    _charge(state, item, is_own, not holdings.copies[item] and item != account["passing"])
-    holdings.copies[item] += step
+    if step > 0 and item != account["passing"]:
+        _charge(state, item, is_own, fill_source(caches.holdings, station, item) == ORIGIN)
+    set_held(caches.holdings, station, item, step > 0)
     if is_own:
         line = state.journal[account["lines"]]
         line[0], line[1], line[2], line[3] = moment, station, item, step
@@ -184,13 +183,8 @@ def _charge(state: _State, item: int, is_own: bool, from_origin: bool) -> None:
 
 
 @helper
-def _is_in_reach(state: _State, holdings: _Holdings, station: int, item: int) -> bool:
-    for source in state.routes[station]:
-        if source < 0 or not holdings.copies[item]:
-            break
-        if holdings.reasons[item, source]:
-            return True
-    return False
+def _is_in_reach(caches: _Caches, station: int, item: int) -> bool:
+    return nearest_in_reach(caches.holdings, station, item) != ORIGIN
 
 
 @helper
@@ -201,10 +195,11 @@ def _issue(
     account, buffer, size = state.account[0], state.buffers[station], state.size[item]
     if size > buffer["capacity"] or account["under_way"] == len(state.arrivals):
         return
-    if state.place[item, station] or _is_in_reach(state, state.own, asker, item):
+    if state.place[item, station] or _is_in_reach(state.own, asker, item):
         return
     unspent = account["allowance"] - account["reserved"]
-    cost = size * (account["cache_price"] if state.own.copies[item] else 1.0)
+    is_from_origin = fill_source(state.own.holdings, station, item) == ORIGIN
+    cost = size * (1.0 if is_from_origin else account["cache_price"])
     if size > unspent or cost * (1 - chance) > chance * unspent * _WASTE_PER_HIT:
         return
     while (
@@ -250,7 +245,7 @@ def _arrive(state: _State, row: int) -> None:
 @helper
 def _use(state: _State, moment: int, asker: int, item: int) -> None:
     """A request that comes too early is a miss, which takes over the transfer that is under way."""
-    for station in state.routes[asker]:
+    for station in state.own.holdings.routes[asker]:
         if station < 0:
             break
         place = state.place[item, station] - 1

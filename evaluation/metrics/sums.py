@@ -9,7 +9,7 @@ from cellcache.arrays import Bools, Floats, Ints
 from cellcache.columns import new_column, partitions
 from cellcache.compiled import helper, kernel, prefetch
 from cellcache.datasets.trace import Trace
-from cellcache.placement.network import ORIGIN, Network
+from cellcache.placement.network import MACRO, ORIGIN, OWN_ROW, Network, SparseNetwork
 
 CAUSES = ("never seen", "not forecast", "no room", "link full")
 _NOT_FORECAST, _NO_ROOM, _LINK_FULL = range(1, len(CAUSES))
@@ -57,7 +57,7 @@ class Sums(NamedTuple):
     slots: Floats
     """`[slot, amount]`. The rest cover only the requests that are counted in full."""
     links: Floats
-    """`[source, station, amount]`. The last source is the origin."""
+    """`[row, station, amount]`, with the rows of `Network.byte_delay`."""
     causes: Floats
     """`[cause, 2]`: the misses, and their bytes."""
     delay: Floats
@@ -83,10 +83,10 @@ _TYPES = (np.int32, np.int32, np.int64, np.int32, float, float, bool, bool)
 
 def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted: slice) -> Sums:
     """`bounds` are the rows of the slots. The `counted` rows lie within them."""
-    stations, count = network.stations, counted.stop - counted.start
+    count = counted.stop - counted.start
     sums = Sums(
         np.zeros((len(bounds) - 1, len(AMOUNTS))),
-        np.zeros((stations + 1, stations, len(AMOUNTS))),
+        np.zeros((*network.byte_delay.shape, len(AMOUNTS))),
         np.zeros((len(CAUSES), 2)),
         new_column(count, float),
         new_column(count, float),
@@ -98,6 +98,7 @@ def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted
     for rows in partitions(0, int(bounds[0])):
         _mark(np.require(trace.item[rows], np.int32, ["C", "W"]), is_seen)
     costs = size, np.array(network.byte_delay, float, order="C"), float(network.origin_delay)
+    is_sparse = isinstance(network, SparseNetwork)
     for rows in partitions(int(bounds[0]), int(bounds[-1])):
         own = slice(rows.start - served.first_row, rows.stop - served.first_row)
         columns = [None if x is None else x[rows] for x in (trace.item, trace.station, trace.part)]
@@ -111,7 +112,7 @@ def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted
         )
         first = rows.start
         within = (bounds - first).astype(np.int64), counted.start - first, counted.stop - first
-        _add(_Requests(*plain), *costs, *within, is_seen, sums)
+        _add(_Requests(*plain), *costs, is_sparse, *within, is_seen, sums)
     return sums
 
 
@@ -127,6 +128,7 @@ def _add(
     sizes: Ints,
     byte_delay: Floats,
     origin_delay: float,
+    is_sparse: bool,
     bounds: Ints,
     first_counted: int,
     end_counted: int,
@@ -146,6 +148,8 @@ def _add(
             size = min(size, float(requests.part[row]))
         cached = size * (requests.cached_share[row] if len(requests.cached_share) else 1 - missed)
         place = source + (source >> 31 & len(byte_delay))
+        if is_sparse and source > MACRO:
+            place = OWN_ROW
         delay = size * byte_delay[np.uint32(place), station] + missed * origin_delay
         delay = requests.delay[row] if len(requests.delay) else delay
         amounts = 1 - missed, np.float64(source == station), size, cached, delay

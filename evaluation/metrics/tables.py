@@ -49,17 +49,18 @@ def summarise(trace: Trace, network: Network, served: Served, fills: Fills) -> O
     fetched = counted.part(counted.source == ORIGIN)
     rates = origin_rates(trace, test, sums.missed_bytes, fetched.before, fetched.size)
     misses, missed_bytes = sums.causes.T
+    by_tier = _by_station_and_tier(network, sums)
     tables = {
         "slots": _by_slot(trace, sums, _within(fills, slice(bounds[0], len(trace))), bounds),
-        "cells": _by_cell(trace, sums, counted),
-        "tiers": _by_tier(sums),
-        "links": _by_link(trace, sums, counted),
+        "cells": _by_cell(trace, by_tier, counted),
+        "tiers": _by_tier(by_tier),
+        "links": _by_link(trace, network, sums, counted),
         "misses": pd.DataFrame(
             {"cause": CAUSES, "requests": misses.astype(np.int64), "bytes": missed_bytes}
         ),
         "rates": rates,
     }
-    metrics = _metrics(sums, counted) | rate_metrics(rates)
+    metrics = _metrics(network, sums, counted) | rate_metrics(rates)
     return Outcome(Record(metrics), tables, delays=sums.delay)
 
 
@@ -69,7 +70,7 @@ def metrics_of(
     """The common metrics of the requests from `first_row` on."""
     rows = slice(first_row, len(trace))
     sums = add_up(trace, network, served, np.array([first_row, len(trace)]), rows)
-    return _metrics(sums, _within(with_rests(fills, trace, network, served), rows))
+    return _metrics(network, sums, _within(with_rests(fills, trace, network, served), rows))
 
 
 def delay_percentiles(delays: Floats) -> dict[str, float]:
@@ -97,18 +98,18 @@ def _table(amounts: Floats, fills: Fills, fill_group: Ints) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _by_station_and_tier(sums: Sums) -> Floats:
+def _by_station_and_tier(network: Network, sums: Sums) -> Floats:
     """`[station, tier, amount]`."""
-    stations = sums.links.shape[1]
-    source, station = np.mgrid[: stations + 1, :stations]
-    far = np.where(source == stations, 3, np.where(source == MACRO, 1, 2))
-    by_tier = np.zeros((stations, len(TIERS), len(AMOUNTS)))
+    source = network.sources
+    station = np.broadcast_to(np.arange(network.stations), source.shape)
+    far = np.where(source == ORIGIN, 3, np.where(source == MACRO, 1, 2))
+    by_tier = np.zeros((network.stations, len(TIERS), len(AMOUNTS)))
     np.add.at(by_tier, (station, np.where(source == station, 0, far)), sums.links)
     return by_tier
 
 
-def _metrics(sums: Sums, fills: Fills) -> dict[str, float]:
-    tiers = _by_station_and_tier(sums).sum(axis=0)
+def _metrics(network: Network, sums: Sums, fills: Fills) -> dict[str, float]:
+    tiers = _by_station_and_tier(network, sums).sum(axis=0)
     total = _table(tiers.sum(axis=0)[None], fills, np.zeros_like(fills.station)).iloc[0]
     metrics = ratios(total) | {name: total[name] for name in TOTALS}
     metrics["between_cache_bytes"] = tiers[1:-1, BYTES].sum() + total["cache_fill_bytes"]
@@ -125,8 +126,7 @@ def _by_slot(trace: Trace, sums: Sums, fills: Fills, bounds: Ints) -> pd.DataFra
     return table
 
 
-def _by_cell(trace: Trace, sums: Sums, fills: Fills) -> pd.DataFrame:
-    by_tier = _by_station_and_tier(sums)
+def _by_cell(trace: Trace, by_tier: Floats, fills: Fills) -> pd.DataFrame:
     table = _table(by_tier.sum(axis=1), fills, fills.station)
     table.insert(0, "cell", trace.stations)
     for name in ("macro", "neighbour"):
@@ -134,30 +134,32 @@ def _by_cell(trace: Trace, sums: Sums, fills: Fills) -> pd.DataFrame:
     return table
 
 
-def _by_tier(sums: Sums) -> pd.DataFrame:
-    tiers = _by_station_and_tier(sums).sum(axis=0)
+def _by_tier(by_tier: Floats) -> pd.DataFrame:
+    tiers = by_tier.sum(axis=0)
     requests = tiers[:, REQUESTS].astype(np.int64)
     return pd.DataFrame(
         {"tier": TIERS, "requests": requests, "bytes": tiers[:, BYTES], "delay_s": tiers[:, DELAY]}
     )
 
 
-def _by_link(trace: Trace, sums: Sums, fills: Fills) -> pd.DataFrame:
+def _by_link(trace: Trace, network: Network, sums: Sums, fills: Fills) -> pd.DataFrame:
     """A row per source and cache with any traffic between them."""
     links, stations = sums.links, len(trace.stations)
-    link = fills.source.astype(np.int64) % len(links) * stations + fills.station
+    link = (
+        network.source_rows(fills.source).astype(np.int64) % len(links) * stations + fills.station
+    )
     filled = sums_by(link, fills.size, len(links) * stations).reshape(-1, stations)
     carried = links[:, :, BYTES].copy()
     carried[ORIGIN] -= links[ORIGIN, :, HIT_BYTES]
     is_used = (links[:, :, REQUESTS] > 0) | (filled > 0)
-    np.fill_diagonal(is_used, False)
-    source, cache = np.nonzero(is_used)
+    is_used &= network.sources != np.arange(stations)
+    row, cache = np.nonzero(is_used)
     return pd.DataFrame(
         {
-            "source": np.array([*trace.stations, "origin"])[source],
+            "source": np.array([*trace.stations, "origin"])[network.sources[row, cache]],
             "cache": np.array(trace.stations)[cache],
-            "requests": links[source, cache, REQUESTS].astype(np.int64),
-            "served_bytes": carried[source, cache],
-            "fill_bytes": filled[source, cache],
+            "requests": links[row, cache, REQUESTS].astype(np.int64),
+            "served_bytes": carried[row, cache],
+            "fill_bytes": filled[row, cache],
         }
     )

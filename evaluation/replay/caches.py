@@ -25,8 +25,15 @@ from cellcache.evaluation.policies.policy import (
     unlink,
 )
 from cellcache.evaluation.replay.changes import ChangeLog, Changes
-from cellcache.evaluation.replay.routing import Router, serve
 from cellcache.heap import PLACE, Heap, most_items, push
+from cellcache.placement.lookup import (
+    Router,
+    is_held,
+    place_of,
+    serve,
+    serve_from_one_cache,
+    set_held,
+)
 from cellcache.placement.network import MACRO
 
 _ARGUMENTS = (
@@ -70,13 +77,13 @@ class Caches:
         self._has_cells = bool(capacity[1:].any())
         self.state = _new_state(router.size, capacity, seed)
         self._nodes_used = len(self.state.nodes)
-        self._node_of = np.zeros(router.holds.shape if self._has_cells else (0, 0), np.int32)
-        """`[item, station]`. A cell gets a node for an item when it is first asked for it."""
+        self._node_of = np.zeros(router.holdings.table.shape if self._has_cells else (0, 0), "i4")
+        """Like the table of holdings. A cell gets a node for an item when first asked for it."""
 
     def serve(self, batch: Router, admits: Bools | None = None, audit: bool = False) -> Ints:
         """Returns the changes, with rows counted within the batch; none without `audit`."""
         rows, first_tick = len(batch.item), self.state.first_tick
-        most_changes = CHANGES_PER_REQUEST * rows + len(self.state.heaps)
+        most_changes = CHANGES_PER_REQUEST * rows + int(self.state.caches["items"].sum())
         entries = self._entries(batch)
         state = self.state._replace(
             cell_entry=entries, journal=np.empty((most_changes * audit, 4), np.int32)
@@ -106,7 +113,7 @@ class Caches:
             self.state = self.state._replace(nodes=nodes)
         if self._has_cells:
             given = self._node_of, self.state.nodes, self._nodes_used, entries
-            self._nodes_used = _assign_nodes(batch.item, batch.station, batch.size, *given)
+            self._nodes_used = _assign_nodes(batch, *given)
         return entries
 
 
@@ -123,17 +130,16 @@ def run_policy(
 
 
 @kernel
-def _assign_nodes(
-    item: Ints, station: Ints, size: Ints, node_of: Ints, nodes: Nodes, used: int, entries: Ints
-) -> int:
+def _assign_nodes(router: Router, node_of: Ints, nodes: Nodes, used: int, entries: Ints) -> int:
     """Write each request's node at its own station. Returns how many nodes are then in use."""
-    for row in range(len(item)):
-        prefetch(node_of, item[min(row + _ROWS_AHEAD, len(item) - 1)])
-        if not node_of[item[row], station[row]]:
-            node_of[item[row], station[row]] = used
-            nodes[used]["item"], nodes[used]["size"] = item[row], size[item[row]]
+    for row, item in enumerate(router.item):
+        prefetch(node_of, router.item[min(row + _ROWS_AHEAD, len(router.item) - 1)])
+        place = place_of(router.holdings, router.station[row], item)
+        if not node_of[place]:
+            node_of[place] = used
+            nodes[used]["item"], nodes[used]["size"] = item, router.size[item]
             used += 1
-        entries[row] = node_of[item[row], station[row]]
+        entries[row] = node_of[place]
     return used
 
 
@@ -147,7 +153,7 @@ def _purge(router: Router, state: PolicyState, station: int, entries: Ints) -> N
     kept = 0
     for place in range(held):
         entry = heap[place]["entry"]
-        if entry and router.holds[state.nodes[entry]["item"], station]:
+        if entry and is_held(router.holdings, station, state.nodes[entry]["item"]):
             push(heap, kept, heap[place]["key"], heap[place]["tie"], entry)
             kept += 1
 
@@ -204,8 +210,7 @@ def _one_cache_template(router: Router, state: PolicyState, copy_down: bool) -> 
         prefetch(nodes, soon["newer"])
         entry, here["clock"] = state.first_node + router.item[row], state.first_tick + row
         size = nodes[entry]["size"]
-        if router.holds[router.item[row], MACRO]:
-            router.source[row] = MACRO
+        if serve_from_one_cache(router, row):
             _hit(here, nodes, heap, entry)
         elif _fits(state, MACRO, size) and _admit(here, nodes, heap, entry):
             while here["used"] + size > here["capacity"]:
@@ -244,7 +249,9 @@ def _run(
         size = nodes[state.first_node + item]["size"]
         _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
         # Leave-copy-down keeps an item out of the cell until the macro cache has it, if it can.
-        skips_cell = copy_down and not router.holds[item, MACRO] and _fits(state, MACRO, size)
+        skips_cell = (
+            copy_down and not is_held(router.holdings, MACRO, item) and _fits(state, MACRO, size)
+        )
         for tier in range(1 if own == MACRO or own == source else 2):  # noqa: SIM109
             station = MACRO if tier else own
             if not _fits(state, station, size):
@@ -254,7 +261,7 @@ def _run(
             here["clock"] = state.first_tick + row
             if source == station:
                 hit(here, nodes, heap, entry)
-            if router.holds[item, station] or (skips_cell and station != MACRO):
+            if is_held(router.holdings, station, item) or (skips_cell and station != MACRO):
                 continue
             if len(state.admits) and not state.admits[row, tier]:
                 continue
@@ -271,7 +278,7 @@ def _run(
 @helper
 def _look_ahead(router: Router, state: PolicyState, row: int) -> None:
     """Waiting for memory is most of the loop's time, so ask for it early."""
-    prefetch(router.holds, router.item[row])
+    prefetch(router.holdings.table, router.item[row])
     # A node may straddle two cache lines; the next one starts in the second.
     prefetch(state.nodes, state.first_node + router.item[row])
     prefetch(state.nodes, state.first_node + router.item[row] + 1)
@@ -288,8 +295,8 @@ def _fits(state: PolicyState, station: int, size: int) -> bool:
 def _change(router: Router, state: PolicyState, number: int, station: int, entry: int) -> None:
     """Store the entry's item, or evict it if it is held."""
     here, item = state.caches[station], state.nodes[entry]["item"]
-    step = -1 if router.holds[item, station] else 1
-    router.holds[item, station] = step > 0
+    step = -1 if is_held(router.holdings, station, item) else 1
+    set_held(router.holdings, station, item, step > 0)
     here["used"] += step * state.nodes[entry]["size"]
     here["items"] += step
     if len(state.journal):

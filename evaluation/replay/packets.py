@@ -9,11 +9,12 @@ from cellcache.arrays import Floats, Ints
 from cellcache.compiled import helper, kernel
 from cellcache.evaluation.metrics.tables import Served
 from cellcache.evaluation.replay.changes import Changes
-from cellcache.evaluation.replay.routing import Router, new_router, spent_on_link
+from cellcache.evaluation.replay.routing import new_router
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.placement.coded.clusters import Cluster, form_clusters
 from cellcache.placement.coded.delivery import Delivery
 from cellcache.placement.contents import Contents
+from cellcache.placement.lookup import Router, spent_on_link
 from cellcache.placement.network import MACRO, ORIGIN, Network
 from cellcache.units import parse_seconds
 
@@ -131,7 +132,7 @@ def new_packet_router(scenario: Scenario, coded: CodedNetwork, store: PacketStor
     """A router that sees every later change to `store`."""
     network = scenario.network
     router = new_router(scenario.trace, network, cells_first=True)
-    for cell, route in enumerate(router.routes[1:]):
+    for cell, route in enumerate(router.holdings.routes[1:]):
         near = np.isfinite(coded.delivery.sharing_cost[cell])
         kept = [cell + 1, *(s for s in route[1:] if s > MACRO and near[s - 1]), MACRO]
         route[:] = kept + [-1] * (len(route) - len(kept))
@@ -170,8 +171,8 @@ def serve_packets(coded_router: PacketRouter, start: int, stop: int) -> None:
     for row in range(start, stop):
         item, station = router.item[row], router.station[row]
         lacking, packet_size = coded_router.packets, router.size[item] / coded_router.packets
-        for step in range(router.routes.shape[1]):
-            source = router.routes[station, step]
+        for step in range(router.holdings.routes.shape[1]):
+            source = router.holdings.routes[station, step]
             if source < 0 or lacking == 0:
                 break
             if source == MACRO and station != MACRO:

@@ -22,9 +22,10 @@ from cellcache.evaluation.replay.caches import (
     run_policy,
 )
 from cellcache.evaluation.replay.changes import Changes
-from cellcache.evaluation.replay.routing import Router, new_router, window_seconds, windows
+from cellcache.evaluation.replay.routing import new_router, served_so_far, window_seconds, windows
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.placement.contents import Contents
+from cellcache.placement.lookup import Router
 from cellcache.placement.network import MACRO
 
 Admits = Callable[[Ints | int, Ints], Bools]
@@ -51,7 +52,7 @@ def served_by(
     """How caches without rules serve the log from `first_row` on."""
     router, capacity = new_router(scenario.trace, scenario.network), scenario.network.capacity
     run_policy(policy, router, capacity, copy_down=copy_down, seed=0, audit=False)
-    return router.served(first_row)
+    return served_so_far(router, first_row)
 
 
 def warm_up_start(past: Trace, capacity: Ints) -> int:
@@ -86,7 +87,9 @@ class StockCaches:
         network = scenario.network
         self._policy = policy or STOCK_POLICIES[scenario.settings.stock.policy]
         self._window_seconds = window_seconds(scenario.trace) if network.has_limits else None
-        self._router = new_router(past.head(0), network, seconds=self._window_seconds)
+        self._router = new_router(
+            past.head(0), network, seconds=self._window_seconds, may_hold=scenario.trace
+        )
         given = (network.capacity, scenario.settings.seed, copy_down)
         self._caches = Caches(self._policy, self._router, *given)
         self._now = 0
@@ -102,12 +105,15 @@ class StockCaches:
             # The past's hits put the items in the policy's order.
             first = warm_up_start(past, network.capacity)
             self._recall(past, first, lambda _, item: np.zeros(len(item), bool))
-        self._journal = [self._lines(Contents.of_table(self.holds), 1)]
+        self._journal = [self._lines(self.contents(), 1)]
 
     @property
     def holds(self) -> Bools:
         """`[item, station]`."""
-        return self._router.holds
+        return self._router.holdings.table
+
+    def contents(self) -> Contents:
+        return self._router.holdings.contents()
 
     def take_changes(self) -> Changes:
         """Those since the last call. The first begin with what the caches started with."""
@@ -152,9 +158,9 @@ class StockCaches:
         cache may have to ask the origin. They also hide a fill that the next one evicts, as LFUDA
         and GDSF would.
         """
-        filled = [_NONE] * len(self._router.routes)
+        filled = [_NONE] * len(self._router.holdings.routes)
         for station in np.unique(absent.station).tolist():
-            item, route = absent.items_at(station), self._router.routes[station]
+            item, route = absent.items_at(station), self._router.holdings.routes[station]
             holders, size = self.holds[item], self._router.size[item]
             is_new = ~holders.any(axis=1) & ~np.isin(item, self._changing)
             is_new &= np.cumsum(size * is_new) <= budget

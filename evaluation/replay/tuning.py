@@ -18,7 +18,7 @@ from cellcache.evaluation.replay.stock import served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.models.learned.per_request import Guesses, Lead
 from cellcache.placement.network import ORIGIN, Network
-from cellcache.placement.planner.costs import cost_of, new_costs
+from cellcache.placement.planner.costs import cost_of, new_prices
 from cellcache.progress import progress
 
 _Tuning = TypeVar("_Tuning")
@@ -96,11 +96,13 @@ class Validation:
             self.scenario.settings,
         )
         first_row = self.rows[0]
-        costs = new_costs(network, settings.objective)
+        costs = new_prices(network, settings.objective)
         station, item = trace.station[first_row:], trace.item[first_row:]
         price = np.where(fills.source == ORIGIN, settings.fill.price, settings.fill.cache_price)
-        filling = price * cost_of(costs, fills.size, fills.station, fills.source)
-        serving = cost_of(costs, network.size[item], station, served.source)
+        filling = price * cost_of(
+            costs, fills.size, fills.station, network.source_rows(fills.source)
+        )
+        serving = cost_of(costs, network.size[item], station, network.source_rows(served.source))
         row = np.concatenate([np.arange(len(serving)), fills.before - first_row])
         block = row * _BLOCKS // max(len(serving), 1)
         return np.bincount(block, np.concatenate([serving, filling]), _BLOCKS).astype(float)

@@ -137,7 +137,7 @@ class Proactive(PlannedStrategy):
             self._planner.follow(past.station[rows], past.item[rows], self._hazards(rows))
 
     def contents(self) -> Contents:
-        return Contents.of_table((self._reactive or self._planner).holds)
+        return (self._reactive or self._planner).contents()
 
     def take_changes(self) -> Changes:
         if self._reactive:

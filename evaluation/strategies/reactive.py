@@ -13,9 +13,10 @@ from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.replay.caches import run_policy
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.network import pooled_network
-from cellcache.evaluation.replay.routing import Router, new_router, score_contents
+from cellcache.evaluation.replay.routing import new_router, score_contents, served_so_far
 from cellcache.evaluation.replay.strategy import Choices, Demands, Kind, Scenario, Strategy
 from cellcache.placement.contents import Contents
+from cellcache.placement.lookup import Router
 from cellcache.placement.network import MACRO, ORIGIN
 
 
@@ -31,15 +32,17 @@ class Reactive(Strategy):
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         audit = scenario.settings.audit
         router, changes = _run(self._policy, scenario, self._copy_down, audit)
-        outcome = summarise(scenario.trace, scenario.network, router.served(0), Fills.none())
-        held = Contents.of_table(router.holds)
+        outcome = summarise(
+            scenario.trace, scenario.network, served_so_far(router, 0), Fills.none()
+        )
+        held = router.holdings.contents()
         return replace(outcome, changes=changes if audit else None, held=held, next=held)
 
     def plan_next(
         self, scenario: Scenario, demand: Demand | None, held: Contents, choices: Choices
     ) -> Contents:
         """What the policy holds after the longer log, whatever stood before."""
-        return Contents.of_table(_run(self._policy, scenario, self._copy_down)[0].holds)
+        return _run(self._policy, scenario, self._copy_down)[0].holdings.contents()
 
     def score_standing(
         self, scenario: Scenario, first_row: int, held: Contents

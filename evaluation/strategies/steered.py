@@ -131,7 +131,7 @@ class Steered(PlannedStrategy):
         self._caches.serve(self.past, self._admits)
 
     def contents(self) -> Contents:
-        return Contents.of_table(self._caches.holds)
+        return self._caches.contents()
 
     def standing(self) -> Listing:
         listed = {Action.ADMIT: Contents.of_table(self._lists.listed)}
@@ -177,7 +177,7 @@ class Steered(PlannedStrategy):
         admits = _admits(scenario, is_listed, Admission.of(choices))
         served = caches.serve(trace, admits)
         metrics = metrics_of(trace, scenario.network, served, Fills.none(), first_row)
-        return metrics, Listing.of(Contents.of_table(caches.holds), {Action.ADMIT: listed})
+        return metrics, Listing.of(caches.contents(), {Action.ADMIT: listed})
 
 
 def _admits(scenario: Scenario, listed: Bools, unlisted: Admission) -> Admits:

@@ -1,14 +1,11 @@
 """Who asked for what, in lists that grow with the log and that compiled code can walk."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellcache.arrays import Ints, ranges, stable_order
-from cellcache.columns import new_column, partitions
-
-Array = TypeVar("Array", bound=NDArray[Any])
+from cellcache.columns import grown
 
 ListArrays = tuple[Ints, Ints, Ints]
 """`start`, `length`, `entries`: the list of `key` is `entries[start[key]:][:length[key]]`."""
@@ -82,13 +79,3 @@ class Latest(NamedTuple):
     """How many entries of its list are newer."""
     first: Ints
     second: Ints
-
-
-def grown(array: Array, rows: int) -> Array:
-    """`array` with at least this many rows, the new ones zero."""
-    if len(array) >= rows:
-        return array
-    larger: Any = new_column(rows * 3 // 2, array.dtype, each=array.shape[1:])
-    for part in partitions(0, len(array)):
-        larger[part] = array[part]
-    return larger

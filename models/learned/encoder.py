@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding, embedding_bag
 
 from cellcache.arrays import Floats, Ints, largest, locate, union
+from cellcache.columns import grown
 from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.history import grown
 from cellcache.models.forecaster import Weights
 from cellcache.models.learned.items import TAGS, ItemFacts
 from cellcache.models.learned.recent import RecentRequests

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import grown
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.history import grown
 from cellcache.models.forecaster import Weights, part_of
 from cellcache.models.learned.recent import RecentRequests
 from cellcache.models.learned.sequence import (

@@ -8,9 +8,8 @@ from collections.abc import Collection
 import numpy as np
 
 from cellcache.arrays import Floats, Ints, pair_keys
-from cellcache.columns import partitions, release_pages
+from cellcache.columns import grown, partitions, release_pages
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.history import grown
 from cellcache.models.learned.sequence import REQUEST
 from cellcache.models.learned.tables import NO_ROW, CountTable
 

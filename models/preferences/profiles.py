@@ -5,9 +5,10 @@ from collections.abc import Collection
 import numpy as np
 
 from cellcache.arrays import Floats, Ints, union
+from cellcache.columns import grown
 from cellcache.compiled import kernel
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.history import ListArrays, Lists, grown
+from cellcache.models.counting.history import ListArrays, Lists
 from cellcache.models.rating.model import implicit_rating
 
 MOST_GENRES = 256

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
-from cellcache.compiled import kernel
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
@@ -21,6 +20,11 @@ from cellcache.pipeline.params import Params
 from cellcache.pipeline.serve.learning import Forecast
 from cellcache.pipeline.serve.window import Window
 from cellcache.placement.contents import Contents
+from cellcache.placement.lookup import Holdings, LastRequest, Router, follow
+from cellcache.placement.network import ORIGIN
+
+_NO_WINDOWS = np.zeros(0, np.int64)
+"""Real links are not held to a budget."""
 
 
 class Decisions(NamedTuple):
@@ -85,10 +89,11 @@ class Driver:
         self.strategy.start(scenario, deployment.choices, past, held)
         self.strategy.take_changes()
         contents = self.strategy.contents()
-        self.holds: Bools = np.zeros((len(window.size), network.stations), bool)
+        self._router = Router.of(network, Holdings.of(network, self.strategy.cells_first))
+        self.holds = self._router.holdings.table
         """`[item, station]`, by the strategy."""
         self.holds[contents.item, contents.station] = True
-        self._routes, self._passing = network.routes(self.strategy.cells_first), -1
+        self._last = LastRequest()
 
     def renew(self) -> Decisions:
         """Start again from the latest requests and what is held. Items get new codes."""
@@ -115,42 +120,11 @@ class Driver:
         changes, past = self.strategy.take_changes(), self.window.trace
         station, item = (np.array(column[first:], np.int64) for column in (past.station, past.item))
         lines = changes.journal() - np.array([first, 0, 0, 0])
-        hits = np.zeros((2, len(item)), bool)
-        state = (self.holds, self._routes, self.window.size)
-        filled = _follow(*state, station, item, lines, self._passing, hits)
-        self._passing = int(item[-1]) if len(item) else self._passing
-        return Decisions(changes, prefetches, station, item, hits[0], hits[1], filled)
-
-
-@kernel
-def _follow(
-    holds: Bools,
-    routes: Ints,
-    size: Ints,
-    station: Ints,
-    item: Ints,
-    lines: Ints,
-    passing: int,
-    hits: Bools,
-) -> int:
-    """Apply the changes among the requests, and mark the hits. Returns the origin's fill bytes."""
-    filled = stop = 0
-    for row in range(len(item) + 1):
-        start = stop
-        while stop < len(lines) and lines[stop, 0] <= row:
-            here, changed = lines[stop, 1], lines[stop, 2]
-            if lines[stop, 3] > 0:
-                is_at_hand = changed == passing
-                for other in range(holds.shape[1]):
-                    is_at_hand |= holds[changed, other]
-                filled += 0 if is_at_hand else size[changed]
-                holds[changed, here] = True
-            stop += 1
-        for line in range(start, stop):
-            holds[lines[line, 2], lines[line, 1]] = lines[line, 3] > 0
-        if row < len(item):
-            passing = item[row]
-            hits[0, row] = holds[passing, station[row]]
-            for source in routes[station[row]]:
-                hits[1, row] |= source >= 0 and holds[passing, source]
-    return filled
+        batch = self._router.of_batch(station, item, _NO_WINDOWS)
+        source = follow(batch, lines, self._last)
+        if len(item):
+            self._last = LastRequest.of(batch, -1)
+        filled = int(self.window.size[changes.item[source == ORIGIN]].sum())
+        promised = batch.source == station
+        is_hit = batch.source != ORIGIN
+        return Decisions(changes, prefetches, station, item, promised, is_hit, filled)

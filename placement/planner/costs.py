@@ -43,9 +43,16 @@ class Costs(NamedTuple):
     """`[station]`: the last column of `per_byte`, side by side."""
 
 
-def new_costs(network: Network, objective: Objective) -> Costs:
+class Prices(NamedTuple):
+    per_byte: Floats
+    """`[station, row]`, with the rows of `Network.byte_delay`, over a hit in the own cache."""
+    per_miss: float
+
+
+def new_prices(network: Network, objective: Objective) -> Prices:
     stations = np.arange(network.stations)
-    per_byte = (network.byte_delay - network.byte_delay[stations, stations]).T.copy()
+    own = network.byte_delay[network.source_rows(stations), stations]
+    per_byte = (network.byte_delay - own).T.copy()
     per_miss = float(network.origin_delay)
     # Even a free origin is a little dearer than the macro cache. Else that would stay empty, and
     # no cell could take a copy without drawing the other cells' requests the long way round.
@@ -53,6 +60,19 @@ def new_costs(network: Network, objective: Objective) -> Costs:
     if objective == "bytes":
         per_byte *= _HOP_SHARE / (per_byte.max() or 1)
         per_byte[:, -1], per_miss = 1, 0.0
+    return Prices(per_byte, per_miss)
+
+
+def breaking_ties(prices: Prices, thrift: float, miss_weight: float, mean_size: float) -> Prices:
+    """With some weight on the objective that was not chosen. `Tuning` explains the two."""
+    per_byte = prices.per_byte.copy()
+    per_byte[:, -1] += prices.per_miss * (thrift / max(mean_size, 1))
+    return Prices(per_byte, float(prices.per_miss + miss_weight * mean_size))
+
+
+def new_costs(network: Network, prices: Prices) -> Costs:
+    stations = np.arange(network.stations)
+    per_byte, per_miss = prices
     # The padding of the routes lands in a last column, which is cut off.
     step = np.full((network.stations, network.stations + 1), -1)
     routes = network.routes()
@@ -88,15 +108,9 @@ def _hops(network: Network, per_byte: Floats) -> Floats:
     return hop if is_worth and is_sum and not network.has_limits else np.zeros(0)
 
 
-def cost_of(costs: Costs, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
+def cost_of(costs: Costs | Prices, size: Ints | Floats, station: Ints, source: Ints) -> Floats:
     """The cost of each request, or of each fill at price 1. A source of -1 is the origin."""
     return size * costs.per_byte[station, source] + costs.per_miss * (source < 0)
-
-
-def price_origin_bytes(costs: Costs, misses_per_byte: float) -> None:
-    """Make each byte from the origin dearer, by so much of what a miss costs whatever its size."""
-    costs.per_byte[:, -1] += costs.per_miss * misses_per_byte
-    costs.miss_per_byte[:] = costs.per_byte[:, -1]
 
 
 def limit_links(costs: Costs, link_bytes: Floats, asked_bytes: Floats, reliance: Floats) -> None:

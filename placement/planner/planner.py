@@ -8,27 +8,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, union
-from cellcache.columns import partition_start, partitions
 from cellcache.demand import Outlook
 from cellcache.heap import Heap
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, ORIGIN, Network
 from cellcache.placement.planner.costs import (
     Objective,
+    breaking_ties,
     cost_of,
     limit_links,
     new_costs,
-    price_origin_bytes,
+    new_prices,
 )
 from cellcache.placement.planner.moves import bound_moves, give_up, start_move, total_saving
 from cellcache.placement.planner.popularity import (
     Hazards,
     Tuning,
-    apply_forecast,
-    apply_local,
     count_all,
+    counted_popularity,
     expect_all,
-    new_popularity,
+    expecting,
+    with_forecast,
 )
 from cellcache.placement.planner.state import new_state
 from cellcache.placement.planner.swaps import (
@@ -48,7 +48,6 @@ _MOVES_WEIGHED_PER_REQUEST = 100
 # A move is tried out if it may add this share to all that is saved. In large caches none may.
 _SHARE_WORTH_A_TRIAL = 0.01
 _MOST_TRIALS = 4
-_HALF_LIVES_COUNTED = 12
 _MOST_REPEATED_CANDIDATES = 50_000
 _LEAST_TRIAL_GAIN = 1e-4
 # Hazards fade sooner than counts, so few stations with them are ranked more often.
@@ -64,6 +63,10 @@ class Pricing:
     """A fill from another cache, in requests served from there."""
     budget: float = math.inf
     """The bytes that one plan may fill from the origin."""
+
+    def with_thrift(self, thrift: float) -> "Pricing":
+        """A fill that is cheaper than a miss still pays the whole price of its bytes."""
+        return replace(self, price=self.price + max(1 - self.price, 0) * thrift / (1 + thrift))
 
 
 class Planner:
@@ -83,12 +86,13 @@ class Planner:
         """
         self._network = network
         self._tuning = tuning
-        price = pricing.price + max(1 - pricing.price, 0) * tuning.thrift / (1 + tuning.thrift)
-        self._pricing = replace(pricing, price=price)
-        self._popularity = new_popularity(
-            len(network.size), network.stations, tuning, hazards(slice(0, 0)).lifetimes
+        self._pricing = pricing.with_thrift(tuning.thrift)
+        self._popularity, self._mean_size = counted_popularity(
+            network.size, network.stations, tuning, past, hazards
         )
-        self._costs = new_costs(network, pricing.objective)
+        prices = new_prices(network, pricing.objective)
+        prices = breaking_ties(prices, tuning.thrift, tuning.miss_weight, self._mean_size)
+        self._costs = new_costs(network, prices)
         self._state = new_state(network)
         self._counters = self._state.counters[0]
         self._counters["caution"] = tuning.caution or 0.0
@@ -97,22 +101,8 @@ class Planner:
         self._journal: list[Ints] = []
         self._loaded = False
         self._until_review = self._until_moves = 0
-        requested_bytes, memory = 0.0, max(tuning.memory, *self._popularity.lifetimes, 0)
-        first = partition_start(
-            max(len(past[0]) - int(min(memory, 2**31) * _HALF_LIVES_COUNTED), 0)
-        )
-        self._popularity.clock["now"] = first
-        for rows in partitions(first, len(past[0])):
-            stations, items = (np.array(column[rows], np.int64) for column in past)
-            self._expect_requests(hazards(rows))
-            count_all(self._popularity, items, stations)
-            requested_bytes += network.size[items].sum(dtype=float)
         self._since_plan: list[Ints] = []
         self._until_ranking = self._ranking_stride = 0
-        self._mean_size = requested_bytes / max(len(past[0]) - first, 1)
-        price_origin_bytes(self._costs, tuning.thrift / max(self._mean_size, 1))
-        per_miss = self._costs.per_miss + tuning.miss_weight * self._mean_size
-        self._costs = self._costs._replace(per_miss=float(per_miss))
 
     def resume(self, held: Contents) -> None:
         """Start from `held`. Where items have grown, the least requested per byte are left out."""
@@ -152,7 +142,7 @@ class Planner:
 
     def follow(self, stations: Ints, items: Ints, hazards: Hazards | None = None) -> None:
         """Go through requests in order, deciding after each whether to keep its item."""
-        self._expect_requests(hazards or Hazards.none())
+        self._popularity = expecting(self._popularity, hazards or Hazards.none())
         stations, items = (np.array(column, np.int64) for column in (stations, items))
         self._since_plan.append(items)
         if len(items) >= _MOST_REPEATED_CANDIDATES:
@@ -197,10 +187,6 @@ class Planner:
         lines, self._journal = np.concatenate([self._state.journal[:0], *self._journal]), []
         return lines
 
-    def _expect_requests(self, hazards: Hazards) -> None:
-        self._popularity.clock["batch_start"] = self._popularity.clock["now"]
-        self._popularity = self._popularity._replace(incoming=hazards.amplitudes)
-
     def _file_journal(self) -> None:
         if self._counters["lines"]:
             self._journal.append(self._state.journal[: self._counters["lines"]].copy())
@@ -208,26 +194,15 @@ class Planner:
         self._counters["lines"] = 0
 
     def _apply_forecast(self, outlook: Outlook) -> None:
-        self._popularity.counts["listed_at"][self._listed] = 0
-        self._listed = union(outlook.items, outlook.local.item).astype(np.int64)
-        self._popularity.counts["listed_at"][self._listed] = 1 + np.arange(len(self._listed))
-        if len(self._popularity.correction) <= len(self._listed):
-            rows = np.zeros((2 * len(self._listed), self._network.stations))
-            self._popularity = self._popularity._replace(correction=rows)
-        self._popularity.correction[: len(self._listed) + 1] = 0
-        typical, local, trust = outlook.typical_requests, outlook.local, self._tuning.trust
-        coming = np.array(outlook.requests.T, np.float32, order="C")
-        shares = np.array(outlook.steady.T / (typical.sum() or 1), np.float32, order="C")
-        apply_forecast(self._popularity, np.array(outlook.items, np.int64), coming, shares, trust)
-        self._popularity.clock["reuse_worth"] = self._tuning.stay + typical.sum()
-        if len(local.item):
-            local = local._replace(steady=local.steady / (typical.sum() or 1))
-            apply_local(self._popularity, local, trust)
+        self._popularity, self._listed = with_forecast(
+            self._popularity, self._listed, outlook, self._tuning
+        )
         if self._network.has_limits:
             reliance = np.full(self._network.stations, self._tuning.cell_reliance)
             reliance[MACRO] = self._tuning.macro_reliance
             link_bytes = self._network.link_rate * max(outlook.seconds, 1e-3)
-            limit_links(self._costs, link_bytes, typical * self._mean_size, reliance)
+            asked_bytes = outlook.typical_requests * self._mean_size
+            limit_links(self._costs, link_bytes, asked_bytes, reliance)
 
     def _candidates(self) -> Ints:
         """The forecast's items and those of the last slot; now and then, all that were seen."""

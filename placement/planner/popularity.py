@@ -7,6 +7,7 @@ its item's reuse, which is blended in.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -14,9 +15,10 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Floats, Ints, union
+from cellcache.columns import partition_start, partitions
 from cellcache.compiled import helper, kernel
-from cellcache.demand import LocalDemand
+from cellcache.demand import LocalDemand, Outlook
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Tuning:
     """The reverse, for the objective `bytes`: what a miss costs in items of the usual size."""
 
 
+_HALF_LIVES_COUNTED = 12
 _LEAST_VOLUME = 0.02
 """Other stations with less of the requests are taken to be idle."""
 
@@ -123,6 +126,55 @@ def new_popularity(
     )
 
 
+def counted_popularity(
+    size: Ints,
+    stations: int,
+    tuning: Tuning,
+    past: Sequence[Ints] | Ints,
+    hazards: Callable[[slice], Hazards],
+) -> tuple[PopularityEstimate, float]:
+    """After the `past` stations and items. Also returns the mean size of the requests counted."""
+    popularity = new_popularity(len(size), stations, tuning, hazards(slice(0, 0)).lifetimes)
+    memory = max(tuning.memory, *popularity.lifetimes, 0)
+    first = partition_start(max(len(past[0]) - int(min(memory, 2**31) * _HALF_LIVES_COUNTED), 0))
+    popularity.clock["now"] = first
+    requested_bytes = 0.0
+    for rows in partitions(first, len(past[0])):
+        station, item = (np.array(column[rows], np.int64) for column in past)
+        popularity = expecting(popularity, hazards(rows))
+        count_all(popularity, item, station)
+        requested_bytes += size[item].sum(dtype=float)
+    return popularity, requested_bytes / max(len(past[0]) - first, 1)
+
+
+def expecting(popularity: PopularityEstimate, hazards: Hazards) -> PopularityEstimate:
+    """Ready to count the requests that these `hazards` come with."""
+    popularity.clock["batch_start"] = popularity.clock["now"]
+    return popularity._replace(incoming=hazards.amplitudes)
+
+
+def with_forecast(
+    popularity: PopularityEstimate, listed_before: Ints, outlook: Outlook, tuning: Tuning
+) -> tuple[PopularityEstimate, Ints]:
+    """Under `outlook` in place of the last forecast. Also returns the items that it lists."""
+    listed = union(outlook.items, outlook.local.item).astype(np.int64)
+    popularity.counts["listed_at"][listed_before] = 0
+    popularity.counts["listed_at"][listed] = 1 + np.arange(len(listed))
+    if len(popularity.correction) <= len(listed):
+        rows = np.zeros((2 * len(listed), len(popularity.volume)))
+        popularity = popularity._replace(correction=rows)
+    popularity.correction[: len(listed) + 1] = 0
+    typical = outlook.typical_requests.sum()
+    coming = np.array(outlook.requests.T, np.float32, order="C")
+    shares = np.array(outlook.steady.T / (typical or 1), np.float32, order="C")
+    apply_forecast(popularity, np.array(outlook.items, np.int64), coming, shares, tuning.trust)
+    popularity.clock["reuse_worth"] = tuning.stay + typical
+    if len(outlook.local.item):
+        local = outlook.local._replace(steady=outlook.local.steady / (typical or 1))
+        apply_local(popularity, local, tuning.trust)
+    return popularity, listed
+
+
 @helper
 def count(popularity: PopularityEstimate, item: int, station: int) -> None:
     """Take note of one request."""
@@ -170,7 +222,7 @@ def apply_forecast(
 ) -> None:
     """Take in `[item, station]`: requests in the coming slot, and shares in the long run."""
     for place, item in enumerate(items):
-        share = _slow_share(popularity, item)
+        share = slow_share_of(popularity, item)
         for station in range(len(popularity.volume)):
             forecast = coming[place, station], steady[place, station]
             _correct(popularity, item, station, share, forecast, trust)
@@ -182,13 +234,13 @@ def apply_local(popularity: PopularityEstimate, local: LocalDemand, trust: float
     for place, item in enumerate(local.item):
         forecast, share = (
             (local.requests[place], local.steady[place]),
-            _slow_share(popularity, item),
+            slow_share_of(popularity, item),
         )
         _correct(popularity, item, local.station[place], share, forecast, trust)
 
 
 @helper
-def _slow_share(popularity: PopularityEstimate, item: int) -> float:
+def slow_share_of(popularity: PopularityEstimate, item: int) -> float:
     clock, counts = popularity.clock[0], popularity.counts[item]
     left = math.exp((counts["counted_at"] - clock["now"]) * clock["slow_fading"])
     return counts["slow"] * left / clock["slow_total"]

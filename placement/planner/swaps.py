@@ -7,6 +7,7 @@ import numpy as np
 from cellcache.arrays import Floats, Ints
 from cellcache.compiled import helper, kernel, prefetch
 from cellcache.heap import pop, push, replace_least
+from cellcache.placement.lookup import first_holder, source_in_passing
 from cellcache.placement.network import MACRO, ORIGIN
 from cellcache.placement.planner.costs import Costs, cost_from, most_saving, saving, savings
 from cellcache.placement.planner.popularity import PopularityEstimate, count, expect, expect_at
@@ -164,11 +165,12 @@ def _source(
 ) -> int:
     """Where a copy for `cache` comes from; -1 for the origin."""
     if requester != NO_REQUESTER:
-        return cache if cache == requester else MACRO
-    for holder in range(len(state.caches)):
-        if state.holds[item, holder]:
-            return holder
-    return state.left[item, 1] if state.left[item, 0] == popularity.clock[0]["now"] else -1
+        return source_in_passing(cache, requester)
+    holder = first_holder(state.holds, item)
+    # The evictions of one moment come after its fills.
+    if holder == ORIGIN and state.left[item, 0] == popularity.clock[0]["now"]:
+        return state.left[item, 1]
+    return holder
 
 
 @helper

@@ -24,7 +24,8 @@ def savings(prices, expected, holders, size):
 def test_sums_over_the_cells_give_the_savings_of_all_pairs(objective):
     trace, size = make_trace(cells=11), 10**10
     network = build_network(trace, SimulationSettings(), np.full(12, size))
-    prices, routes = costs.new_costs(network, objective), network.routes(False)
+    prices = costs.new_costs(network, costs.new_prices(network, objective))
+    routes = network.routes(False)
     assert len(prices.hop)
 
     def total(expected, holders):
