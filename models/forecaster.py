@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import pandas as pd
 from numpy.typing import NDArray
 
 from cellcache.datasets.renumbering import Renumbering
@@ -44,6 +45,10 @@ class Forecaster(ABC):
     def predict_without(self) -> dict[str, Outlook]:
         """For each signal that it can do without, what `predict` would give if it were hidden."""
         return {}
+
+    def preference_gain(self, trace: Trace) -> pd.DataFrame | None:
+        """Where its weights, which have seen nothing of the test phase of `trace`, beat counts."""
+        return None
 
     @abstractmethod
     def weights(self) -> Weights:

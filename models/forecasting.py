@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cellcache import plugins
@@ -18,6 +19,7 @@ from cellcache.datasets.renumbering import Renumbered
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
+from cellcache.models import preference_gain
 from cellcache.models.forecaster import Forecaster, Weights
 from cellcache.models.metrics import Scorecard, SignalGains
 from cellcache.models.regional import (
@@ -193,20 +195,41 @@ def _probed_rows(trace: Trace) -> list[int]:
     return np.linspace(test, len(trace), 2 * count + 1, dtype=int)[1::2].tolist()
 
 
+def _gain_at_test(forecaster: Forecaster, trace: Trace) -> pd.DataFrame | None:
+    """Where preferences pay, if the forecaster stands at the start of the test phase."""
+    if len(forecaster.past) != trace.start_of(Phase.TEST):
+        return None
+    return forecaster.preference_gain(trace)
+
+
 def forecast(
-    name: str, trace: Trace, trained: Path | None, settings: ModelSettings, folder: Path
+    name: str,
+    trace: Trace,
+    trained: Path | None,
+    settings: ModelSettings,
+    folder: Path,
+    for_report: bool = False,
 ) -> Record:
-    """Write every forecast to `folder/demand`, and the final model to `folder/model`."""
+    """Write every forecast to `folder/demand`, and the final model to `folder/model`.
+
+    `for_report`, it also measures where preferences pay, unless the `settings` forbid that.
+    """
+    with_gain = for_report and settings.forecast.preference_gain
     settings, weights = _first_weights(name, trace, trained, settings)
     run = _forecast_by_region if wants_regions(trace, settings) else _forecast_whole
-    weights, outlook, record = run(name, trace, settings, weights, folder)
+    weights, outlook, record = run(name, trace, settings, weights, folder, with_gain)
     SavedModel(name, settings, weights, trace, len(trace)).save(folder / "model")
     save_outlook(outlook, folder / NEXT_OUTLOOK)
     return record
 
 
 def _forecast_whole(
-    name: str, trace: Trace, settings: ModelSettings, weights: Weights, folder: Path
+    name: str,
+    trace: Trace,
+    settings: ModelSettings,
+    weights: Weights,
+    folder: Path,
+    with_gain: bool,
 ) -> tuple[Weights, Outlook, Record]:
     forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, weights)
     record, row = Record(), checkpoint_row(trace, len(trace))
@@ -218,6 +241,8 @@ def _forecast_whole(
         for outlook in walk(forecaster, trace, record, f"forecast {name}", True, heads):
             if len(forecaster.past) == row and is_due:
                 Checkpoint.of(forecaster).save(state, trace)
+            if with_gain and (gain := _gain_at_test(forecaster, trace)) is not None:
+                preference_gain.save(gain, folder)
             yield outlook
 
     with one_thread():
@@ -232,40 +257,51 @@ def _forecast_whole(
 class _RegionJob(NamedTuple):
     own: Renumbered
     weights: Weights
+    with_gain: bool
 
 
 def _forecast_by_region(
-    name: str, trace: Trace, settings: ModelSettings, weights: Weights, folder: Path
+    name: str,
+    trace: Trace,
+    settings: ModelSettings,
+    weights: Weights,
+    folder: Path,
+    with_gain: bool,
 ) -> tuple[Weights, Outlook, Record]:
     refuse_idle_macros(trace)
     regions, learned, last, records = regions_of(trace), [], [], []
+    busiest = max(regions, key=lambda region: len(region.rows))
 
     def job(region: Region) -> _RegionJob:
         own = region.compact()
-        return _RegionJob(own, with_renumbered_ratings(weights, own.codes, region.own_row))
+        own_weights = with_renumbered_ratings(weights, own.codes, region.own_row)
+        return _RegionJob(own, own_weights, with_gain and region is busiest)
 
     light = is_light(len(trace), len(regions))
     results = parallel_map(
         partial(_forecast_region, name, settings), map(job, regions), light=light
     )
-    for number, (own, outlooks, heads, record) in enumerate(
+    for number, (own, outlooks, heads, record, gain) in enumerate(
         progress(results, f"forecast {name}, macro cells", len(regions))
     ):
         region = regions[number]
         last.append(write_forecasts(outlooks, region.trace(), region_folder(folder, number), heads))
         learned.append((own, len(region.rows)))
         records.append(record)
+        if gain is not None:
+            preference_gain.save(gain, folder)
     return joined_weights(learned), joined_outlook(regions, last), joined_record(regions, records)
 
 
 def _forecast_region(
     name: str, settings: ModelSettings, job: _RegionJob
-) -> tuple[Weights, list[Outlook], dict[int, Weights], Record]:
+) -> tuple[Weights, list[Outlook], dict[int, Weights], Record, pd.DataFrame | None]:
     trace, record = job.own.trace, Record()
     forecaster = create(name, trace.head(int(trace.plan_rows[0])), settings, job.weights)
     outlooks: list[Outlook] = []
     heads: dict[int, Weights] = {}
     standing = None
+    gain = None
     with one_thread():
         for outlook in walk(forecaster, trace, record, f"forecast {name}", heads=heads):
             # A forecast that stands for several slots is sent and stored once.
@@ -274,7 +310,9 @@ def _forecast_region(
             )
             outlooks.append(recoded)
             standing = outlook
-    return forecaster.weights(), outlooks, heads, record
+            if job.with_gain and gain is None:
+                gain = _gain_at_test(forecaster, trace)
+    return forecaster.weights(), outlooks, heads, record, gain
 
 
 @contextmanager

@@ -102,6 +102,9 @@ class ForecastSettings(Settings):
         description="learned: what to leave out, of ratings, genres, own-history, sequence, "
         "active-users and retraining; preference: of ratings and genres",
     )
+    preference_gain: bool = Field(
+        True, description="learned: measure for the report in which cells preferences pay"
+    )
     model: PreferenceModelSettings = Field(
         PreferenceModelSettings(), description="learned: the preference model"
     )

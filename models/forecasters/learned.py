@@ -4,6 +4,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from cellcache.datasets.renumbering import Renumbering
 from cellcache.datasets.trace import Trace
@@ -11,6 +12,7 @@ from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
 from cellcache.models.counting.mixture import Likelihood
 from cellcache.models.forecaster import STATE, Weights, part_of, prefixed
+from cellcache.models.gain.measuring import measure
 from cellcache.models.learned.demand import blended, cell_demand
 from cellcache.models.learned.encoder import Encoder, Inputs, ItemVectors
 from cellcache.models.learned.examples import SlotExamples
@@ -207,6 +209,11 @@ class Learned(Counter):
                 vectors = self._item_vectors(model, ratings, signal)
                 outlooks[signal] = self._forecast(model, vectors).outlook
         return outlooks
+
+    def preference_gain(self, trace: Trace) -> pd.DataFrame | None:
+        if not self.model.is_fitted:
+            return None
+        return measure(trace, self.settings, self.weights(), self.boosted)
 
     def _forecast(self, model: PreferenceModel, vectors: ItemVectors) -> _Forecast:
         snapshot = take_snapshot(self._features(self.past), model, vectors, self.settings.forecast)

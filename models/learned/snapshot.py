@@ -80,10 +80,14 @@ def take_snapshot(
     vectors: ItemVectors,
     settings: ForecastSettings,
     asking: tuple[Ints, Ints] | None = None,
+    typical: float | None = None,
 ) -> Snapshot:
-    """With `asking`, only those users and stations get choices, as training needs no more."""
+    """With `asking`, only those users and stations get choices, as training needs no more.
+
+    It does the work for a slot of `typical` requests, by default as many as the log's slots have.
+    """
     inputs = vectors.inputs
-    requests = int(np.clip(state.volume.typical, _FEWEST_REQUESTS, _MOST_REQUESTS))
+    requests = int(np.clip(typical or state.volume.typical, _FEWEST_REQUESTS, _MOST_REQUESTS))
     count = max(settings.active_users, requests // _REQUESTS_PER_PERSON)
     people = follow_people(state, 0 if "active-users" in inputs.without else count)
     station = np.append(people.station, np.arange(len(state.past.stations)))

@@ -59,7 +59,8 @@ def forecast(call: Call) -> None:
 
     trace, trained = call.trace(), call.inputs.get("train")
     log.info("forecast@%s: %s slots", call.name, f"{len(trace.plan_rows):,}")
-    forecast(call.name, trace, trained, call.params, call.out).save(call.out / RECORD)
+    record = forecast(call.name, trace, trained, call.params, call.out, for_report=call.keeps_plans)
+    record.save(call.out / RECORD)
 
 
 def simulate(call: Call) -> None:

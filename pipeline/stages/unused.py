@@ -34,6 +34,7 @@ READERS: dict[str, dict[str, tuple[str, ...]]] = {
         "forecast.scored_users": _PREFERENCE,
         "forecast.active_users": _LEARNED,
         "forecast.stride": _LEARNED,
+        "forecast.preference_gain": _LEARNED,
         "forecast.model": _LEARNED,
         "forecast.retrain_growth": (*_PREFERENCE, *_LEARNED),
         "forecast.without": _LEARNED,

@@ -1,0 +1,1 @@
+"""Where preferences pay: how `preference_gain.csv` is measured."""
