@@ -216,6 +216,8 @@ forecast:
   # learned: what to leave out, of ratings, genres, own-history, sequence, active-users and
   # retraining; preference: of ratings and genres
   without: []
+  # learned: measure for the report in which cells preferences pay
+  preference_gain: true
   # learned: the preference model
   model:
     # Length of the items' and people's vectors
