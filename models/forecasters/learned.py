@@ -12,7 +12,8 @@ from cellcache.demand import Outlook
 from cellcache.models.counting.counter import Counter
 from cellcache.models.counting.mixture import Likelihood
 from cellcache.models.forecaster import STATE, Weights, part_of, prefixed
-from cellcache.models.gain.measuring import measure
+from cellcache.models.gain.measuring import is_long_enough, measure
+from cellcache.models.gain.people import FrozenModel
 from cellcache.models.learned.demand import blended, cell_demand
 from cellcache.models.learned.encoder import Encoder, Inputs, ItemVectors
 from cellcache.models.learned.examples import SlotExamples
@@ -211,9 +212,16 @@ class Learned(Counter):
         return outlooks
 
     def preference_gain(self, trace: Trace) -> pd.DataFrame | None:
-        if not self.model.is_fitted:
+        if not (self.model.is_fitted and is_long_enough(trace)):
             return None
-        return measure(trace, self.settings, self.weights(), self.boosted)
+        return measure(trace, self.frozen(), self.settings.seed)
+
+    def frozen(self) -> FrozenModel:
+        """The model as it stands, to be used before this forecaster learns again."""
+        state = self._features(self.past)
+        vectors = self._item_vectors(self.model, self._ratings)
+        counts = self.popularity.network
+        return FrozenModel(self.model, vectors, state, counts, self._weight, self.settings.forecast)
 
     def _forecast(self, model: PreferenceModel, vectors: ItemVectors) -> _Forecast:
         snapshot = take_snapshot(self._features(self.past), model, vectors, self.settings.forecast)

@@ -1,5 +1,6 @@
 """What the preference model expects of each person, whatever cell they are put in."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,16 +8,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cellcache.arrays import Floats, Ints
+from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
-from cellcache.models.counting.counts import Popularity
-from cellcache.models.forecaster import Weights
-from cellcache.models.learned.encoder import Inputs, ItemVectors
-from cellcache.models.learned.items import tells_genres
+from cellcache.models.counting.counts import DecayedCounts
+from cellcache.models.learned.encoder import ItemVectors
 from cellcache.models.learned.model import COMING, STEADY, PreferenceModel
 from cellcache.models.learned.snapshot import ANY_OTHER, Snapshot, take_snapshot
 from cellcache.models.learned.state import FeatureState
-from cellcache.models.rating.model import RatingModel
-from cellcache.models.settings import ModelSettings
+from cellcache.models.settings import ForecastSettings
 
 
 class PeopleForecast(NamedTuple):
@@ -38,41 +37,40 @@ class PeopleForecast(NamedTuple):
 
 
 class FrozenModel:
-    """Saved weights, which learn no more, with counts of their own that follow the log."""
+    """A model that learns no more, with copies of its counts, which go on through the log."""
 
-    def __init__(self, trace: Trace, settings: ModelSettings, weights: Weights, boosted: bool):
-        self._trace = trace
-        self._settings = settings.forecast
-        self._model = PreferenceModel(settings, weights, boosted)
-        self.half_life = float(weights["counts.half_life"])
-        self.weight = float(weights["model_weight"])
-        """Of the model against counts."""
-        without = settings.forecast.without
-        if not tells_genres(trace.catalog):
-            without += ("genres",)
-        ratings = RatingModel.from_weights(weights)
-        if "ratings" in without:
-            ratings = RatingModel.blank(ratings.item_factors.shape[1])
-        scale = float(weights["scale"])
-        self._state = FeatureState(trace.head(0), scale, settings.forecast.history, without, {})
-        self._popularity = Popularity(trace.head(0), self.half_life, local=False)
-        inputs = Inputs(self._state.facts, ratings, without)
-        self._vectors = ItemVectors(self._model.encoder, inputs, len(trace.catalog))
+    def __init__(
+        self,
+        model: PreferenceModel,
+        vectors: ItemVectors,
+        state: FeatureState,
+        counts: DecayedCounts,
+        weight: float,
+        settings: ForecastSettings,
+    ) -> None:
+        """`counts` are the network's, and `weight` is that of the model against counts."""
+        self._model = model
+        self._vectors = vectors
+        shared = (state.past, state.past.catalog, state.facts)
+        self._state = deepcopy(state, {id(each): each for each in shared})
+        self._counts = deepcopy(counts)
+        self._settings = settings
+        self.half_life = counts.half_life
+        self.weight = weight
 
-    def forecast(self, row: int, now: float, typical: float) -> PeopleForecast:
-        """Before `row`, which never falls, for a period of `typical` requests that starts `now`."""
-        assert row >= self._state.rows
-        past = self._trace.head(row)
+    def forecast(self, past: Trace, now: float, typical: float) -> PeopleForecast:
+        """For a period of `typical` requests that starts `now`. `past` never gets shorter."""
+        assert len(past) >= self._state.rows
+        for rows in partitions(self._state.rows, len(past)):
+            self._counts.add(past.item[rows], np.arange(rows.start, rows.stop), rows.stop)
         # The model's slots may be longer than the period, so it is told that one ends now.
-        past = replace(past, slots=replace(past.slots, origin=now))
-        self._state.observe(past)
-        self._popularity.observe(past)
+        self._state.observe(replace(past, slots=replace(past.slots, origin=now)))
         snapshot = take_snapshot(
             self._state, self._model, self._vectors, self._settings, typical=typical
         )
-        known = slice(self._state.known)
+        known = self._state.known
         counted = np.zeros(len(past.catalog), np.float32)
-        counted[known] = self._popularity.shares(known)
+        counted[:known] = (self._counts[:known] + 1 / known) / (self._counts.total + 1)
         return _by_person(snapshot, counted, typical / self._state.volume.typical)
 
 

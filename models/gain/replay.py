@@ -1,4 +1,4 @@
-"""Some cells over a few plans in a row. Each cache holds its items of most demand per byte.
+"""Some cells under one plan, and the next. Each cache holds its items of most demand per byte.
 
 With `n(i)` a cell's decayed counts, `N` their sum and `k` the shrinkage, the two forecasts are
 
@@ -24,22 +24,15 @@ from cellcache.models.gain.people import PeopleForecast
 
 FORECASTS = ("counts", "preferences")
 REQUESTS, REQUESTED_BYTES, HITS, HIT_BYTES, FILL_BYTES = range(5)
-_CELL_REQUESTS = 20_000
+_CELL_REQUESTS = 10_000
 """A cell's own counts cover so many of its latest requests, which bounds the work for one plan."""
 _LISTED_CACHES = 2
 """The network's leading items are candidates in every cell, up to so many times the large cache,
 since a cell's people leave some of them out."""
 
 
-class Plan(NamedTuple):
-    row: int
-    forecast: PeopleForecast
-    listed: Ints
-    """Every cell's candidates, beside what it has asked for and what its people may ask for."""
-
-
 class _Window(NamedTuple):
-    """Some plans as arrays. The followed people of all plans are numbered in a row."""
+    """One or two plans as arrays. The followed people of both are numbered in a row."""
 
     bounds: Ints
     counted: Floats
@@ -104,7 +97,8 @@ class Replay:
             serial=np.zeros(1, np.int64),
         )
 
-    def plan(self, row: int, forecast: PeopleForecast) -> Plan:
+    def _listed(self, forecast: PeopleForecast) -> Ints:
+        """Every cell's candidates, beside what it has asked for and its people may ask for."""
         size = np.maximum(self._log.size, 1)
         leaders = []
         for shares in (forecast.counted, forecast.shares):
@@ -116,19 +110,19 @@ class Replay:
         listed = union(*leaders)
         # With the best first, the heap turns most of the others away at once.
         order = np.argsort(-forecast.shares[listed] / size[listed], kind="stable")
-        return Plan(row, forecast, listed[order])
+        return listed[order]
 
-    def window(self, plans: Sequence[Plan], end: int) -> _Window:
-        """The first plan is what the caches held before. The last stands until row `end`."""
-        forecasts = [plan.forecast for plan in plans]
+    def window(self, forecasts: Sequence[PeopleForecast], rows: slice) -> _Window:
+        """The first plan serves these `rows`. Of a second, after them, the fills are counted."""
+        listed = [self._listed(each) for each in forecasts]
         own = vstack([each.own for each in forecasts], format="csr")
         return _Window(
-            bounds=np.array([*(plan.row for plan in plans), end]),
+            bounds=np.array([rows.start, rows.stop]),
             counted=np.stack([each.counted for each in forecasts]),
             shares=np.stack([each.shares for each in forecasts]),
             strangers=np.array([each.strangers for each in forecasts]),
-            listed_starts=np.cumsum([0, *(len(plan.listed) for plan in plans)]),
-            listed=np.concatenate([plan.listed for plan in plans]),
+            listed_starts=np.cumsum([0, *map(len, listed)]),
+            listed=np.concatenate(listed),
             people_starts=np.cumsum([0, *(len(each.users) for each in forecasts)]),
             users=np.concatenate([each.users for each in forecasts]),
             requests=np.concatenate([each.requests for each in forecasts]),
@@ -168,7 +162,6 @@ def _replay(
         rows = cell_rows[cell_starts[cell] : cell_starts[cell + 1]]
         for plan in range(len(window.strangers)):
             first = _rows_before(rows, window.bounds[plan])
-            end = _rows_before(rows, window.bounds[plan + 1])
             count = 0
             for k in range(window.listed_starts[plan], window.listed_starts[plan + 1]):
                 count = _meet(scratch, count, window.listed[k])
@@ -208,9 +201,11 @@ def _replay(
                 for cache in range(len(log.capacity)):
                     held = scratch.held[forecast, cache]
                     fill_bytes = _hold_best(scratch, count, log.size, log.capacity[cache], held)
+                    sums = totals[number, forecast, cache]
                     if plan:
-                        sums = totals[number, forecast, cache]
                         sums[FILL_BYTES] += fill_bytes
+                    else:
+                        end = _rows_before(rows, window.bounds[1])
                         _serve(log, rows[first:end], held, scratch.serial[0], sums)
             for k in range(count):
                 scratch.place[scratch.item[k]] = 0

@@ -9,41 +9,36 @@ from cellcache.datasets.trace import Trace
 
 
 class Periods(NamedTuple):
-    """Those that have requests. The first is not scored, and only fills the caches."""
+    """Those that have requests."""
 
     bounds: Ints
-    """The first row of each, before which its plan is made, and then the end of the last."""
+    """The first row of each, and then the end of the last. A plan is made before each of these."""
     plan_times: Floats
     """When each plan is made: at the end of the period of the request before it."""
 
-    @property
-    def scored_requests(self) -> Ints:
-        return np.diff(self.bounds[1:])
 
-
-def whole_periods(trace: Trace, first: int, end: int, seconds: int) -> Periods | None:
-    """Counted from the slot that starts at row `first`, and over by row `end`."""
+def whole_periods(trace: Trace, first: int, seconds: int, most_rows: int) -> Periods | None:
+    """From the slot that starts at row `first` on: those within `most_rows`, and at least one."""
     time = trace.time
     start = float(time[first])
     if trace.slots.seconds:
         start = min(start, float(trace.slots.starts(trace.slot[first : first + 1])[0]))
-    number = (time[first:end] - start) // seconds
-    # The period of the last row is cut short, so that row's bound is the end.
-    bounds = first + np.flatnonzero(np.diff(number, prepend=-1))
-    if len(bounds) < 2:
+    first_end = start + ((time[first] - start) // seconds + 1) * seconds
+    second = int(np.searchsorted(time, first_end))
+    # The log's end cuts its last period short.
+    if second == len(trace):
         return None
-    earlier_start = start + min((time[first - 1] - start) // seconds, -1) * seconds
-    earlier_row = max(int(np.searchsorted(time[:first], earlier_start)), 1)
-    bounds = np.append(earlier_row, bounds)
-    plan_times = start + ((time[bounds[:-1] - 1] - start) // seconds + 1) * seconds
-    return Periods(bounds, plan_times)
+    number = (time[second : max(first + most_rows, second + 1)] - start) // seconds
+    bounds = np.append(first, second + np.flatnonzero(np.diff(number, prepend=-1)))
+    return Periods(bounds, start + ((time[bounds - 1] - start) // seconds + 1) * seconds)
 
 
 def weighted_sample(claims: Floats, count: int, random: np.random.Generator) -> tuple[Ints, Floats]:
     """`count` places, with chances in proportion to their positive `claims`, and their weights.
 
     A weight is 1 over the chance, so a weighted sum over the sample is unbiased for the sum over
-    all (Horvitz and Thompson), whatever the claims were made from.
+    all (Horvitz and Thompson), whatever the claims were made from. The sample is systematic: it
+    is spread evenly over the order of the places.
     """
     if count >= len(claims):
         return np.arange(len(claims)), np.ones(len(claims))

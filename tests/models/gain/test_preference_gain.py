@@ -13,7 +13,6 @@ from cellcache.models import preference_gain
 from cellcache.models.forecasting import forecast, one_thread, start, walk
 from cellcache.models.gain import measuring, replay
 from cellcache.models.gain.cells import Cells, best_shrinkages
-from cellcache.models.gain.people import FrozenModel
 from cellcache.models.gain.sampling import weighted_sample
 from cellcache.models.settings import ModelSettings
 from cellcache.models.training import train
@@ -31,7 +30,7 @@ def short_logs_count(monkeypatch):
 
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
-    """A web log whose requests come in four bursts a day, and the weights before its test phase."""
+    """A web log whose requests come in four bursts a day, and `learned` before its test phase."""
     log = draw_requests(1500, users=32, items=150, days=14, web=True)
     log["time"] = np.sort(log["time"] // 21600 * 21600 + log["time"] % 600)
     trace = trace_from(log)
@@ -42,7 +41,7 @@ def fitted(tmp_path_factory):
         for _ in walk(forecaster, trace, Record(), ""):
             if len(forecaster.past) == trace.start_of(Phase.TEST):
                 break
-    return trace, forecaster.weights() | {"model_weight": np.array(0.75)}
+    return trace, forecaster.with_weights(forecaster.weights() | {"model_weight": np.array(0.75)})
 
 
 def best_items(demand, size, capacity):
@@ -73,48 +72,47 @@ def demands(trace, model, plan, row, members):
     return {"counts": counts, "preferences": blend}
 
 
-def recount(trace, weights, seconds, people):
+def recount(trace, model, seconds, people):
     """`[requests, hits, requested bytes, origin bytes, fill bytes]` by cache and forecast."""
     period = (trace.time - START) // seconds
-    test = trace.start_of(Phase.TEST)
-    numbers = np.unique(period[test - 1 :])[:-1]
     validation = period[trace.phase == Phase.VALIDATION]
     typical = len(validation) / len(set(validation))
-    model = FrozenModel(trace, SETTINGS, weights, False)
     order = np.argsort(measuring.user_ranks(trace, SETTINGS.seed))
     size = trace.catalog.size
     totals = {}
     before = {}
-    for number in numbers:
+    for number in np.unique(period[trace.phase == Phase.TEST]):
         rows = np.flatnonzero(period == number)
-        plan = model.forecast(rows[0], START + (period[rows[0] - 1] + 1) * seconds, typical)
+        row = rows[0]
+        plan = model.forecast(trace.head(row), START + (period[row - 1] + 1) * seconds, typical)
+        if number == period[-1]:
+            rows = rows[:0]
         for first in range(0, len(order), people):
             members = order[first : first + people]
             asked = trace.item[rows[np.isin(trace.user[rows], members)]]
-            for name, demand in demands(trace, model, plan, rows[0], members).items():
+            for name, demand in demands(trace, model, plan, row, members).items():
                 for cache, (_, capacity) in measuring.cache_sizes(trace).items():
                     held = best_items(demand, size, capacity)
-                    if rows[0] >= test:
-                        hit = np.isin(asked, list(held))
-                        fills = size[list(held - before[first, name, cache])].sum()
-                        origin = size[asked[~hit]].sum() + fills
-                        figures = [len(asked), hit.sum(), size[asked].sum(), origin, fills]
-                        totals[cache, name] = totals.get((cache, name), 0) + np.array(figures)
+                    hit = np.isin(asked, list(held))
+                    fills = size[list(held - before.get((first, name, cache), held))].sum()
+                    origin = size[asked[~hit]].sum() + fills
+                    figures = [len(asked), hit.sum(), size[asked].sum(), origin, fills]
+                    totals[cache, name] = totals.get((cache, name), 0) + np.array(figures)
                     before[first, name, cache] = held
     return totals
 
 
 def test_with_every_cell_and_period_it_equals_a_plain_recount(fitted, monkeypatch):
-    trace, weights = fitted
+    trace, learned = fitted
     monkeypatch.setattr(measuring, "_CELLS", 1000)
     monkeypatch.setattr(replay, "_LISTED_CACHES", 1000)
     monkeypatch.setattr(measuring, "best_shrinkages", lambda *given: [SHRINKAGE] * 6)
-    table = measuring.measure(trace, SETTINGS, weights)
+    table = learned.preference_gain(trace)
     assert sorted(set(table.people_per_cell)) == [1, 3, 10, 30]
     assert (table.sampled_requests == table.requests).all()
     table = table.set_index(["plan_every", "people_per_cell", "cache", "forecast"])
     for every, people in (("10min", 3), ("1d", 1), ("1d", 10)):
-        totals = recount(trace, weights, measuring.PLAN_EVERY[every], people)
+        totals = recount(trace, learned.frozen(), measuring.PLAN_EVERY[every], people)
         assert len(totals) == 4
         for case, figures in totals.items():
             assert figures.min() > 0
@@ -124,12 +122,13 @@ def test_with_every_cell_and_period_it_equals_a_plain_recount(fitted, monkeypatc
 
 
 def test_samples_of_cells_average_to_all_cells(fitted, monkeypatch):
-    trace, weights = fitted
+    trace, learned = fitted
     monkeypatch.setattr(measuring, "PLAN_EVERY", {"10min": 600})
     monkeypatch.setattr(measuring, "PEOPLE_PER_CELL", (1,))
-    some = measuring.measure(trace, SETTINGS, weights)
+    monkeypatch.setattr(measuring, "_CELLS", 5)
+    some = learned.preference_gain(trace)
     monkeypatch.setattr(measuring, "_CELLS", 1000)
-    every = measuring.measure(trace, SETTINGS, weights)
+    every = learned.preference_gain(trace)
     assert (some.sampled_requests < 0.7 * every.sampled_requests).all()
     np.testing.assert_allclose(some.hits, every.hits, rtol=0.25)
     np.testing.assert_allclose(some.fill_bytes, every.fill_bytes, rtol=0.3)
@@ -145,22 +144,26 @@ def test_weighted_samples_are_unbiased():
     assert np.mean(estimates) == pytest.approx(values.sum(), rel=0.03)
 
 
-def test_a_forecast_sees_no_later_request(fitted):
-    trace, weights = fitted
+def test_a_persons_demand_adds_up_to_their_requests(fitted):
+    trace, learned = fitted
     row = trace.start_of(Phase.TEST) + 50
-    other = replace(
-        trace,
-        user=np.append(trace.user[:row], trace.user[row:][::-1]),
-        item=np.append(trace.item[:row], trace.item[row:][::-1]),
-    )
-    first, second = (
-        FrozenModel(each, SETTINGS, weights, False).forecast(row, trace.time[row], 25)
-        for each in (trace, other)
-    )
-    np.testing.assert_allclose(first.own.toarray(), second.own.toarray(), atol=1e-6)
-    np.testing.assert_allclose(first.shares, second.shares, atol=1e-6)
-    demand = first.own.sum(axis=1) + first.common * first.shares.sum()
-    np.testing.assert_allclose(demand, first.requests, rtol=0.02)
+    plan = learned.frozen().forecast(trace.head(row), trace.time[row], 25)
+    demand = plan.own.sum(axis=1) + plan.common * plan.shares.sum()
+    np.testing.assert_allclose(demand, plan.requests, rtol=0.02)
+
+
+def test_no_plan_sees_a_later_request(fitted):
+    """In the test phase, each period asks only for items that no cache has reason to hold yet."""
+    trace, learned = fitted
+    test = trace.start_of(Phase.TEST)
+    _, period = np.unique((trace.time[test:] - START) // 600, return_inverse=True)
+    size = trace.catalog.size
+    asked = np.bincount(trace.item[:test])
+    least_wanted = np.argsort(asked / size[: len(asked)])
+    other = replace(trace, item=np.append(trace.item[:test], least_wanted[period]))
+    table = learned.preference_gain(other).query("plan_every == '10min' and cache == 'small'")
+    assert len(table) == 8
+    assert not table.hits.any()
 
 
 def test_counts_go_by_a_cells_own_requests_only_where_people_repeat_themselves():
@@ -204,7 +207,7 @@ def test_the_stage_writes_it_and_forecasts_the_same(macros, tmp_path):
 
 def test_a_short_log_is_not_measured(fitted, monkeypatch):
     monkeypatch.undo()
-    assert measuring.measure(fitted[0], SETTINGS, fitted[1]) is None
+    assert fitted[1].preference_gain(fitted[0]) is None
 
 
 def test_loading_needs_no_torch():
