@@ -24,7 +24,7 @@ stages:
   ingest:
     cmd: ${stage} ingest
     deps: ["work/code/ingest", work/sources]
-    params: [source, seed, quick_look, reading, catalog, split, update, network.cells, network.macros, network.assign, network.mapping, network.tiers]
+    params: [source, seed, quick_look, reading, catalog, expiry, split, update, network.cells, network.macros, network.assign, network.mapping, network.tiers]
     outs:
       - work/trace
     metrics:

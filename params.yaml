@@ -84,12 +84,18 @@ fill:
   # The most that `proactive` fills from the origin per slot; null: no limit.
   budget: null
 
-# The real caches, for `steered`.
+# The real caches.
 stock:
   # How your caches evict: lru, or Squid's lfuda or gdsf.
   policy: lru
   # Whether they let `warm` purge items.
   purge: true
+  # nginx, squid or varnish; null: the one whose results the log has.
+  software: null
+  # Whether they ask if a stale copy is still good; null: as the server or its log does.
+  revalidate: null
+  # nginx's `slice`, such as 1MiB; null: none.
+  slice: null
 
 # How often caches are planned.
 update:
@@ -165,8 +171,19 @@ reading:
 catalog:
   # For items without a size; or a range, 0.5GB..4GB, drawn per item id.
   size: 1GB
-  # A table of items with any of size, title, genres and release.
+  # A table of items with any of size, title, genres, release and lifetime.
   file: null
+
+# How long items stay fresh.
+expiry:
+  # Whether items expire; auto: if the catalogue, these keys or the log say so.
+  enabled: auto
+  # Lifetimes by URL, such as {'/api/*': no-store, '*.css': 1d}; the first that fits holds.
+  rules: {}
+  # The lifetime of items of which nothing else tells; null: forever.
+  default: null
+  # How often items change, if nothing else tells; null: once in each lifetime.
+  changes_every: null
 
 # Training, validation and test.
 split:

@@ -18,9 +18,19 @@ from cellcache.datasets.trace import Catalog
 from cellcache.errors import InputError
 
 LISTING = pa.schema(
-    {"item": TEXT, "size": pa.int64(), "title": TEXT, "genres": TEXT, "release": pa.float64()}
+    {"item": TEXT, "size": pa.int64(), "title": TEXT, "genres": TEXT}
+    | dict.fromkeys(("release", "lifetime", "change_rate"), pa.float64())
 )
 """The user's catalogue. All but `item` may be null."""
+
+
+def as_listing(table: pa.Table) -> pa.Table:
+    """With nulls in the columns that it lacks."""
+    columns = [
+        table[name].cast(kind) if name in table.column_names else pa.nulls(len(table), kind)
+        for name, kind in zip(LISTING.names, LISTING.types, strict=True)
+    ]
+    return pa.table(columns, schema=LISTING)
 
 
 def empty_catalog() -> Catalog:
@@ -120,6 +130,7 @@ def grow_catalog(
         genre_names=genre_names,
         release=np.concatenate([catalog.release, release[new]]),
         known_from=np.concatenate([catalog.known_from, known_from[new] + first_row]),
+        expiry=catalog.expiry and catalog.expiry.grown(len(catalog) + len(new)),
     )
     if grown.size.sum(dtype=float) > 2**60:
         raise InputError("The items add up to over 1,000 PB; check their sizes and catalog.size.")

@@ -64,7 +64,8 @@ def extend_trace(
     """
     key = same_key(trace, settings)
     names = [sources] if isinstance(sources, str) else [str(source) for source in sources]
-    found = read_sources(names, settings, _if_present(settings.catalog.file))
+    expires = trace.catalog.expiry is not None
+    found = read_sources(names, settings, _if_present(settings.catalog.file), expires)
     if not len(found.rows):
         log.warning("%s", found.why_empty())
         return trace, _record(trace, trace, found.dropped, np.empty(0, np.int32))
@@ -186,6 +187,9 @@ def _as_rows(trace: Trace, is_web: bool) -> Rows:
         catalog.size[trace.item],
         content_type=None if types is None else types[trace.item],
         part=trace.part,
+        range_start=trace.range_start,
+        result=trace.result,
+        lifetime=catalog.expiry.stated[trace.item].astype(np.float32) if catalog.expiry else None,
     )
 
 
@@ -203,7 +207,7 @@ def in_time_order(sources: Sequence[str | Path], settings: TraceSettings) -> lis
     """`sources` by their first request; those without one come last. Each is read in full."""
 
     def first_time(name: str) -> tuple[float, str]:
-        time = read_sources([name], settings, None).rows.time
+        time = read_sources([name], settings, None, expires=False).rows.time
         return (time[sound_rows(time).start] if len(time) else np.inf), name
 
     names = [str(source) for source in sources]

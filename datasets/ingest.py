@@ -1,6 +1,6 @@
 """From the user's files to a trace: the first ingest, and the logs that are appended later.
 
-What a trace already has never changes, but for the sizes of its items.
+What a trace already has never changes, but for the sizes and lifetimes of its items.
 """
 
 from collections import Counter
@@ -22,10 +22,13 @@ from cellcache.datasets.cells import (
     resolve_cells,
 )
 from cellcache.datasets.clients import key_check, public_ids, read_key
+from cellcache.datasets.expiry.items import Expiry
+from cellcache.datasets.expiry.knowledge import with_lifetimes
+from cellcache.datasets.expiry.requests import with_sizes_of_conditionals
 from cellcache.datasets.labels import TEXT, Labels, positions, texts
 from cellcache.datasets.readers.reading import Log, read_usable
 from cellcache.datasets.readers.results import logged_metrics
-from cellcache.datasets.readers.rows import NO_SIZE, Rows
+from cellcache.datasets.readers.rows import BLANKS, Rows
 from cellcache.datasets.readers.side_tables import read_mapping
 from cellcache.datasets.readers.sources import side_file
 from cellcache.datasets.settings import TraceSettings
@@ -65,6 +68,8 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
             "Ids are text: 007, 7 and 7.0 all differ."
         )
     empty = empty_trace(stations, slots, setup, parents_of(stations, settings.network))
+    if found.expires:
+        empty = replace(empty, catalog=replace(empty.catalog, expiry=Expiry.empty(found.software)))
     trace = append_rows(empty, found.rows, or_macro(placed), phase, key, settings)
     record = describe_trace(trace)
     record.metrics.update(reading_metrics(found.dropped, placed) | logged_metrics(found.rows.hit))
@@ -102,6 +107,7 @@ def append_rows(
 ) -> Trace:
     """`trace` followed by `rows`, which are in time order and no earlier than its end."""
     slot = slot_numbers(trace.slots, rows.time, trace.expired + len(trace))
+    rows = with_sizes_of_conditionals(rows, trace.catalog)
     listing, decided = trace.setup.listing, None
     if listing is not None and listing["release"].null_count < len(listing):
         decided = _decision_times(trace, rows.time, slot)
@@ -115,13 +121,19 @@ def append_rows(
     added = {"time": rows.time, "user": user, "item": item, "rating": rating}
     added |= {"station": station, "slot": slot, "phase": phase}
     columns: dict[str, Any] = {name: joined(getattr(trace, name), x) for name, x in added.items()}
-    if trace.part is not None or (rows.part is not None and rows.part.max(initial=-1) >= 0):
-        columns["part"] = joined(_range_bytes(trace), _range_bytes(rows))
-    return replace(trace, **columns, user_ids=user_ids, catalog=catalog)
+    for name in ("part", "range_start", "result"):
+        new = getattr(rows, name)
+        if getattr(trace, name) is not None or (new is not None and new.max(initial=-1) >= 0):
+            columns[name] = joined(_or_blank(trace, name), _or_blank(rows, name))
+    grown = replace(trace, **columns, user_ids=user_ids, catalog=catalog)
+    if catalog.expiry is None:
+        return grown
+    return with_lifetimes(grown, len(trace), rows.lifetime, settings.expiry)
 
 
-def _range_bytes(requests: Trace | Rows) -> Ints:
-    return new_column(len(requests), np.int64, NO_SIZE) if requests.part is None else requests.part
+def _or_blank(requests: Trace | Rows, name: str) -> Ints:
+    column = getattr(requests, name)
+    return new_column(len(requests), BLANKS[name].dtype, BLANKS[name]) if column is None else column
 
 
 def _decision_times(trace: Trace, time: Floats, slot: Ints) -> Floats:

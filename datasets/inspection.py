@@ -1,6 +1,7 @@
 """What a log holds, how it was read, and what was assumed."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 from cellcache.arrays import Ints
 from cellcache.datasets.catalog import item_sizes
 from cellcache.datasets.cells import or_macro, parents_of, place, refuse_idle_mapping, resolve_cells
+from cellcache.datasets.expiry.inspection import describe_expiry
 from cellcache.datasets.genres import SEPARATOR, web_genres
 from cellcache.datasets.labels import Labels, positions, whole
 from cellcache.datasets.readers.reading import Log, read_usable
@@ -26,6 +28,8 @@ _ROWS_SHOWN, _NAMES_SHOWN, _ITEMS_SAMPLED = 3, 8, 100_000
 def inspect_log(settings: TraceSettings) -> dict[str, Any]:
     """Plain values, ready for JSON. `malformed` has the first 20 such lines of each file."""
     found = read_usable(settings)
+    expiry = describe_expiry(found, settings.expiry)
+    found = replace(found, rows=found.rows.unconditional())
     rows, counts = found.rows, found.rows.item.counts()
     size = item_sizes(rows, found.listing, settings)
     rated = np.empty(0) if rows.rating is None else rows.rating[~np.isnan(rows.rating)]
@@ -42,6 +46,7 @@ def inspect_log(settings: TraceSettings) -> dict[str, Any]:
         "mean_rating": round(float(rated.mean()), 6) if len(rated) else None,
         **popularity_metrics(counts, size),
         **logged_metrics(rows.hit),
+        **expiry,
         "dropped": dict(sorted(found.dropped.items())),
         "malformed": [
             {"file": tally.file, "line": line, "fault": fault}

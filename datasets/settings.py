@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cellcache import plugins
+from cellcache.datasets.expiry.settings import ExpirySettings
 from cellcache.errors import InputError
 from cellcache.settings import Settings
 from cellcache.units import Duration, Size, is_share, parse_bytes, parse_seconds, parse_share
@@ -159,7 +160,8 @@ class CatalogSettings(Settings):
         "1GB", description="For items without a size; or a range, 0.5GB..4GB, drawn per item id."
     )
     file: _File | None = Field(
-        None, description="A table of items with any of size, title, genres and release."
+        None,
+        description="A table of items with any of size, title, genres, release and lifetime.",
     )
 
 
@@ -339,6 +341,7 @@ class TraceSettings(Settings):
     )
     reading: ReadingSettings = Field(ReadingSettings(), description="How files are read.")
     catalog: CatalogSettings = Field(CatalogSettings(), description="What is known of the items.")
+    expiry: ExpirySettings = Field(ExpirySettings(), description="How long items stay fresh.")
     split: SplitSettings = Field(SplitSettings(), description="Training, validation and test.")
     update: UpdateSettings = Field(UpdateSettings(), description="How often caches are planned.")
     network: CellSettings = Field(CellSettings(), description="The cells and their users.")

@@ -2,14 +2,15 @@
 
 `requests.parquet` and `catalog.parquet` are for people. In a long trace the former is a folder,
 with a file per partition. Each partition but the last is also in `columns/` as bare numbers, which
-are mapped and never written again. `codes.parquet` has the ids of the last one as numbers.
+are mapped and never written again. `codes.parquet` has the ids of the last one as numbers,
+and its columns that only the replay reads.
 """
 
 import json
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,11 @@ import pyarrow.parquet as pq
 
 from cellcache import columns
 from cellcache.columns import Column, StoredRows, mapped_column, partitions, release_pages
+from cellcache.datasets.catalog import as_listing
+from cellcache.datasets.expiry.items import ITEM_COLUMNS, Expiry
 from cellcache.datasets.genres import genre_matrix, genre_texts
 from cellcache.datasets.labels import TEXT, Labels, texts, whole
-from cellcache.datasets.trace import REQUEST_COLUMNS, Catalog, Phase, Setup, Slots, Trace
+from cellcache.datasets.trace import OPTIONAL_COLUMNS, Catalog, Phase, Setup, Slots, Trace
 from cellcache.errors import InputError
 from cellcache.files import link_or_copy
 
@@ -36,6 +39,7 @@ _WRITING = {
     "use_dictionary": ["cell", "phase", "slot", "station", "rating", "genres"],
 }
 _CODES = ("user", "item", "station", "phase")
+_WITH_CODES = [name for name in OPTIONAL_COLUMNS if name != "part"]
 _SETUP_TABLES = ("mapping", "listing", "members")
 
 
@@ -63,9 +67,12 @@ def save_extended(trace: Trace, folder: Path, earlier: Path | None, same_rows: i
     _write_requests(trace, last, _last_requests(folder, len(whole_ones)))
     setup = dict(vars(trace.setup))
     late = {"row": trace.late_rows, "time": trace.late_times}
+    coded = [name for name in (*_CODES, *_WITH_CODES) if name in trace.column_names]
+    expiry = trace.catalog.expiry
     tables = {
         "catalog": _catalog_table(trace.catalog),
-        "codes": pa.table({name: getattr(trace, name)[last] for name in _CODES}),
+        "codes": pa.table({name: getattr(trace, name)[last] for name in coded}),
+        "expiry": expiry and pa.table({name: getattr(expiry, name) for name in ITEM_COLUMNS}),
         "users": pa.table({"user": trace.user_ids}),
         "late": pa.table(late) if len(trace.late_rows) else None,
     } | {name: setup.pop(name) for name in _SETUP_TABLES}
@@ -86,6 +93,8 @@ def save_extended(trace: Trace, folder: Path, earlier: Path | None, same_rows: i
         "slots": asdict(trace.slots),
         "setup": setup,
     }
+    if expiry:
+        description["expiry"] = {"software": expiry.software, "revalidates": expiry.revalidates}
     (folder / _DESCRIPTION).write_text(json.dumps(description, indent=1) + "\n", encoding="utf-8")
 
 
@@ -140,8 +149,7 @@ def _description(folder: Path) -> dict[str, Any]:
 
 def _layout(trace: Trace) -> dict[str, Any]:
     """Of a partition's file in `columns/`, which holds these columns one after another."""
-    names = (*REQUEST_COLUMNS, *["part"] * (trace.part is not None))
-    types = {name: getattr(trace, name).dtype.str for name in names}
+    types = {name: getattr(trace, name).dtype.str for name in trace.column_names}
     return {"partition_rows": columns.PARTITION_ROWS, "columns": types}
 
 
@@ -239,7 +247,8 @@ def _read_columns(folder: Path, description: Mapping[str, Any]) -> dict[str, Col
     count, each = description["partitions"], description["partition_rows"]
     rows, last = description["requests"], _last_requests(folder, count)
     arrays = _read_arrays(last, ("time", "rating", "slot"), rows - count * each)
-    arrays |= _read_arrays(folder / "codes.parquet", _CODES, rows - count * each)
+    coded = (*_CODES, *(name for name in _WITH_CODES if name in description["columns"]))
+    arrays |= _read_arrays(folder / "codes.parquet", coded, rows - count * each)
     with pq.ParquetFile(last) as file:
         if "range_bytes" in file.schema_arrow.names:
             arrays["part"] = _array(file.read(["range_bytes"])[0].fill_null(-1))
@@ -259,10 +268,16 @@ def _read_trace(folder: Path, description: Mapping[str, Any]) -> Trace:
     tables = {name: _read_table(folder / f"{name}.parquet") for name in names}
     if "late" in tables:
         arrays |= {f"late_{name}s": _array(tables["late"][name]) for name in ("row", "time")}
+    if "listing" in tables:
+        tables["listing"] = as_listing(tables["listing"])
+    catalog = _read_catalog(tables["catalog"], tuple(description["genres"]))
+    if "expiry" in tables:
+        by_item = {name: _array(tables["expiry"][name]) for name in ITEM_COLUMNS}
+        catalog = replace(catalog, expiry=Expiry(**by_item, **description["expiry"]))
     return Trace(
         **arrays,
         user_ids=whole(tables["users"]["user"]),
-        catalog=_read_catalog(tables["catalog"], tuple(description["genres"])),
+        catalog=catalog,
         stations=tuple(description["stations"]),
         parents=tuple(description["parents"]),
         slots=Slots(**description["slots"]),

@@ -11,7 +11,9 @@ from scipy.optimize import minimize
 from cellcache.arrays import Floats, Ints
 from cellcache.columns import partitions
 from cellcache.datasets.cells import count_unplaced
+from cellcache.datasets.expiry.spelling import UNSTORABLE
 from cellcache.datasets.labels import count_codes, text_bytes
+from cellcache.datasets.readers.rows import count_conditional
 from cellcache.datasets.slots import iso
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.records import Record
@@ -51,6 +53,8 @@ def describe_trace(trace: Trace) -> Record:
     }
     metrics |= {"expired_requests": trace.expired} if trace.expired else {}
     metrics |= {f"{p.name.lower()}_requests": starts[p + 1] - starts[p] for p in Phase}
+    if trace.catalog.expiry is not None:
+        metrics |= expiry_metrics(trace, counts)
     choices = {
         "fingerprint": fingerprint.result(),
         "synthetic": trace.setup.synthetic,
@@ -60,6 +64,16 @@ def describe_trace(trace: Trace) -> Record:
         "test_from": iso(trace.time[starts[Phase.TEST]]),
     }
     return Record(metrics | popularity, choices=choices)
+
+
+def expiry_metrics(trace: Trace, counts: Ints) -> dict[str, float]:
+    assert trace.catalog.expiry is not None
+    lifetime = trace.catalog.expiry.lifetime[counts > 0]
+    return {
+        "conditional_requests": count_conditional(trace.part),
+        "expiring_items": int(np.count_nonzero(np.isfinite(lifetime) & (lifetime != UNSTORABLE))),
+        "unstorable_items": int(np.count_nonzero(lifetime == UNSTORABLE)),
+    }
 
 
 def trace_fingerprint(trace: Trace) -> str:

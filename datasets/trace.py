@@ -14,12 +14,14 @@ from scipy.sparse import csr_array
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.columns import gathered, is_long, partitions, rows_where
+from cellcache.datasets.expiry.items import Expiry
 from cellcache.datasets.genres import narrow_genres
 
 FEW = 20
 """So many requests never bear out a jump of the log's clock."""
 MACRO_NAME = "macro"
 REQUEST_COLUMNS = ("time", "user", "item", "rating", "station", "slot", "phase")
+OPTIONAL_COLUMNS = ("part", "range_start", "result", "known_lifetime", "known_change_rate")
 
 
 class Phase(IntEnum):
@@ -46,6 +48,8 @@ class Catalog:
     """The first row before which the item may be a candidate. It never falls with the code."""
     narrow_genre: Ints | None = None
     """Stands in for `narrow_genres` in a catalogue that is filled in as it grows."""
+    expiry: Expiry | None = None
+    """None unless items expire."""
 
     def __len__(self) -> int:
         return len(self.size)
@@ -66,6 +70,7 @@ class Catalog:
         columns = {
             name: getattr(self, name)[items] for name in ("size", "genres", "release", "known_from")
         }
+        columns["expiry"] = self.expiry and self.expiry.part(items)
         return replace(self, ids=self.ids.take(items), titles=self.titles.take(items), **columns)
 
 
@@ -105,7 +110,7 @@ class Setup:
     mapping: pa.Table | None = None
     """`user` (an id as the trace has it, or a subnet) and `cell`."""
     listing: pa.Table | None = None
-    """The user's whole catalogue: `item`, `size`, `title`, `genres`, `release`."""
+    """The user's whole catalogue: the columns of `catalog.LISTING`."""
     key_check: str | None = None
     """Tells the key of the users' hashes from another. None if ids are the source's own."""
     synthetic: bool = False
@@ -144,12 +149,26 @@ class Trace:
     parents: tuple[int, ...] = ()
     """Each station's macro station; a macro station's is itself. Empty if there is only one."""
     part: Ints | None = None
-    """The bytes of each range request, and -1 for other requests. None if there is no range."""
+    """The bytes of each range request, 0 for a conditional one, and -1 for others; or None."""
     expired: int = 0
     """How many earlier requests have been dropped by `update.keep`."""
+    range_start: Ints | None = None
+    """The first byte of each range, and -1 where the log does not give it; or None."""
+    result: Ints | None = None
+    """The `Result` that the real cache logged. None if the log has no results."""
+    known_lifetime: Floats | None = None
+    """The item's, as far as requests up to this one show it. None unless items expire."""
+    known_change_rate: Floats | None = None
+    """Likewise. Plans may use these two, and not the catalogue's `expiry`."""
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of the arrays that have an entry per request."""
+        names = (*REQUEST_COLUMNS, *OPTIONAL_COLUMNS)
+        return [name for name in names if getattr(self, name) is not None]
 
     @property
     def macro_stations(self) -> list[int]:
@@ -209,8 +228,7 @@ class Trace:
 
     def select(self, rows: slice | Ints | Bools) -> Self:
         """Some of the requests. The users and the catalogue stay whole."""
-        names = REQUEST_COLUMNS if self.part is None else (*REQUEST_COLUMNS, "part")
-        columns: dict[str, Any] = {name: gathered(getattr(self, name), rows) for name in names}
+        columns: dict[str, Any] = {x: gathered(getattr(self, x), rows) for x in self.column_names}
         return replace(self, **columns)
 
     def asked_bytes(self, rows: slice, size: Ints) -> Ints:

@@ -1,10 +1,11 @@
 """The parameters of the simulate stage."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, JsonValue
+from pydantic import Field, JsonValue, model_validator
 
 from cellcache.datasets.settings import CellSettings
+from cellcache.errors import InputError
 from cellcache.placement.settings import (
     CodedSettings,
     CompSettings,
@@ -12,7 +13,7 @@ from cellcache.placement.settings import (
     ProbabilisticSettings,
 )
 from cellcache.settings import Settings
-from cellcache.units import Duration, Fraction, SizeOrShare
+from cellcache.units import Duration, Fraction, Size, SizeOrShare, parse_bytes
 
 Mbps = Annotated[float, Field(ge=1e-6, le=1e12)]
 
@@ -84,6 +85,23 @@ class StockSettings(Settings):
         "lru", description="How your caches evict: lru, or Squid's lfuda or gdsf."
     )
     purge: bool = Field(True, description="Whether they let `warm` purge items.")
+    software: Literal["nginx", "squid", "varnish"] | None = Field(
+        None, description="nginx, squid or varnish; null: the one whose results the log has."
+    )
+    revalidate: bool | None = Field(
+        None,
+        description="Whether they ask if a stale copy is still good; null: as the server or its "
+        "log does.",
+    )
+    slice: Size | None = Field(None, description="nginx's `slice`, such as 1MiB; null: none.")
+
+    @model_validator(mode="after")
+    def _slices_are_nginxs(self) -> Self:
+        if self.slice is not None and self.software not in (None, "nginx"):
+            raise InputError(f"slice is a setting of nginx, and not of {self.software}")
+        if self.slice is not None and not parse_bytes(self.slice):
+            raise InputError("slice must be a size such as 1MiB, or null")
+        return self
 
 
 class PrefetchSettings(Settings):
@@ -100,7 +118,7 @@ class SimulationSettings(Settings):
         "delay", description="What the plans minimise: delay, or bytes from the origin."
     )
     fill: FillSettings = Field(FillSettings(), description="What storing ahead of demand costs.")
-    stock: StockSettings = Field(StockSettings(), description="The real caches, for `steered`.")
+    stock: StockSettings = Field(StockSettings(), description="The real caches.")
     prefetch: PrefetchSettings = Field(PrefetchSettings(), description="For `prefetching`.")
     audit: bool = Field(False, description="Write plans/ for reactive strategies too.")
     coded: CodedSettings = Field(CodedSettings(), description="The `mds-*` strategies.")

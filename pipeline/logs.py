@@ -41,6 +41,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         *_how_read(facts["files"]),
         *(("first rows" * (not at), _row(row)) for at, row in enumerate(facts["first_rows"])),
         ("requests", f"{facts['requests']:,}"),
+        *_conditional(facts),
         ("users", f"{facts['users']:,}"),
         ("items", f"{facts['items']:,}, {format_bytes(facts['catalog_bytes'])} in all"),
         ("time", f"{_date(facts['first'])} to {_date(facts['last'])} UTC"),
@@ -50,6 +51,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         ("one-time items", f"{facts['one_time_share']:.1%}"),
         ("infinite cache", _CEILING.format(**facts)),
         *([("logged hits", _LOGGED.format(**facts))] if "logged_hit_ratio" in facts else []),
+        *_lifetimes(facts),
         ("dropped", dropped or "nothing"),
         *(("assumed", text) for text in facts["assumed"]),
         *(("malformed", "{file}, line {line}: {fault}".format(**at)) for at in facts["malformed"]),
@@ -70,6 +72,25 @@ def _how_read(files: list[dict[str, Any]]) -> list[tuple[str, str]]:
         }
         lines |= {(name, text): None for name, text in described.items() if text}
     return list(lines)[:_MOST_LINES]
+
+
+def _conditional(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if not facts["expiry"]:
+        return []
+    return [("conditional", f"{facts['conditional_requests']:,} more, answered with 304")]
+
+
+def _lifetimes(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if not facts["expiry"]:
+        return []
+    lines: list[tuple[str, str]] = []
+    for group in facts["lifetimes"]:
+        text = "{lifetime}: {items:,} items, {request_share:.1%} of the requests".format(**group)
+        if group["changes_every"]:
+            text += f", a change every {group['changes_every']}"
+        lines.append(("" if lines else "lifetimes", text))
+    sources = (f"{count:,} from {name}" for name, count in facts["lifetime_sources"].items())
+    return [*lines, ("their sources", ", ".join(sources))]
 
 
 def _row(row: Mapping[str, Any]) -> str:

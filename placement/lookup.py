@@ -14,6 +14,8 @@ from cellcache.key_index import KeyIndex, entry_of
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, ORIGIN, Network, SparseNetwork
 
+DECLINED, ADMITTED = 1, 2
+
 
 class Holdings(NamedTuple):
     """Which cache holds which item, and which caches each station's requests try."""
@@ -54,6 +56,25 @@ class Holdings(NamedTuple):
         return Contents.of_copies(*split_keys(np.sort(self.keys[np.flatnonzero(self.table)])))
 
 
+class Terms(NamedTuple):
+    """By request, what matters where items expire. A column that is of no use is empty."""
+
+    time: Floats
+    stale_at: Floats
+    """When a copy that it stores is given up, by a server that keeps no stale ones."""
+    storable: Bools
+    """Whether a reactive cache can store its answer."""
+    admission: Ints
+    """It is written, as the next is: `DECLINED`, `ADMITTED` or both, by the caches that missed."""
+    macro_holds: Bools
+    """Whether the macro cache had its item, against which a cell renews a stale copy."""
+
+    @classmethod
+    def none(cls) -> Self:
+        no_times, no_flags = np.zeros(0), np.zeros(0, bool)
+        return cls(no_times, no_times, no_flags, np.zeros(0, np.int8), no_flags)
+
+
 class Router(NamedTuple):
     """Some requests, the caches and links that serve them, and how each has been served."""
 
@@ -72,6 +93,7 @@ class Router(NamedTuple):
     """Per request, the one other cache that may serve it. Empty if any may."""
     source: Ints
     link_full: Bools
+    terms: Terms
 
     @classmethod
     def of(cls, network: Network, holdings: Holdings, window_seconds: float = 1.0) -> Self:
@@ -90,6 +112,7 @@ class Router(NamedTuple):
             planned=none,
             source=none,
             link_full=np.zeros(0, bool),
+            terms=Terms.none(),
         )
 
     def of_batch(self, station: Ints, item: Ints, window: Ints) -> "Router":
@@ -100,12 +123,14 @@ class Router(NamedTuple):
             window=plain(window, np.int64),
             source=np.full(len(item), ORIGIN, np.int32),
             link_full=np.zeros(len(item), bool),
+            terms=Terms.none(),
         )
 
     def part(self, rows: slice) -> "Router":
         """For some of its requests. What is served there is written here too."""
         names = ("item", "station", "window", "planned", "source", "link_full")
-        return self._replace(**{name: getattr(self, name)[rows] for name in names})
+        terms = Terms(*(column[rows] for column in self.terms))  # type: ignore[arg-type]
+        return self._replace(terms=terms, **{name: getattr(self, name)[rows] for name in names})
 
 
 class LastRequest(NamedTuple):
@@ -167,6 +192,8 @@ def serve(router: Router, row: int) -> int:
     item, station = router.item[row], router.station[row]
     routes = router.holdings.routes
     blocked = False
+    if len(router.terms.macro_holds):
+        router.terms.macro_holds[row] = is_held(router.holdings, MACRO, item)
     for step in range(routes.shape[1]):
         source = routes[station, step]
         if source < 0:

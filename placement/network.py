@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
+from cellcache.placement.server import Server
 
 MACRO = 0
 
@@ -30,6 +31,8 @@ class Network:
     """`[source, station]`: seconds per byte up to the user. The last source is the origin."""
     origin_delay: float
     """Seconds that every request to the origin takes on top."""
+    server: Server | None = None
+    """How its caches treat stale copies and ranges. None: items never expire, in plain stores."""
 
     @property
     def stations(self) -> int:

@@ -9,6 +9,7 @@ from typing import Self
 
 from cellcache.datasets.readers.contents import given
 from cellcache.datasets.readers.guessing import Guess
+from cellcache.datasets.readers.headers import HEADER_ROLES
 from cellcache.datasets.readers.layouts import LAYOUTS, Layout
 from cellcache.datasets.readers.tally import Tally, UnknownFormat, quoted
 from cellcache.datasets.readers.values import bytes_in
@@ -39,6 +40,8 @@ _RANGE = "senthttpcontentrange contentrange httprange requestrange range"
 _CELL = "cell cellid cellname basestation basestationid station stationid"
 _RESULT = """upstreamcachestatus cachestatus cachecachestatus xcachestatus xcache xedgeresulttype
     cacheresult resultcode result hitmiss"""
+_LIFETIME = """senthttpcachecontrol upstreamhttpcachecontrol responsecachecontrol cachecontrol
+    ttl cachettl ttlseconds maxage"""
 _GENRES = "genres genre categories category"
 _TITLE = "title movietitle"
 _UNIT = re.compile(r"(.+?)(?:in)?([kmgt]i?b|bytes|utc|gmt|ms|us|ns|s|seconds|milliseconds)")
@@ -179,7 +182,7 @@ def _layout_of(names: Sequence[str]) -> Layout | None:
 
 
 _SETTLES = {"size": "total", "user": "forwarded", "item": "query"}
-_OF_WEB_LOGS = ("forwarded", "query", "range")
+_OF_WEB_LOGS = ("forwarded", "query", "range", *HEADER_ROLES)
 REQUESTS = Vocabulary(
     "requests",
     {
@@ -199,6 +202,11 @@ REQUESTS = Vocabulary(
         "result": _RESULT,
         "host": "host httphost hostname cshost domain vhost servername requesthost authority",
         "type": "contenttype mimetype mime senthttpcontenttype",
+        "cache_control": _LIFETIME,
+        "vary": "senthttpvary upstreamhttpvary vary",
+        "accept_encoding": "httpacceptencoding acceptencoding",
+        "accept_language": "httpacceptlanguage acceptlanguage",
+        "content_encoding": "senthttpcontentencoding contentencoding",
         "title": _TITLE,
         "genres": _GENRES,
     },
@@ -212,6 +220,8 @@ CATALOG = Vocabulary(
         "title": f"{_TITLE} name",
         "genres": f"{_GENRES} class",
         "release": "release releasetime releasedate released releasedat published publishedat",
+        "lifetime": f"lifetime {_LIFETIME}",
+        "changes_every": "changesevery",
     },
     required=("item",),
 )

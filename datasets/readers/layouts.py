@@ -44,6 +44,7 @@ LAYOUTS = (
         range_end="sc-range-end",
         range="sc(Content-Range) cs(Range)",
         type="sc-content-type rs(Content-Type) sc(Content-Type)",
+        cache_control="sc(Cache-Control) rs(Cache-Control)",
         result="x-edge-result-type x-edge-response-result-type s-action x-cache s-cachestatus",
     ),
     _layout(
@@ -59,6 +60,7 @@ LAYOUTS = (
         range="ResponseHeaders.content-range RequestHeaders.range",
         type="EdgeResponseContentType",
         result="CacheCacheStatus",
+        cache_control="ResponseHeaders.cache-control",
     ),
     _layout(
         "Fastly",
@@ -89,6 +91,7 @@ LAYOUTS = (
         range="range",
         type="rspContentType",
         result="cacheStatus",
+        cache_control="maxAgeSec",
     ),
     _layout(
         "Google Cloud load balancer",
@@ -115,6 +118,10 @@ LAYOUTS = (
         size="size",
         range="resp_headers.Content-Range request.headers.Range",
         type="resp_headers.Content-Type",
+        cache_control="resp_headers.Cache-Control",
+        vary="resp_headers.Vary",
+        accept_encoding="request.headers.Accept-Encoding",
+        accept_language="request.headers.Accept-Language",
     ),
     _layout(
         "Traefik",
@@ -128,6 +135,7 @@ LAYOUTS = (
         size="DownstreamContentSize",
         range="downstream_Content-Range request_Range",
         type="downstream_Content-Type",
+        cache_control="downstream_Cache-Control",
     ),
     _layout(
         "Elastic Common Schema",  # Filebeat, and OpenTelemetry's names

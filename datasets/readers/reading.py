@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from cellcache.columns import partitions
 from cellcache.datasets.catalog import merge_listings
+from cellcache.datasets.expiry.requests import as_requests, items_expire
 from cellcache.datasets.labels import Labels, positions, uniform_by_name, whole
 from cellcache.datasets.readers.files import File, close_archives
 from cellcache.datasets.readers.requests import (
@@ -59,6 +60,10 @@ class Log:
     listing_tallies: list[Tally]
     skipped: list[str]
     """Files in a folder, an archive or a glob that hold no requests."""
+    expires: bool = False
+    """Whether its items expire. Only then are the conditional requests among its `rows`."""
+    conditional_requests: int = 0
+    software: str = "nginx"
 
     @cached_property
     def listing(self) -> pa.Table | None:
@@ -109,6 +114,7 @@ class _Requests:
         self.listings: dict[int, list[pa.Table]] = defaultdict(list)
         self.left_out = 0
         """Requests for items that a quick look has not drawn."""
+        self.conditional = 0
 
     def add(self, file: int, piece: FileRequests) -> None:
         rows, self.tallies[file] = piece.rows, piece.tally
@@ -120,16 +126,28 @@ class _Requests:
                 rows.item.each(np.cumsum(is_drawn, dtype=np.int32) - 1),
                 rows.item.names.filter(is_drawn),
             )
-            self.left_out += len(piece.rows) - len(rows)
+            self.left_out += len(piece.rows.unconditional()) - len(rows.unconditional())
             rows = replace(rows, item=item)
+        self.conditional += rows.count_conditional()
         self.spool.add(file, rows)
 
 
-def read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
+def read_sources(
+    names: list[str], settings: TraceSettings, catalog_file: str | None, expires: bool | None = None
+) -> Log:
+    """Whether items `expire` is settled here, unless a run has done so."""
     try:
-        return _read_sources(names, settings, catalog_file)
+        found = _read_sources(names, settings, catalog_file)
     finally:
         close_archives()
+    if expires is None:
+        expires = items_expire(found.rows, found.listing, found.software, settings.expiry)
+    dropped = found.dropped.copy()
+    if expires:
+        dropped -= Counter(status=found.conditional_requests)
+    rows = as_requests(found.rows, expires)
+    _warn(found.tallies, rows)
+    return replace(found, rows=rows, dropped=dropped, expires=expires)
 
 
 def _read_sources(names: list[str], settings: TraceSettings, catalog_file: str | None) -> Log:
@@ -146,17 +164,23 @@ def _read_sources(names: list[str], settings: TraceSettings, catalog_file: str |
     files = sorted(read.tallies, key=read.spool.place)
     tallies = [read.tallies[file] for file in files]
     rows, duplicates = read.spool.merged({tally.format for tally in tallies})
-    _warn(tallies, rows)
+    conditional = rows.count_conditional()
+    duplicates -= read.conditional - conditional  # Those count as dropped by status.
     dropped = sum((tally.dropped for tally in tallies), Counter(duplicate=duplicates))
     dropped += Counter(quick_look=read.left_out)
     listings = [table for table, _ in listed] + [x for file in files for x in read.listings[file]]
-    return Log(rows, listings, dropped, tallies, [tally for _, tally in listed], skipped)
+    software = next((tally.software for tally in tallies if tally.software), "nginx")
+    return Log(
+        *(rows, listings, dropped, tallies, [tally for _, tally in listed], skipped),
+        conditional_requests=conditional,
+        software=software,
+    )
 
 
 def read_usable(settings: TraceSettings) -> Log:
     """The settings' own sources, which must give a request."""
     found = read_sources(settings.sources, settings, settings.catalog.file)
-    if not len(found.rows):
+    if len(found.rows) == found.rows.count_conditional():
         raise InputError(found.why_empty())
     if found.listing_tallies:
         _check_listed(found.rows.item.used_names(), found, settings.catalog.file)
@@ -182,13 +206,13 @@ def _read_files(sources: Sources, reading: ReadingSettings, read: _Requests) -> 
             if named or number in read.tallies:
                 raise
             faults[str(file)] = fault
-        check_size(read.spool.count, reading)
+        check_size(read.spool.count - read.conditional, reading)
     if sources.has_sample:
         tally = Tally(SAMPLE, ReadingSettings())
         read.add(len(tasks), FileRequests(*table_requests(read_sample(tally)), tally))
     if faults and not any(tally.lines for tally in read.tallies.values()):
         raise next(iter(faults.values()))
-    check_size(read.spool.count, reading)
+    check_size(read.spool.count - read.conditional, reading)
     for error in list(faults.values())[:_MOST_FILES_NAMED]:
         log.warning("Skipped: %s", error)
     if len(faults) > _MOST_FILES_NAMED:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cellcache.datasets.expiry.requests import as_requests
 from cellcache.datasets.labels import TEXT, Labels, whole
 from cellcache.datasets.readers.columns import REQUESTS
 from cellcache.datasets.readers.detection import formats_of, read_table
@@ -44,18 +45,20 @@ def read_file(file: File, reading: ReadingSettings) -> Iterator[FileRequests]:
         if ircache:
             rows = replace(rows, site=Labels.constant(ircache["site"], len(rows)))
         if per_file and len(rows):
-            scope = scope or _opening_digest(rows)
+            scope = scope or _opening_digest(rows.unconditional() or rows)
             parts = (pa.scalar(scope, TEXT), rows.user.names, pa.scalar("#", TEXT))
             rows = replace(rows, user=Labels(rows.user.codes, pc.binary_join_element_wise(*parts)))
         yield FileRequests(rows, listing, opened.tally)
     opened.close()
 
 
-def read_lines(lines: bytes, file: File, reading: ReadingSettings) -> FileRequests:
-    """As `read_file`, for some lines of the file. It warns of nothing."""
+def read_lines(
+    lines: bytes, file: File, reading: ReadingSettings, expires: bool = False
+) -> FileRequests:
+    """The requests in some lines of a file whose items may `expire`. It warns of nothing."""
     opened = open_lines(lines, file, reading)
-    [piece] = _requests(opened, reading)
-    return FileRequests(*piece, opened.tally)
+    [(rows, listing)] = _requests(opened, reading)
+    return FileRequests(as_requests(rows, expires), listing, opened.tally)
 
 
 def has_request_columns(file: File, reading: ReadingSettings) -> bool:

@@ -1,6 +1,7 @@
-"""Whether a cache logged a request as a hit, in the words of the usual servers and CDNs."""
+"""What a cache logged as a request's result, in the words of the usual servers and CDNs."""
 
 import re
+from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
@@ -11,27 +12,62 @@ from cellcache.arrays import Ints
 from cellcache.datasets.labels import Labels, as_numpy, count_codes, texts
 from cellcache.datasets.readers.rows import HIT, MISS, NO_RESULT
 
+
+class Result(IntEnum):
+    """Traces store these numbers."""
+
+    NONE = NO_RESULT
+    MISS = MISS
+    HIT = HIT
+    REVALIDATED = 2
+    """The copy was stale, and the origin confirmed it."""
+    EXPIRED = 3
+    """The copy was stale, and was fetched again."""
+    STALE = 4
+    """The copy was stale, and was served all the same."""
+    PASS = 5
+    """The answer was not to be stored."""
+    BYPASS = 6
+    """The request was not to be answered from the cache."""
+
+
+_WORDS = {
+    Result.HIT: "(tcp_)?(mem_|ims_|inm_|negative_|offline_|origin_?shield_?|cf_)?hit",
+    Result.REVALIDATED: "(tcp_)?refresh_?hit|tcp_refresh_(unmodified|ignored)|revalidated",
+    Result.STALE: "(tcp_)?(stale_|ref_fail_)hit|tcp_refresh_(fail_old|fail)|stale|updating",
+    Result.MISS: "(tcp_)?(ims_|swapfail_)?miss|tcp_swapfail",
+    Result.EXPIRED: "(tcp_)?(refresh_miss|expired)|tcp_refresh(_modified|_fail_err)?",
+    Result.PASS: "pass|dynamic",
+    Result.BYPASS: "(tcp_)?client_refresh_miss|tcp_client_refresh|bypass",
+}
 # A hit is a body that came from the cache, also after the origin has confirmed it.
-_HITS = (
-    "(tcp_)?(mem_|ims_|inm_|negative_|offline_|stale_|refresh_?|ref_fail_|origin_?shield_?|cf_)?hit"
-    "|tcp_refresh_(unmodified|fail_old|fail|ignored)|revalidated|stale|updating"
-)
-_MISSES = (
-    "(tcp_)?(refresh_|client_refresh_|ims_|swapfail_)?miss|tcp_refresh_(modified|fail_err)"
-    "|tcp_(refresh|client_refresh|expired|swapfail)|expired|bypass|pass|dynamic"
-)
+_HITS = (Result.HIT, Result.REVALIDATED, Result.STALE)
+_HIT_BY_RESULT = np.array([HIT if each in _HITS else MISS for each in range(len(_WORDS))] + [-1])
 # Squid and Fastly add tags, and Squid the status or route. A header may add a name.
 _AROUND = r"""(?i)^([\w-]+=)?("({0})( from \S+)?"|\[({0})\]|({0})( from \S+)?)"""
 _SQUID_TAGS = r"(_aborted|_timedout|_ignored|-[a-z-]+)*([/:]\S*)?$"
 _LAST_WORDS, _FEW = 8, 32
-RESULT = _AROUND.format(f"{_HITS}|{_MISSES}") + _SQUID_TAGS
+RESULT = _AROUND.format("|".join(_WORDS.values())) + _SQUID_TAGS
 
 
-def hits_of(results: Labels) -> Ints:
-    """`HIT`, `MISS` or `NO_RESULT` for each row. Of a list, the last is the nearest cache's."""
-    names = results.names
+def results_of(logged: Labels) -> Ints:
+    """A `Result` for each row. Of a list, the last is the nearest cache's."""
+    names = logged.names
     kinds = _kinds(names) if len(names) > _FEW else [_kind(name) for name in names.to_pylist()]
-    return np.asarray(kinds, np.int8)[results.codes]
+    return np.asarray(kinds, np.int8)[logged.codes]
+
+
+def hits_of(results: Ints) -> Ints:
+    """`HIT`, `MISS` or `NO_RESULT` for each `Result`."""
+    return _HIT_BY_RESULT.astype(np.int8)[results]
+
+
+def software_of(logged: Labels) -> str:
+    """The server whose words these results are. CDNs use nginx's, and fetch as it does."""
+    words = " ".join(logged.names[:_FEW].to_pylist())
+    if "TCP_" in words:
+        return "squid"
+    return "varnish" if re.search(r"\b(hit|miss)\b", words) else "nginx"
 
 
 @lru_cache(1024)
@@ -42,10 +78,8 @@ def _kind(name: str) -> int:
 
 def _kinds(logged: pa.Array) -> Ints:
     names = pc.replace_substring_regex(logged, r"^.*, *", "")
-    is_hit, is_miss = (
-        as_numpy(pc.match_substring_regex(names, _pattern(words))) for words in (_HITS, _MISSES)
-    )
-    return np.select([is_hit, is_miss], [HIT, MISS], NO_RESULT)
+    fits = [as_numpy(pc.match_substring_regex(names, _pattern(each))) for each in _WORDS.values()]
+    return np.select(fits, list(_WORDS), Result.NONE)
 
 
 def place_of_result(lines: list[str]) -> int | None:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, stable_order
+from cellcache.columns import gathered, partitions, rows_where
 from cellcache.datasets.labels import Labels
 
 ANONYMOUS = "anonymous"
@@ -17,10 +18,19 @@ FILE_SCOPE = r"^([a-z0-9]+\.\d{8}|[0-9a-f]{10})#"
 SYNTHETIC_DOMAIN, SYNTHETIC_TITLE = ".synthetic.example/", "Synthetic film "
 """What marks the URLs and the titles that `synthesize` writes."""
 NO_SIZE = -1
+CONDITIONAL = 0
+"""As the bytes that a request got: it was answered with 304, since the client had a good copy."""
 HIT, MISS, NO_RESULT = 1, 0, -1
 EARLIEST, LATEST = -2.3e9, 7.3e9
 """Unix seconds outside these, about 1900 and 2200, are taken for faults."""
 LARGEST_SIZE = 10**15
+BLANKS: dict[str, Any] = {
+    "rating": np.nan,
+    "lifetime": np.float32(np.nan),
+    **dict.fromkeys(("size", "part", "range_start"), np.int64(NO_SIZE)),
+    **dict.fromkeys(("hit", "result"), np.int8(NO_RESULT)),
+}
+"""What stands in a column of numbers where a source has nothing."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,14 @@ class Rows:
     """What the cache logged: `HIT`, `MISS` or `NO_RESULT`."""
     part: Ints | None = None
     """The bytes that a range request got; `NO_SIZE` for a request for the whole item."""
+    range_start: Ints | None = None
+    """The first byte of that range; `NO_SIZE` where the log does not say."""
+    result: Ints | None = None
+    """The `Result` behind `hit`."""
+    lifetime: Floats | None = None
+    """What the answer's `Cache-Control` or TTL states; NaN where it states nothing."""
+    variant: Labels | None = None
+    """What tells the variants of one URL apart."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -53,6 +71,24 @@ class Rows:
     @classmethod
     def none(cls) -> Self:
         return cls(np.empty(0), Labels.constant("", 0), Labels.constant("", 0))
+
+    def count_conditional(self) -> int:
+        return count_conditional(self.part)
+
+    def unconditional(self) -> Self:
+        if self.part is None or not self.count_conditional():
+            return self
+        part = self.part
+        kept = rows_where(lambda rows: part[rows] != CONDITIONAL, 0, len(self))
+        columns: dict[str, Any] = {}
+        for name, column in vars(self).items():
+            if isinstance(column, Labels):
+                columns[name] = Labels(gathered(column.codes, kept), column.names)
+            elif column is not None:
+                columns[name] = gathered(column, kept)
+        if columns["part"].max(initial=NO_SIZE) == NO_SIZE:
+            del columns["part"]
+        return type(self)(**columns)
 
     def in_time_order(self) -> Self:
         if np.all(self.time[1:] >= self.time[:-1]):
@@ -81,9 +117,15 @@ def _joined(name: str, parts: Sequence[Rows]) -> Any:
     return join(columns)
 
 
+def count_conditional(part: Ints | None) -> int:
+    """From the bytes that each request got."""
+    if part is None:
+        return 0
+    return sum(int((part[rows] == CONDITIONAL).sum()) for rows in partitions(0, len(part)))
+
+
 def blank(name: str, rows: int) -> Labels | Floats | Ints:
-    blanks = {"rating": np.nan, "size": NO_SIZE, "part": NO_SIZE, "hit": np.int8(NO_RESULT)}
-    return np.full(rows, blanks[name]) if name in blanks else Labels.constant("", rows)
+    return np.full(rows, BLANKS[name]) if name in BLANKS else Labels.constant("", rows)
 
 
 def time_order(time: Floats) -> Ints:

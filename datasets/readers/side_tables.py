@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats
-from cellcache.datasets.catalog import LISTING
+from cellcache.datasets.catalog import as_listing
 from cellcache.datasets.cells import parse_address, parse_subnet
+from cellcache.datasets.expiry.spelling import lifetime_in
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import Labels, texts
 from cellcache.datasets.readers.columns import CATALOG, MAPPING, plain
@@ -38,20 +39,34 @@ def read_listing(file: File, reading: ReadingSettings) -> tuple[pa.Table, Tally]
         explain_no_layout(opened, vocabulary)
         raise InputError(
             f"{file} is no catalogue: it needs a column 'item', and one of 'size', 'title', "
-            "'genres' and 'release'."
+            "'genres', 'release' and 'lifetime'."
         )
     size, release = table.sizes(), _releases(table)
     faults = {"no item": table.labels("item").is_blank(), **size_faults(size)}
     faults["the release time cannot be read"] = np.isinf(release)
+    lifetime, period = _seconds(table, "lifetime"), _seconds(table, "changes_every")
+    faults["the lifetime cannot be read"] = lifetime == -np.inf
+    faults["the time between changes cannot be read"] = period <= 0
     keep = table.tally.sift(table.context.lines, faults)
     opened.close()
     table.tally.warn()
     _check_repeats(table, keep, size)
-    return listing_of(table, keep, size, release), table.tally
+    change_rate = 1 / np.where(keep, period, np.nan)
+    numbers = {"size": size, "release": release, "lifetime": lifetime, "change_rate": change_rate}
+    return listing_of(table, keep, numbers), table.tally
 
 
-def listing_of(table: Table, keep: Bools, size: Floats, release: Floats) -> pa.Table:
-    """From each item's first row among `keep`."""
+def _seconds(table: Table, role: str) -> Floats:
+    """NaN where there is no value, and minus infinity where it is no lifetime."""
+    given, seconds = table.labels(role), []
+    for text in given.names.to_pylist():
+        value = lifetime_in(text)
+        seconds.append(-np.inf if np.isnan(value) and text.lower() not in MISSING else value)
+    return given.each(np.array(seconds))
+
+
+def listing_of(table: Table, keep: Bools, numbers: dict[str, Floats]) -> pa.Table:
+    """From each item's first row among `keep`. `numbers` are further columns, by their names."""
     first = table.labels("item")[keep].first_rows()
     rows = np.flatnonzero(keep)[np.sort(first[first < np.count_nonzero(keep)])]
     item, title, genres = (
@@ -59,8 +74,8 @@ def listing_of(table: Table, keep: Bools, size: Floats, release: Floats) -> pa.T
         for labels in (table.labels("item"), table.labels("title"), _genres(table))
     )
     title, genres = (pc.if_else(pc.equal(text, ""), None, text) for text in (title, genres))
-    sizes, releases = (pa.array(x[rows], from_pandas=True) for x in (size, release))
-    return pa.table([item, sizes.cast(pa.int64()), title, genres, releases], schema=LISTING)
+    columns = {name: pa.array(column[rows], from_pandas=True) for name, column in numbers.items()}
+    return as_listing(pa.table(columns | {"item": item, "title": title, "genres": genres}))
 
 
 def _genres(table: Table) -> Labels:

@@ -36,7 +36,7 @@ class Spool:
         """Take in the next piece of the file with this number."""
         if not len(rows):
             return
-        first, last, item = place = place_among_files(rows)
+        first, last, item = place = place_among_files(rows.unconditional() or rows)
         if before := self._places.get(file):
             place = (
                 min(first, before[0]),

@@ -8,13 +8,14 @@ import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.labels import Labels, as_numpy, texts
-from cellcache.datasets.readers.results import hits_of
-from cellcache.datasets.readers.rows import HIT, MISS, NO_SIZE, Rows
+from cellcache.datasets.readers.headers import HEADER_ROLES, stated_lifetimes, variants
+from cellcache.datasets.readers.results import hits_of, results_of, software_of
+from cellcache.datasets.readers.rows import CONDITIONAL, HIT, MISS, NO_SIZE, Rows
 from cellcache.datasets.readers.side_tables import listing_of
 from cellcache.datasets.readers.table import Table, size_faults
 from cellcache.datasets.readers.tally import quoted
 from cellcache.datasets.readers.values import implausible, parse_times
-from cellcache.datasets.readers.web_fields import clients, least_sizes
+from cellcache.datasets.readers.web_fields import clients, least_sizes, range_bounds
 from cellcache.datasets.readers.web_rules import (
     PARTIAL_CONTENT,
     note_query_keys,
@@ -44,16 +45,27 @@ def table_requests(table: Table) -> tuple[Rows, pa.Table | None]:
         faults |= size_faults(size)
     keep = tally.sift(table.context.lines, {k: x & is_line for k, x in faults.items()}) & is_line
     status = _statuses(table) if is_log and table.has("status") else None
+    is_conditional = np.zeros(len(table), bool)
     if is_log:
-        keep = _sift_as_log(table, keep, status)
+        keep, is_conditional = _sift_as_log(table, keep, status)
+        is_conditional &= ~item.is_blank()
         keep &= tally.sift(table.context.lines, {"no item": keep & item.is_blank()})
     _note_gaps(table, has_urls)
     listing = None
     if table.has("title") or table.has("genres"):
-        unknown = np.broadcast_to(np.nan, len(table))
-        listing = listing_of(table, keep, unknown, unknown)
+        listing = listing_of(table, keep, {})
     forwarded = table.labels("forwarded") if is_log and table.has("forwarded") else None
     whole, part = _sizes(table, size, status)
+    range_start = None
+    if part is not None and table.has("range"):
+        ranges = table.labels("range")
+        range_start = ranges.each(range_bounds(ranges.names)[0])
+    if is_conditional.any():
+        keep |= is_conditional
+        part = np.where(is_conditional, CONDITIONAL, NO_SIZE if part is None else part)
+        whole = None if whole is None else np.where(is_conditional, NO_SIZE, whole)
+    headers = {role: table.labels(role) for role in HEADER_ROLES if table.has(role)}
+    result = _results(table)
     rows = Rows(
         time=time,
         user=clients(table.labels("user"), forwarded, tally, is_log),
@@ -62,8 +74,12 @@ def table_requests(table: Table) -> tuple[Rows, pa.Table | None]:
         size=whole,
         cell=table.labels("cell") if table.has("cell") else None,
         content_type=table.labels("type") if has_urls else None,
-        hit=_hits(table),
+        hit=None if result is None else hits_of(result),
         part=part,
+        range_start=range_start,
+        result=result,
+        lifetime=stated_lifetimes(headers),
+        variant=variants(headers),
     )
     return rows if keep.all() else rows[keep], listing
 
@@ -111,13 +127,16 @@ def _sizes(table: Table, size: Floats | None, status: Ints | None) -> tuple[Ints
     return whole, np.where(is_part & (sent > 0), sent, NO_SIZE)
 
 
-def _hits(table: Table) -> Ints | None:
+def _results(table: Table) -> Ints | None:
     layout = table.tally.layout
     if layout and layout.hit and table.has("result"):
         results = table.labels("result")
         is_hit = as_numpy(pc.equal(pc.ascii_lower(results.names), layout.hit))[results.codes]
         return np.where(is_hit, HIT, MISS).astype(np.int8)
-    return next((hits_of(table.labels(x)) for x in ("result", "status") if table.has(x)), None)
+    for role in filter(table.has, ("result", "status")):
+        table.tally.software = software_of(table.labels(role))
+        return results_of(table.labels(role))
+    return None
 
 
 def _are_urls(item: Labels) -> bool:
@@ -150,7 +169,7 @@ def _statuses(table: Table) -> Ints:
     return codes.to_numpy()[given.codes]
 
 
-def _sift_as_log(table: Table, keep: Bools, status: Ints | None) -> Bools:
+def _sift_as_log(table: Table, keep: Bools, status: Ints | None) -> tuple[Bools, Bools]:
     item = table.labels("item")
     is_query = np.zeros(len(item.names), bool)
     for part in table.tally.reading.skip_urls:

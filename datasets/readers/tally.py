@@ -61,6 +61,8 @@ class Tally:
     has_request_lines: bool = False
     """Whether a table's items are like `GET /a HTTP/1.1`."""
     is_web_log: bool = False
+    software: str = ""
+    """The server whose words its results are."""
     wrappers: dict[str, None] = field(default_factory=dict)
     """What was taken off its lines."""
     assumed: dict[str, bool] = field(default_factory=dict)

@@ -81,17 +81,22 @@ def _literal(text: str) -> str:
     return re.sub(r"\W", lambda odd: f"\\x{{{ord(odd[0]):x}}}", text)
 
 
+def range_bounds(ranges: pa.Array) -> list[Ints]:
+    """The first byte, the last and the total of each `Range` or `Content-Range`; or `NO_SIZE`."""
+    pattern = r"(?:^|[= ]|%20)(?P<first>\d{1,15})-(?P<last>\d{0,15})(?:/(?P<total>\d{1,15}))?"
+    found = pc.extract_regex(ranges, pattern)
+    return [
+        pc.if_else(pc.equal(text, ""), None, text).cast(pa.int64()).fill_null(NO_SIZE).to_numpy()
+        for text in (pc.struct_field(found, name) for name in ("first", "last", "total"))
+    ]
+
+
 def least_sizes(ranges: pa.Array, sent: Ints) -> Ints:
     """How large an object must be, by a `Range` or `Content-Range` and the bytes that were sent.
 
     A client may ask past the end, so only the bytes that it got count from the range's start.
     """
-    pattern = r"(?:^|[= ]|%20)(?P<first>\d{1,15})-(?P<last>\d{0,15})(?:/(?P<total>\d{1,15}))?"
-    found = pc.extract_regex(ranges, pattern)
-    first, last, total = (
-        pc.if_else(pc.equal(text, ""), None, text).cast(pa.int64()).fill_null(NO_SIZE).to_numpy()
-        for text in (pc.struct_field(found, name) for name in ("first", "last", "total"))
-    )
+    first, last, total = range_bounds(ranges)
     end = np.where(sent > 0, first + sent, NO_SIZE)
     end = np.where(last >= 0, np.minimum(np.where(end < 0, last + 1, end), last + 1), end)
     least = np.where(total > 0, total, np.where(first < 0, NO_SIZE, end))

@@ -14,13 +14,18 @@ from cellcache.datasets.readers.tally import Tally
 from cellcache.progress import log
 
 _QUERIES_NOTED, _FEWEST_QUERIES, _NOTABLE_QUERY_SHARE = 200, 10, 0.2
-PARTIAL_CONTENT = 206
+OK, PARTIAL_CONTENT, NOT_MODIFIED = 200, 206, 304
 
 
 def sift_web_requests(
     tally: Tally, keep: Bools, method: Labels | None, status: Ints | None, is_query: Bools
-) -> Bools:
-    """Drops each row for the first rule that it breaks."""
+) -> tuple[Bools, Bools]:
+    """Drops each row for the first rule that it breaks.
+
+    Returns the rows that stay, and the conditional requests among those dropped by status. Whether
+    those count is settled once all files are read.
+    """
+    is_conditional = np.zeros(len(keep), bool)
     reading = tally.reading
     tally.is_web_log = True
     if method is not None and reading.methods:
@@ -29,8 +34,10 @@ def sift_web_requests(
         tally.tunnels += int(np.count_nonzero(method[keep & unwanted].equals("CONNECT")))
         keep = tally.drop(keep, unwanted, "method")
     if status is not None and reading.statuses:
+        if OK in reading.statuses and NOT_MODIFIED not in reading.statuses:
+            is_conditional = keep & (status == NOT_MODIFIED) & ~is_query
         keep = tally.drop(keep, ~np.isin(status, reading.statuses), "status")
-    return tally.drop(keep, is_query, "query")
+    return tally.drop(keep, is_query, "query"), is_conditional
 
 
 def note_query_keys(tally: Tally, dropped_urls: pa.Array) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cellcache.errors import InputError, unknown
 from cellcache.evaluation.metrics.outcome import Outcome
-from cellcache.evaluation.metrics.ratios import RATIOS, TOTALS
+from cellcache.evaluation.metrics.ratios import ORIGIN_TOTALS, RATIOS, TOTALS
 from cellcache.intervals import Difference, difference
 
 
@@ -21,8 +21,13 @@ def compare(
 
     The interval is from a paired circular block bootstrap of the slots, drawn with `seed`.
     """
-    if figure not in (*RATIOS, *TOTALS):
-        raise unknown("metric", figure, (*RATIOS, *TOTALS))
+    known = (
+        *RATIOS,
+        *TOTALS,
+        *(name for name in ORIGIN_TOTALS[1:] if name in first.record.metrics),
+    )
+    if figure not in known:
+        raise unknown("metric", figure, known)
     if not 0 < confidence < 1:
         raise InputError(f"The confidence is {confidence}; give a share such as 0.95.")
     ours, theirs = _test_slots(first), _test_slots(second)

@@ -12,6 +12,8 @@ RATIOS = {
     "mean_delay_s": ("delay_s", "requests"),
 }
 TOTALS = ("origin_fill_bytes", "origin_bytes", "cache_fill_bytes")
+ORIGIN_TOTALS = ("origin_bytes", "origin_requests", "revalidations", "refetches")
+"""A replay has the last three only where items expire, or a server is named."""
 
 
 def ratios(sums: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What happened to each request, and its sums by slot, link and cause, from one compiled pass."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,10 +13,35 @@ from cellcache.datasets.trace import Trace
 from cellcache.placement.network import MACRO, ORIGIN, OWN_ROW, Network, SparseNetwork
 
 CAUSES = ("never seen", "not forecast", "no room", "link full")
+EXPIRY_CAUSES = ("expired", "not storable")
 _NOT_FORECAST, _NO_ROOM, _LINK_FULL = range(1, len(CAUSES))
 _ROWS_AHEAD = 16
 AMOUNTS = ("requests", "hits", "edge_hits", "bytes", "hit_bytes", "delay_s")
 REQUESTS, _HITS, _EDGE_HITS, BYTES, HIT_BYTES, DELAY = range(len(AMOUNTS))
+
+
+class Found(IntEnum):
+    """What expiry did to a request. The last two are the `EXPIRY_CAUSES` of a miss."""
+
+    NOTHING_STALE = 0
+    REVALIDATED = 1
+    REFETCHED = 2
+    UNSTORABLE = 3
+
+
+_REVALIDATED, _REFETCHED = int(Found.REVALIDATED), int(Found.REFETCHED)
+_EXPIRED = len(CAUSES)
+
+
+class OriginUse(NamedTuple):
+    """By request, what it took from the origin. That may be more than it asked for."""
+
+    fetched: Floats
+    requests: Ints
+    found: Ints
+
+    def part(self, rows: slice) -> "OriginUse":
+        return OriginUse(self.fetched[rows], self.requests[rows], self.found[rows])
 
 
 @dataclass(frozen=True)
@@ -26,13 +52,23 @@ class Served:
     source: Ints
     """The farthest station that was needed, or `ORIGIN` if caches did not serve all of it."""
     delay: Floats | None = None
-    """Seconds. By default the network's delay for the whole item from `source`."""
+    """Seconds. By default, and where it is NaN, the network's delay from `source`."""
     cached_share: Floats | None = None
     """The share of the bytes that caches served. By default all or nothing."""
     link_full: Bools | None = None
     """Whether a cache within reach held the item, but its link had no capacity left."""
     unforecast: Bools | None = None
     """Whether the slot's forecast expected no request for the item."""
+    admission: Ints | None = None
+    """As in `Terms`, like the next."""
+    macro_holds: Bools | None = None
+    origin: OriginUse | None = None
+    """Set once stale copies and partial requests have been accounted for."""
+
+    def since(self, row: int) -> "Served":
+        rows = slice(row - self.first_row, None)
+        columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return Served(row, origin=self.origin and self.origin.part(rows), **columns)
 
 
 @dataclass(frozen=True)
@@ -41,16 +77,26 @@ class Fills:
 
     before: Ints
     source: Ints
-    """A station, or `ORIGIN`."""
+    """A station, or `ORIGIN`. The `station` itself only checks that its copy is fresh."""
     station: Ints
     size: Ints | Floats
+    item: Ints | None = None
+    """Without it, a copy counts as being as old as the last miss for it."""
 
     @classmethod
     def none(cls) -> Self:
-        return cls(*np.empty((4, 0), np.int64))
+        return cls(*np.empty((5, 0), np.int64))
 
-    def part(self, chosen: Bools) -> Self:
-        return type(self)(*(column[chosen] for column in vars(self).values()))
+    def part(self, chosen: Bools | Ints) -> Self:
+        return type(self)(**{name: x[chosen] for name, x in vars(self).items() if x is not None})
+
+    def joined(self, *others: "Fills") -> Self:
+        if not others:
+            return self
+        names = [name for name, column in vars(self).items() if column is not None]
+        return type(self)(
+            *(np.concatenate([getattr(p, x) for p in (self, *others)]) for x in names)
+        )
 
 
 class Sums(NamedTuple):
@@ -76,9 +122,10 @@ class _Requests(NamedTuple):
     cached_share: Floats
     link_full: Bools
     unforecast: Bools
+    found: Ints
 
 
-_TYPES = (np.int32, np.int32, np.int64, np.int32, float, float, bool, bool)
+_TYPES = (np.int32, np.int32, np.int64, np.int32, float, float, bool, bool, np.int8)
 
 
 def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted: slice) -> Sums:
@@ -87,7 +134,7 @@ def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted
     sums = Sums(
         np.zeros((len(bounds) - 1, len(AMOUNTS))),
         np.zeros((*network.byte_delay.shape, len(AMOUNTS))),
-        np.zeros((len(CAUSES), 2)),
+        np.zeros((len(CAUSES) + len(EXPIRY_CAUSES), 2)),
         new_column(count, float),
         new_column(count, float),
     )
@@ -104,8 +151,9 @@ def add_up(trace: Trace, network: Network, served: Served, bounds: Ints, counted
         columns = [None if x is None else x[rows] for x in (trace.item, trace.station, trace.part)]
         columns += [
             None if (x := getattr(served, name)) is None else x[own]
-            for name in _Requests._fields[len(columns) :]
+            for name in _Requests._fields[len(columns) : -1]
         ]
+        columns.append(None if served.origin is None else served.origin.found[own])
         plain = (
             np.require(() if column is None else column, kind, ["C", "W"])
             for column, kind in zip(columns, _TYPES, strict=True)
@@ -151,7 +199,11 @@ def _add(
         if is_sparse and source > MACRO:
             place = OWN_ROW
         delay = size * byte_delay[np.uint32(place), station] + missed * origin_delay
-        delay = requests.delay[row] if len(requests.delay) else delay
+        if len(requests.delay) and not np.isnan(requests.delay[row]):
+            delay = requests.delay[row]
+        found = requests.found[row] if len(requests.found) else 0
+        if found == _REVALIDATED and not missed:
+            delay += origin_delay
         amounts = 1 - missed, np.float64(source == station), size, cached, delay
         _count(sums.slots[slot], *amounts)
         if first_counted <= row < end_counted:
@@ -161,6 +213,7 @@ def _add(
             is_unforecast = len(requests.unforecast) and requests.unforecast[row]
             cause = (_NOT_FORECAST if is_unforecast else _NO_ROOM) * is_seen[item]
             cause = _LINK_FULL if len(requests.link_full) and requests.link_full[row] else cause
+            cause = _EXPIRED + found - _REFETCHED if found >= _REFETCHED else cause
             sums.causes[cause, 0] += missed
             sums.causes[cause, 1] += missed * (size - cached)
         is_seen[item] = True
@@ -178,7 +231,7 @@ def _count(sums: Floats, hit: float, edge: float, size: float, cached: float, de
 
 def with_rests(fills: Fills, trace: Trace, network: Network, served: Served) -> Fills:
     """A range that misses, before a hit on its item, must have brought the rest of the item."""
-    if trace.part is None:
+    if trace.part is None or served.origin is not None:
         return fills
     missed_at, found = np.full(len(network.size), -1), [np.empty(0, np.int64)]
     for rows in partitions(served.first_row, served.first_row + len(served.source)):
@@ -192,8 +245,8 @@ def with_rests(fills: Fills, trace: Trace, network: Network, served: Served) -> 
         found.append(before[(part >= 0) & (part < network.size[trace.item[before]])])
     before = np.concatenate(found)
     rest = network.size[trace.item[before]] - trace.part[before]
-    rests = Fills(before, np.full(len(before), ORIGIN), trace.station[before], rest)
-    return Fills(*map(np.concatenate, zip(vars(fills).values(), vars(rests).values(), strict=True)))
+    origin = np.full(len(before), ORIGIN)
+    return fills.joined(Fills(before, origin, trace.station[before], rest, trace.item[before]))
 
 
 @kernel

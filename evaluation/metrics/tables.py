@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 
 from cellcache.arrays import Bools, Floats, Ints, sums_by
-from cellcache.columns import joined
+from cellcache.columns import joined, partitions
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand
+from cellcache.evaluation.metrics.freshness import with_origin_use
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.rates import origin_rates, rate_metrics
-from cellcache.evaluation.metrics.ratios import TOTALS, ratios
+from cellcache.evaluation.metrics.ratios import ORIGIN_TOTALS, TOTALS, ratios
 from cellcache.evaluation.metrics.sums import (
     AMOUNTS,
     BYTES,
     CAUSES,
     DELAY,
+    EXPIRY_CAUSES,
     HIT_BYTES,
     REQUESTS,
+    Found,
     Sums,
     add_up,
     with_rests,
@@ -41,26 +44,40 @@ def is_unforecast(items: Ints, demand: Demand) -> Bools:
 def summarise(trace: Trace, network: Network, served: Served, fills: Fills) -> Outcome:
     """The common metrics and tables. Add your own to `record.metrics` and `tables`."""
     test = slice(trace.start_of(Phase.TEST), trace.start_of(Phase.LIVE))
-    bounds, fills = (
-        trace.plan_rows[trace.plan_rows >= served.first_row],
-        with_rests(fills, trace, network, served),
-    )
+    bounds = trace.plan_rows[trace.plan_rows >= served.first_row]
+    served, fills = with_origin_use(trace, network, served, fills)
+    fills = with_rests(fills, trace, network, served)
     sums, counted = add_up(trace, network, served, bounds, test), _within(fills, test)
     fetched = counted.part(counted.source == ORIGIN)
-    rates = origin_rates(trace, test, sums.missed_bytes, fetched.before, fetched.size)
-    misses, missed_bytes = sums.causes.T
+    taken = sums.missed_bytes
+    causes: tuple[str, ...] = CAUSES
+    if served.origin is not None:
+        taken = served.origin.fetched[test.start - served.first_row :][: test.stop - test.start]
+        causes += EXPIRY_CAUSES
+    rates = origin_rates(trace, test, taken, fetched.before, fetched.size)
+    misses, missed_bytes = sums.causes[: len(causes)].T
+    in_slots = _within(fills, slice(bounds[0], len(trace)))
     by_tier = _by_station_and_tier(network, sums)
     tables = {
-        "slots": _by_slot(trace, sums, _within(fills, slice(bounds[0], len(trace))), bounds),
+        "slots": _by_slot(trace, sums, in_slots, bounds),
         "cells": _by_cell(trace, by_tier, counted),
         "tiers": _by_tier(by_tier),
         "links": _by_link(trace, network, sums, counted),
         "misses": pd.DataFrame(
-            {"cause": CAUSES, "requests": misses.astype(np.int64), "bytes": missed_bytes}
+            {"cause": causes, "requests": misses.astype(np.int64), "bytes": missed_bytes}
         ),
         "rates": rates,
     }
     metrics = _metrics(network, sums, counted) | rate_metrics(rates)
+    if served.origin is not None:
+        slots, cells, links = (tables[name] for name in ("slots", "cells", "links"))
+        by_slot = _origin_use(served, in_slots, slice(bounds[0], len(trace)), bounds)
+        by_cell = _origin_use(served, counted, test, trace)
+        slots[list(by_slot)], cells[list(by_cell)] = by_slot, by_cell
+        metrics |= by_cell.sum().to_dict()
+        is_origin = links["source"] == "origin"
+        missed = cells.set_index("cell").eval("origin_bytes - origin_fill_bytes")
+        links.loc[is_origin, "served_bytes"] = links["cache"][is_origin].map(missed)
     return Outcome(Record(metrics), tables, delays=sums.delay)
 
 
@@ -69,8 +86,36 @@ def metrics_of(
 ) -> dict[str, float]:
     """The common metrics of the requests from `first_row` on."""
     rows = slice(first_row, len(trace))
-    sums = add_up(trace, network, served, np.array([first_row, len(trace)]), rows)
-    return _metrics(network, sums, _within(with_rests(fills, trace, network, served), rows))
+    bounds = np.array([first_row, len(trace)])
+    served, fills = with_origin_use(trace, network, served, fills)
+    fills = _within(with_rests(fills, trace, network, served), rows)
+    metrics = _metrics(network, add_up(trace, network, served, bounds, rows), fills)
+    if served.origin is not None:
+        metrics |= _origin_use(served, fills, rows, bounds).sum().to_dict()
+    return metrics
+
+
+def _origin_use(served: Served, fills: Fills, rows: slice, groups: Ints | Trace) -> pd.DataFrame:
+    """The sums of `rows`, by slot if `groups` are the slots' bounds, or else by a trace's cells."""
+    assert served.origin is not None
+    fills = fills.part(fills.source == ORIGIN)
+    by_cell = isinstance(groups, Trace)
+    count = len(groups.stations) if isinstance(groups, Trace) else len(groups) - 1
+
+    def group_of(own: Ints) -> Ints:
+        if isinstance(groups, Trace):
+            return groups.station[own]
+        return np.searchsorted(groups, own, side="right") - 1
+
+    sums = np.zeros((len(ORIGIN_TOTALS), count))
+    group = fills.station if by_cell else group_of(fills.before)
+    sums[:2] = sums_by(group, fills.size, count), np.bincount(group, minlength=count)
+    for part in partitions(rows.start, rows.stop):
+        use = served.origin.part(slice(part.start - served.first_row, part.stop - served.first_row))
+        stale = (use.found == Found.REVALIDATED, use.found == Found.REFETCHED)
+        group = group_of(np.arange(part.start, part.stop))
+        sums += [sums_by(group, each, count) for each in (use.fetched, use.requests, *stale)]
+    return pd.DataFrame(sums.T, columns=list(ORIGIN_TOTALS))
 
 
 def delay_percentiles(delays: Floats) -> dict[str, float]:

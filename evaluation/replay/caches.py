@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache.arrays import Bools, Ints
-from cellcache.columns import partitions
+from cellcache.columns import grown, partitions
 from cellcache.compiled import callback, helper, kernel, prefetch, specialised
 from cellcache.evaluation.policies.policy import (
     CACHE,
@@ -24,9 +24,12 @@ from cellcache.evaluation.policies.policy import (
     ignore,
     unlink,
 )
+from cellcache.evaluation.policies.recency import LRU
 from cellcache.evaluation.replay.changes import ChangeLog, Changes
-from cellcache.heap import PLACE, Heap, most_items, push
+from cellcache.heap import PLACE, Heap, most_items, pop, push
 from cellcache.placement.lookup import (
+    ADMITTED,
+    DECLINED,
     Router,
     is_held,
     place_of,
@@ -61,6 +64,8 @@ class PolicyState(NamedTuple):
     """Rows of `(before, station, item, +1 or -1)`. Empty if none is kept."""
     admits: Bools
     """`[request, tier]`: whether its own cache, and the macro cache, may store. Empty: always."""
+    deadlines: Heap
+    """When copies go stale, for a server that then gives them up. Place 0 has their number."""
     first_tick: int = 0
     """The caches' clock at the first request."""
 
@@ -85,12 +90,18 @@ class Caches:
         rows, first_tick = len(batch.item), self.state.first_tick
         most_changes = CHANGES_PER_REQUEST * rows + int(self.state.caches["items"].sum())
         entries = self._entries(batch)
+        if len(batch.terms.stale_at) and self._policy is LRU:  # The one policy of Varnish
+            waiting = self.state.deadlines["entry"][:1].sum()
+            self.state = self.state._replace(
+                deadlines=grown(self.state.deadlines, 1 + waiting + 2 * rows)
+            )
         state = self.state._replace(
             cell_entry=entries, journal=np.empty((most_changes * audit, 4), np.int32)
         )
         state = state if admits is None else state._replace(admits=admits)
         if self._is_inlined:
             is_plain = not (self._has_cells or len(batch.window) or audit or admits is not None)
+            is_plain &= not len(batch.terms.storable)
             loop = _inlined_run(self._policy, _one_cache_template if is_plain else _run_template)
             written = loop(batch, state, self._copy_down)
         else:
@@ -187,7 +198,7 @@ def _new_state(size: Ints, capacity: Ints, seed: int) -> PolicyState:
     heap_start = np.cumsum([0, *most_items(capacity, size)])
     heaps = np.zeros(heap_start[-1], PLACE)
     unused = np.empty(0, np.int64), np.empty((0, 4), np.int32), np.empty((0, 2), bool)
-    return PolicyState(caches, nodes, heaps, heap_start, first_node, *unused)
+    return PolicyState(caches, nodes, heaps, heap_start, first_node, *unused, np.zeros(0, PLACE))
 
 
 _hit = _admit = _evict = _insert = cast(Any, ignore)  # `specialised` puts in a policy's steps.
@@ -243,8 +254,10 @@ def _run(
     evict: Any,
     insert: Any,
 ) -> int:
-    nodes, changes = state.nodes, 0
+    nodes, terms, changes = state.nodes, router.terms, 0
     for row in range(len(router.item)):
+        if len(state.deadlines):
+            changes = _give_up_stale(router, state, row, changes)
         item, own, source = router.item[row], router.station[row], serve(router, row)
         size = nodes[state.first_node + item]["size"]
         _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))
@@ -265,13 +278,44 @@ def _run(
                 continue
             if len(state.admits) and not state.admits[row, tier]:
                 continue
-            if admit(here, nodes, heap, entry):
+            if len(terms.storable) and not terms.storable[row]:
+                continue
+            is_admitted = admit(here, nodes, heap, entry)
+            if len(terms.admission):
+                terms.admission[row] |= ADMITTED if is_admitted else DECLINED
+            if is_admitted:
                 while here["used"] + size > here["capacity"]:
                     _change(router, state, changes, station, evict(here, nodes, heap, entry))
                     changes += 1
                 insert(here, nodes, heap, entry)
                 _change(router, state, changes, station, entry)
                 changes += 1
+                if len(state.deadlines):
+                    _note_deadline(state, station, entry, terms.stale_at[row])
+    return changes
+
+
+@helper
+def _note_deadline(state: PolicyState, station: int, entry: int, stale_at: float) -> None:
+    state.nodes[entry]["priority"] = stale_at  # LRU has no use for that field.
+    if stale_at < np.inf:
+        push(state.deadlines[1:], state.deadlines[0]["entry"], stale_at, station, entry)
+        state.deadlines[0]["entry"] += 1
+
+
+@helper
+def _give_up_stale(router: Router, state: PolicyState, row: int, changes: int) -> int:
+    """Evict what has gone stale before this request. Returns the new number of `changes`."""
+    waiting, heap = state.deadlines[0], state.deadlines[1:]
+    while waiting["entry"] and heap[0]["key"] < router.terms.time[row]:
+        stale_at, station = heap[0]["key"], heap[0]["tie"]
+        entry = pop(heap, waiting["entry"])
+        waiting["entry"] -= 1
+        node = state.nodes[entry]
+        if node["priority"] == stale_at and is_held(router.holdings, station, node["item"]):
+            state.caches[station]["clock"] = state.first_tick + row - 1
+            _change(router, state, changes, station, unlink(state.nodes, entry))
+            changes += 1
     return changes
 
 

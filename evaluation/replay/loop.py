@@ -17,6 +17,7 @@ from cellcache.evaluation.metrics.tables import Fills, Served, is_unforecast, su
 from cellcache.evaluation.replay.changes import ChangeLog, Changes
 from cellcache.evaluation.replay.routing import play, score_contents
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario, Strategy
+from cellcache.evaluation.replay.usable import UsableShares
 from cellcache.placement.contents import Contents
 from cellcache.progress import progress
 
@@ -24,9 +25,9 @@ from cellcache.progress import progress
 class PlannedStrategy(Strategy):
     """Plans at each slot's start, and may react to each request.
 
-    Whoever drives it calls `start` once, and then `plan`, `observe` and `take_changes` as time
-    goes on. It decides from `past` alone, and the same however the requests are batched, so the
-    driver may be a replay or a log that is still growing.
+    Whoever drives it calls `start` once, and then `begin_slot`, `observe` and `take_changes` as
+    time goes on. It decides from `past` alone, and the same however the requests are batched, so
+    the driver may be a replay or a log that is still growing.
     """
 
     deployable = True
@@ -34,6 +35,9 @@ class PlannedStrategy(Strategy):
     """Whether a miss tries the other cells before the macro cache."""
     leaves_eviction = False
     """Whether its changes are those that stock caches make by themselves, under its rules."""
+    weighs_expiry = False
+    """Whether it goes by `usable` itself. Otherwise its demand is discounted for it."""
+    usable: UsableShares | None = None
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         """The choices for `start`, from the phases before the test. By default there are none."""
@@ -46,6 +50,13 @@ class PlannedStrategy(Strategy):
         self.scenario, self.past = scenario, past
         self._held = held or Contents.empty()
         self._changes: list[Changes] = []
+        self.usable = UsableShares.of(scenario, past)
+
+    def begin_slot(self, demand: Demand) -> None:
+        """What a driver calls, in order to have `plan` called."""
+        if self.usable and not self.weighs_expiry:
+            demand = self.usable.discounted(demand)
+        self.plan(demand)
 
     @abstractmethod
     def plan(self, demand: Demand) -> None:
@@ -54,13 +65,17 @@ class PlannedStrategy(Strategy):
     def observe(self, past: Trace) -> None:
         """Take in the requests by which `past` extends those seen so far."""
         rows, self.past = slice(len(self.past), len(past)), past
+        if self.usable:
+            self.usable.follow(past)
         self.react(rows)
 
     def react(self, rows: slice) -> None:
         """Follow these `rows` of `past` in order. By default nothing changes between plans."""
 
     def hold(self, planned: Contents) -> None:
-        """Make the caches hold `planned` from now on."""
+        """Make the caches hold `planned` from now on, but for what is known to be unstorable."""
+        if self.usable:
+            planned = planned.part(self.usable.is_storable[planned.item])
         self._changes.append(Changes.between(self._held, planned, len(self.past)))
         self._held = planned
 
@@ -117,7 +132,7 @@ class PlannedStrategy(Strategy):
     ) -> Contents:
         assert demand is not None
         self.start(scenario, choices, scenario.trace, held)
-        self.plan(demand)
+        self.begin_slot(demand)
         return self.standing()
 
     def score_standing(
@@ -138,7 +153,7 @@ def run_slots(
     strategy.start(scenario, choices, scenario.trace.head(rows[0]))
     changes = ChangeLog()
     for (start, stop), demand in zip(pairwise(rows), demands, strict=True):
-        strategy.plan(demand)
+        strategy.begin_slot(demand)
         for part in list(partitions(start, stop)) or [slice(start, stop)]:
             if rows[0] < part.start == partition_start(part.start):
                 changes.add(strategy.take_changes())

@@ -8,6 +8,7 @@ from cellcache.arrays import Floats, Ints
 from cellcache.datasets.labels import count_codes
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
+from cellcache.evaluation.replay.server import server_of
 from cellcache.evaluation.settings import DelaySettings, SimulationSettings
 from cellcache.placement.network import MACRO, Network
 from cellcache.units import BYTES_PER_MEGABIT, is_share, parse_seconds, resolve_bytes
@@ -56,6 +57,7 @@ def build_network(trace: Trace, settings: SimulationSettings, capacity: Ints) ->
         link_rate=link_rate * trace.setup.item_share,
         byte_delay=byte_delays(stations, settings.network.delay, settings.seed),
         origin_delay=parse_seconds(settings.network.delay.origin),
+        server=server_of(trace.catalog, settings.stock),
     )
 
 

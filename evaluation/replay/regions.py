@@ -19,7 +19,7 @@ from cellcache.records import Record
 
 _PER_REGION = "macro_cells"
 _TIMES = {"slot", "interval"}
-_SUMS = ("requests", "_bytes", "_cost")
+_SUMS = ("requests", "_bytes", "_cost", "revalidations", "refetches")
 """Metrics that end in one of these add up. The others are means over requests."""
 
 

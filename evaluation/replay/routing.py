@@ -12,7 +12,7 @@ from cellcache.evaluation.metrics.tables import Fills, Served, metrics_of
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.placement.contents import Contents
-from cellcache.placement.lookup import Holdings, LastRequest, Router, follow, plain
+from cellcache.placement.lookup import Holdings, LastRequest, Router, Terms, follow, plain
 from cellcache.placement.network import ORIGIN, Network
 
 
@@ -31,7 +31,9 @@ def new_router(
     span = (seconds or window_seconds(trace)) if network.has_limits else 1.0
     window = by_partition(lambda rows: windows(trace, rows, span), len(trace) * network.has_limits)
     holdings = Holdings.of(network, cells_first, _copies(trace if may_hold is None else may_hold))
+    macro_holds = new_column(len(trace) if network.server else 0, bool)
     return Router.of(network, holdings, span)._replace(
+        terms=Terms.none()._replace(macro_holds=macro_holds),
         item=plain(trace.item, np.int32),
         station=plain(trace.station, np.int32),
         window=plain(window, np.int64),
@@ -46,7 +48,14 @@ def _copies(lines: Trace | Changes) -> Iterator[tuple[Ints, Ints]]:
 
 
 def served_so_far(router: Router, first_row: int) -> Served:
-    return Served(first_row, router.source[first_row:], link_full=router.link_full[first_row:])
+    terms = router.terms
+    return Served(
+        first_row,
+        router.source[first_row:],
+        link_full=router.link_full[first_row:],
+        admission=terms.admission[first_row:] if len(terms.admission) else None,
+        macro_holds=terms.macro_holds[first_row:] if len(terms.macro_holds) else None,
+    )
 
 
 def window_seconds(trace: Trace) -> float:
@@ -88,7 +97,7 @@ def play(
         journal[:, 0] -= rows.start
         source = follow(router.part(rows), journal, last)
         last = LastRequest.of(router, rows.stop - 1)
-        columns = (own.before, source, own.station, network.size[own.item])
+        columns = (own.before, source, own.station, network.size[own.item], own.item)
         for column, values in zip(fills, columns, strict=True):
             column.append(values[source != own.station])
     return served_so_far(router, first_row), Fills(*(column.values() for column in fills))

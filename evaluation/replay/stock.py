@@ -1,13 +1,15 @@
 """Stock caches: each evicts by its own policy, and can only be told what to admit and to purge."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from cellcache.arrays import Bools, Ints
 from cellcache.columns import partitions
 from cellcache.datasets.trace import Trace
-from cellcache.evaluation.metrics.tables import Served
+from cellcache.evaluation.metrics.freshness import latest_changes, with_origin_use
+from cellcache.evaluation.metrics.tables import Fills, Served
 from cellcache.evaluation.policies.frequency import GDSF, LFUDA
 from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.policies.recency import (
@@ -23,10 +25,12 @@ from cellcache.evaluation.replay.caches import (
 )
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.routing import new_router, served_so_far, window_seconds, windows
+from cellcache.evaluation.replay.server import under_terms
+from cellcache.evaluation.replay.slices import Sliced
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.placement.contents import Contents
 from cellcache.placement.lookup import Router
-from cellcache.placement.network import MACRO
+from cellcache.placement.network import MACRO, Network
 
 Admits = Callable[[Ints | int, Ints], Bools]
 """Given stations and items, whether each station may store its item."""
@@ -47,12 +51,23 @@ _NONE = np.empty(0, np.int64)
 
 
 def served_by(
-    policy: Policy, scenario: Scenario, first_row: int = 0, copy_down: bool = False
+    policy: Policy, scenario: Scenario, first_row: int = 0, copy_down: bool = False, seed: int = 0
 ) -> Served:
     """How caches without rules serve the log from `first_row` on."""
-    router, capacity = new_router(scenario.trace, scenario.network), scenario.network.capacity
-    run_policy(policy, router, capacity, copy_down=copy_down, seed=0, audit=False)
-    return served_so_far(router, first_row)
+    trace, network = scenario.trace, scenario.network
+    sliced, changed_at = None, None
+    if network.server and network.server.slice_bytes:
+        sliced = Sliced.of(trace, network)
+        trace, network, changed_at = sliced.trace, sliced.network, latest_changes(trace)[sliced.row]
+    router = reactive_router(trace, network)
+    run_policy(policy, router, network.capacity, copy_down=copy_down, seed=seed, audit=False)
+    served, _ = with_origin_use(trace, network, served_so_far(router, 0), Fills.none(), changed_at)
+    return (sliced.by_request(served) if sliced else served).since(first_row)
+
+
+def reactive_router(trace: Trace, network: Network) -> Router:
+    router = new_router(trace, network)
+    return under_terms(router, network.server, trace.catalog, trace.time, trace.part)
 
 
 def warm_up_start(past: Trace, capacity: Ints) -> int:
@@ -92,6 +107,9 @@ class StockCaches:
         )
         given = (network.capacity, scenario.settings.seed, copy_down)
         self._caches = Caches(self._policy, self._router, *given)
+        self._server, self._catalog = network.server, past.catalog
+        self.clock = float(past.time[-1]) if len(past) else 0.0
+        """The time of the latest request."""
         self._now = 0
         self._journal: list[Ints] = []
         self._changing: Ints = _NONE
@@ -128,8 +146,9 @@ class StockCaches:
         lines[:, 0] += rows.start
         if len(batch.item):
             self._now, self._changing = len(past), batch.item[-1:]
+            self.clock = float(past.time[-1])
         self._record(lines)
-        return Served(rows.start, batch.source, link_full=batch.link_full)
+        return replace(served_so_far(batch, 0), first_row=rows.start)
 
     def _recall(self, past: Trace, first: int, admits: Admits | None) -> None:
         """Serve `past`, and keep no account of it but of what its last request changed."""
@@ -142,12 +161,16 @@ class StockCaches:
     def _batch(self, past: Trace, rows: slice) -> Router:
         seconds = self._window_seconds
         window = _NONE if seconds is None else windows(past, rows, seconds)
-        return self._router.of_batch(past.station[rows], past.item[rows], window)
+        batch = self._router.of_batch(past.station[rows], past.item[rows], window)
+        part = None if past.part is None else past.part[rows]
+        return under_terms(batch, self._server, self._catalog, past.time[rows], part)
 
     def fetch(self, copies: Contents, admits: Admits) -> None:
         """Ask each station for its item as `warm` does, which to a cache is one more request."""
         if len(copies.item):
-            lines = self._run(self._router.of_batch(copies.station, copies.item, _NONE), admits)
+            batch = self._router.of_batch(copies.station, copies.item, _NONE)
+            time = np.full(len(copies.item), self.clock)
+            lines = self._run(under_terms(batch, self._server, self._catalog, time, None), admits)
             lines[:, 0] = self._now
             self._record(lines)
 

@@ -10,6 +10,8 @@ from cellcache.arrays import Bools, Floats, Ints, locate
 from cellcache.columns import looked_up, partitions, rows_where
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand, Outlook
+from cellcache.evaluation.metrics.freshness import with_origin_use
+from cellcache.evaluation.metrics.sums import Found
 from cellcache.evaluation.metrics.tables import Fills, Served
 from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.replay.loop import PlannedStrategy, run_slots
@@ -102,7 +104,13 @@ class Validation:
         filling = price * cost_of(
             costs, fills.size, fills.station, network.source_rows(fills.source)
         )
-        serving = cost_of(costs, network.size[item], station, network.source_rows(served.source))
+        source = network.source_rows(served.source)
+        serving = cost_of(costs, network.size[item], station, source)
+        if (use := served.origin) is not None:
+            asked = trace.asked_bytes(slice(first_row, None), network.size)
+            serving = cost_of(costs, asked * (source != ORIGIN), station, source)
+            serving += use.fetched * costs.per_byte[station, ORIGIN]
+            serving += costs.per_miss * (use.found == Found.REVALIDATED)
         row = np.concatenate([np.arange(len(serving)), fills.before - first_row])
         block = row * _BLOCKS // max(len(serving), 1)
         return np.bincount(block, np.concatenate([serving, filling]), _BLOCKS).astype(float)
@@ -113,7 +121,10 @@ class Validation:
         """The hits are by block, as for `cost`."""
         served, fills = self._replay(strategy, choices)
         missed = self.scenario.trace.item[self.rows[0] :][served.source == ORIGIN]
-        sizes = np.append(self.scenario.network.size[missed], fills.size[fills.source == ORIGIN])
+        taken = (
+            self.scenario.network.size[missed] if served.origin is None else served.origin.fetched
+        )
+        sizes = np.append(taken, fills.size[fills.source == ORIGIN])
         block = np.arange(len(served.source)) * _BLOCKS // max(len(served.source), 1)
         hits = np.bincount(block, served.source != ORIGIN, _BLOCKS).astype(float)
         return hits, float(sizes.sum(dtype=float))
@@ -122,6 +133,7 @@ class Validation:
         """Without the first load, which no choice avoids."""
         changes = run_slots(strategy, self.scenario, choices, self.rows, self.demands)
         served, fills = strategy.serve(changes, self.rows[0])
+        served, fills = with_origin_use(self.scenario.trace, self.scenario.network, served, fills)
         return served, fills.part(fills.before > self.rows[0])
 
 

@@ -28,7 +28,7 @@ _MOST_SLOTS_AHEAD = 200
 
 
 class Infinite(Strategy):
-    """A cache that keeps everything, and so misses only an item's first request."""
+    """A cache that keeps everything, and so misses only first requests, and by expiry."""
 
     kind: Kind = "bound"
 
@@ -47,6 +47,8 @@ class Belady(Strategy):
     def unmet_precondition(self, trace: Trace) -> str | None:
         if is_long(len(trace)):
             return "it needs the whole log in memory"
+        if trace.catalog.expiry is not None:
+            return "it is a bound only where items never expire"
         sizes = trace.catalog.size[trace.item]
         return (
             None if sizes.min() == sizes.max() else "it is a bound only where items have one size"

@@ -104,6 +104,8 @@ class Coded(PlannedStrategy):
         counts[MACRO] = self._macro_packets(
             counts[1:], rates, sizes, Refill(held[MACRO], fill_cost)
         )
+        if self.usable:
+            counts[:, ~self.usable.is_storable[items]] = 0
         changes, new_packets = self._store.replace(items, counts, len(self.past))
         self._changes.append(changes)
         self._new_packets.append(new_packets)
@@ -213,7 +215,8 @@ def _fills(changes: Changes, new_fractions: Floats, scenario: Scenario) -> Fills
     """No cache has held a new packet before, so each comes from the origin."""
     grown = new_fractions > 0
     size = new_fractions[grown] * scenario.network.size[changes.item[grown]]
-    return Fills(changes.before[grown], np.full(len(size), ORIGIN), changes.station[grown], size)
+    filled = changes.part(np.flatnonzero(grown))
+    return Fills(filled.before, np.full(len(size), ORIGIN), filled.station, size, filled.item)
 
 
 def _between_caches(carried: Floats) -> float:

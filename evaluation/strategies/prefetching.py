@@ -35,6 +35,7 @@ _NO_GUESSES: tuple[Ints, Ints, Floats] = (
 class Prefetching(PlannedStrategy):
     forecaster = "learned"
     needs_tail = False
+    weighs_expiry = True
 
     def __init__(self) -> None:
         self._plain = Proactive()
@@ -72,6 +73,7 @@ class Prefetching(PlannedStrategy):
             network, room, overhead, settings.fill.cache_price, len(Phase)
         )
         self._journal: list[Ints] = []
+        self._note_storable()
         if held is not None:
             resumed = (Changes.between(Contents.empty(), p.contents(), 0) for p in self._planners)
             self._follow(len(past), list(resumed))
@@ -80,7 +82,12 @@ class Prefetching(PlannedStrategy):
     def plan(self, demand: Demand) -> None:
         for planner in self._planners:
             planner.plan(demand)
+        self._note_storable()
         self.react(slice(len(self.past), len(self.past)))
+
+    def _note_storable(self) -> None:
+        """As of the plan, so that guesses do not depend on how the requests are batched."""
+        self._is_storable = self.usable.is_storable.copy() if self.usable else None
 
     def react(self, rows: slice) -> None:
         for planner in self._planners:
@@ -95,6 +102,8 @@ class Prefetching(PlannedStrategy):
         row, item, chance = _NO_GUESSES
         if len(self._planners) > 1:
             row, item, chance = self.scenario.per_request.guesses(past, first, lead)
+        if self._is_storable is not None:
+            row, item, chance = (x[self._is_storable[item]] for x in (row, item, chance))  # type: ignore[assignment]
         guesses = Guesses(row, item, chance, lead(past.station[row], item))
         plain, planned = changes[0].journal(), changes[-1].journal()
         self._journal.append(self._buffers.follow(requests, guesses, planned, plain))

@@ -55,6 +55,7 @@ _POLICIES = {"lru": LRU, "s3fifo": S3FIFO, "sieve": SIEVE, "arc": ARC, "gdsf": G
 class Proactive(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
+    weighs_expiry = True
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         best, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)
@@ -120,10 +121,10 @@ class Proactive(PlannedStrategy):
             self._planner.resume(held)
 
     def _hazards(self, rows: slice) -> Hazards:
-        if not self._uses_reuse:
-            return Hazards.none()
-        forecasts = self.scenario.per_request
-        return Hazards(forecasts.hazards(self.past, rows), forecasts.lifetimes)
+        hazards, forecasts = Hazards.none(), self.scenario.per_request
+        if self._uses_reuse:
+            hazards = Hazards(forecasts.hazards(self.past, rows), forecasts.lifetimes)
+        return self.usable.added_to(hazards, rows) if self.usable else hazards
 
     def plan(self, demand: Demand) -> None:
         if not self._reactive:

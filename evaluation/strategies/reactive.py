@@ -13,7 +13,8 @@ from cellcache.evaluation.policies.policy import Policy
 from cellcache.evaluation.replay.caches import run_policy
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.network import pooled_network
-from cellcache.evaluation.replay.routing import new_router, score_contents, served_so_far
+from cellcache.evaluation.replay.routing import score_contents, served_so_far
+from cellcache.evaluation.replay.stock import reactive_router, served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Kind, Scenario, Strategy
 from cellcache.placement.contents import Contents
 from cellcache.placement.lookup import Router
@@ -32,9 +33,10 @@ class Reactive(Strategy):
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         audit = scenario.settings.audit
         router, changes = _run(self._policy, scenario, self._copy_down, audit)
-        outcome = summarise(
-            scenario.trace, scenario.network, served_so_far(router, 0), Fills.none()
-        )
+        served, server = served_so_far(router, 0), scenario.network.server
+        if server and server.slice_bytes:  # Plans have whole items, but the caches hold slices.
+            served = served_by(self._policy, scenario, 0, self._copy_down, scenario.settings.seed)
+        outcome = summarise(scenario.trace, scenario.network, served, Fills.none())
         held = router.holdings.contents()
         return replace(outcome, changes=changes if audit else None, held=held, next=held)
 
@@ -59,8 +61,9 @@ class Pooled(Strategy):
         self._policy = policy
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
-        router, _ = _run(self._policy, replace(scenario, network=pooled_network(scenario.network)))
-        return summarise(scenario.trace, scenario.network, Served(0, router.source), Fills.none())
+        pooled = replace(scenario, network=pooled_network(scenario.network))
+        served = served_by(self._policy, pooled, seed=scenario.settings.seed)
+        return summarise(scenario.trace, scenario.network, served, Fills.none())
 
 
 def pooled_outcome(scenario: Scenario, hits: Bools) -> Outcome:
@@ -72,6 +75,6 @@ def pooled_outcome(scenario: Scenario, hits: Bools) -> Outcome:
 def _run(
     policy: Policy, scenario: Scenario, copy_down: bool = False, audit: bool = False
 ) -> tuple[Router, Changes]:
-    router, seed = new_router(scenario.trace, scenario.network), scenario.settings.seed
+    router, seed = reactive_router(scenario.trace, scenario.network), scenario.settings.seed
     capacity = scenario.network.capacity
     return router, run_policy(policy, router, capacity, copy_down=copy_down, seed=seed, audit=audit)

@@ -31,7 +31,7 @@ from cellcache.evaluation.strategies.proactive import first_guess, pricing_of, r
 from cellcache.placement.admission import Admission
 from cellcache.placement.contents import Action, Contents, Listing
 from cellcache.placement.planner.lists import Lists
-from cellcache.placement.planner.popularity import Tuning
+from cellcache.placement.planner.popularity import Hazards, Tuning
 
 # Shares of the requested bytes that small items, admitted without being listed, may make up.
 _UNLISTED_SHARES = (0.01, 0.0, 0.1, 0.4)
@@ -65,6 +65,7 @@ class Steered(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
     leaves_eviction = True
+    weighs_expiry = True
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         guess, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)
@@ -98,6 +99,7 @@ class Steered(PlannedStrategy):
             pricing,
             Tuning(memory, memory, stay, trust=steering.trust),
             (past.station, past.item),
+            self._hazards,
             length=steering.list_length,
             change_price=steering.change_price,
         )
@@ -108,6 +110,10 @@ class Steered(PlannedStrategy):
         if standing:
             self._lists.resume(standing.listed())
         self._actions: dict[Action, Contents] = {}
+        self._checks: list[Fills] = []
+
+    def _hazards(self, rows: slice) -> Hazards:
+        return self.usable.added_to(Hazards.none(), rows) if self.usable else Hazards.none()
 
     def plan(self, demand: Demand) -> None:
         if not self._steering.steers:
@@ -123,11 +129,18 @@ class Steered(PlannedStrategy):
             self._actions[Action.KEEP] = wanted.part(is_held)
             # Asking for these first keeps the fills from evicting them.
             self._caches.fetch(wanted.part(is_held), self._admits)
+            self._note_checks(wanted.part(is_held))
             absent = wanted.part(~is_held)
             self._actions[Action.FILL] = self._caches.fill(absent, self._admits, self._budget)
 
+    def _note_checks(self, kept: Contents) -> None:
+        """`warm`'s request for a copy that has gone stale goes on to the origin."""
+        if self.usable:
+            before, size = np.full(len(kept.item), len(self.past)), np.zeros(len(kept.item), int)
+            self._checks.append(Fills(before, kept.station, kept.station, size, kept.item))
+
     def react(self, rows: slice) -> None:
-        self._lists.count(self.past.station[rows], self.past.item[rows])
+        self._lists.count(self.past.station[rows], self.past.item[rows], self._hazards(rows))
         self._caches.serve(self.past, self._admits)
 
     def contents(self) -> Contents:
@@ -142,6 +155,7 @@ class Steered(PlannedStrategy):
 
     def serve(self, changes: Changes, first_row: int) -> tuple[Served, Fills]:
         served, fills = super().serve(changes, first_row)
+        fills = fills.joined(*self._checks)
         # What the caches start with came with earlier requests.
         return served, fills.part(fills.before > first_row)
 

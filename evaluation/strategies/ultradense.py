@@ -183,7 +183,7 @@ class CrossTier(D2D):
         self.start(scenario, choices, scenario.trace, held)
         self._devices.rank_by(demand)
         self._devices.serve(scenario.trace, slice(int(scenario.trace.plan_rows[0]), None))
-        self.plan(demand)
+        self.begin_slot(demand)
         return self.contents()
 
     def _device_settings(self) -> D2DSettings:

@@ -107,7 +107,7 @@ class Driver:
         demand = forecast.outlook.with_codes(self.window.codes(forecast.ids, forecast.sizes))
         if len(deployment.stations) < len(demand.requests):
             demand = demand.of_stations(deployment.stations, deployment.share)
-        self.strategy.plan(demand)
+        self.strategy.begin_slot(demand)
         return self._decisions(self.window.rows, np.empty((0, 3), np.int64))
 
     def observe(self, rows: Rows, station: Ints, slot: Ints) -> Decisions:

@@ -1,6 +1,6 @@
 """Admission lists for stock caches: the planner's choice for somewhat larger caches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from cellcache.demand import Outlook
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, Network
 from cellcache.placement.planner.planner import Planner, Pricing
-from cellcache.placement.planner.popularity import Tuning
+from cellcache.placement.planner.popularity import Hazards, Tuning
 
 _LARGEST = 2**61
 
@@ -24,6 +24,7 @@ class Lists:
         pricing: Pricing,
         tuning: Tuning,
         past: Sequence[Ints],
+        hazards: Callable[[slice], Hazards] = lambda _: Hazards.none(),
         *,
         length: float,
         change_price: float,
@@ -36,6 +37,7 @@ class Lists:
             Pricing(pricing.objective, change_price, pricing.cache_price),
             replace(tuning, caution=None),
             past,
+            hazards,
         )
         self.listed: Bools = np.zeros((len(network.size), network.stations), bool)
         """`[item, station]`."""
@@ -44,8 +46,8 @@ class Lists:
         self._planner.resume(listed)
         self.listed[:] = self._planner.holds
 
-    def count(self, stations: Ints, items: Ints) -> None:
-        self._planner.follow(stations, items)
+    def count(self, stations: Ints, items: Ints, hazards: Hazards | None = None) -> None:
+        self._planner.follow(stations, items, hazards)
 
     def plan(self, outlook: Outlook) -> Contents:
         """Renew the lists. Returns what has left them."""

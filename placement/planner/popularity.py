@@ -53,6 +53,7 @@ class Tuning:
 
 
 _HALF_LIVES_COUNTED = 12
+_NO_SHARES = np.zeros(0, np.float32)
 _LEAST_VOLUME = 0.02
 """Other stations with less of the requests are taken to be idle."""
 
@@ -76,6 +77,10 @@ class Hazards(NamedTuple):
     """`[request, own station or the others, exponential]`, per request of the log."""
     lifetimes: Floats
     """Of the exponentials, in requests."""
+    usable: Floats = _NO_SHARES
+    """By request, the share of its item's requests that expiry leaves to a copy. Empty: all."""
+    first_usable: Floats = _NO_SHARES
+    """The same by item, before its first request."""
 
     @classmethod
     def none(cls) -> Self:
@@ -100,6 +105,9 @@ class PopularityEstimate(NamedTuple):
     """Room to work in, by exponential."""
     incoming: Floats
     """`[request, own station or others, exponential]`, from the clock's `batch_start` on."""
+    usable: Floats = _NO_SHARES
+    """By item, as of its last request. Like the next, it is empty unless items expire."""
+    incoming_usable: Floats = _NO_SHARES
 
 
 def new_popularity(
@@ -134,7 +142,9 @@ def counted_popularity(
     hazards: Callable[[slice], Hazards],
 ) -> tuple[PopularityEstimate, float]:
     """After the `past` stations and items. Also returns the mean size of the requests counted."""
-    popularity = new_popularity(len(size), stations, tuning, hazards(slice(0, 0)).lifetimes)
+    at_first = hazards(slice(0, 0))
+    popularity = new_popularity(len(size), stations, tuning, at_first.lifetimes)
+    popularity = popularity._replace(usable=at_first.first_usable.copy())
     memory = max(tuning.memory, *popularity.lifetimes, 0)
     first = partition_start(max(len(past[0]) - int(min(memory, 2**31) * _HALF_LIVES_COUNTED), 0))
     popularity.clock["now"] = first
@@ -150,7 +160,7 @@ def counted_popularity(
 def expecting(popularity: PopularityEstimate, hazards: Hazards) -> PopularityEstimate:
     """Ready to count the requests that these `hazards` come with."""
     popularity.clock["batch_start"] = popularity.clock["now"]
-    return popularity._replace(incoming=hazards.amplitudes)
+    return popularity._replace(incoming=hazards.amplitudes, incoming_usable=hazards.usable)
 
 
 def with_forecast(
@@ -192,6 +202,8 @@ def count(popularity: PopularityEstimate, item: int, station: int) -> None:
         popularity.volume[other] *= 1 - step
     popularity.volume[station] += step
     hazard, request = popularity.hazard[item], clock["now"] - 1 - clock["batch_start"]
+    if len(popularity.usable):
+        popularity.usable[item] = popularity.incoming_usable[request]
     elsewhere = 1 - popularity.volume[station]
     per_volume = 1 / elsewhere if elsewhere > _LEAST_VOLUME else 0.0
     left, askers = popularity.left, counts["askers"]
@@ -261,6 +273,11 @@ def _correct(
 
 
 @helper
+def usable_share(popularity: PopularityEstimate, item: int) -> float:
+    return popularity.usable[item] if len(popularity.usable) else 1.0
+
+
+@helper
 def expect(popularity: PopularityEstimate, item: int, expected: Floats) -> None:
     """Write each station's expected requests for `item` into `expected`."""
     expect_at(popularity, item, 0, len(expected), expected)
@@ -301,6 +318,9 @@ def expect_at(
                 own += hazard[asker, k] * left[k]
             expected[asker] = counted + reuse * (max(own, anywhere * volume[asker]) - counted)
         askers &= askers - np.uint64(1)
+    if len(popularity.usable):
+        for place in range(first, end):
+            expected[place] *= popularity.usable[item]
 
 
 @kernel

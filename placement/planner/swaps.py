@@ -10,7 +10,13 @@ from cellcache.heap import pop, push, replace_least
 from cellcache.placement.lookup import first_holder, source_in_passing
 from cellcache.placement.network import MACRO, ORIGIN
 from cellcache.placement.planner.costs import Costs, cost_from, most_saving, saving, savings
-from cellcache.placement.planner.popularity import PopularityEstimate, count, expect, expect_at
+from cellcache.placement.planner.popularity import (
+    PopularityEstimate,
+    count,
+    expect,
+    expect_at,
+    usable_share,
+)
 from cellcache.placement.planner.state import (
     CacheState,
     journal_is_full,
@@ -30,7 +36,7 @@ _AHEAD = 8
 
 @kernel
 def rank_held(popularity: PopularityEstimate, costs: Costs, state: CacheState) -> None:
-    """Bring every heap up to date, and evict the copies that do harm."""
+    """Bring every heap up to date, and evict the copies that do harm or cannot be used."""
     for cache in range(len(state.caches)):
         here = state.caches[cache]
         heap, held = state.heaps[here["start"] :], here["count"]
@@ -39,7 +45,7 @@ def rank_held(popularity: PopularityEstimate, costs: Costs, state: CacheState) -
             _fetch_ahead(popularity, costs, state, heap[min(place + _AHEAD, held - 1)]["entry"])
             item = heap[place]["entry"]
             density = _density(popularity, costs, state, item, cache)
-            if density < 0:
+            if density < 0 or usable_share(popularity, item) == 0:
                 toggle(state, popularity.clock[0]["now"], cache, item, costs.size[item])
             else:
                 push(heap, here["count"], density, item, item)

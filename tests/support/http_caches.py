@@ -229,13 +229,14 @@ class Server:
         return lines()
 
     @contextmanager
-    def running(self, program, config, *arguments, fast_clock=False):
+    def running(self, program, config, *arguments, fast_clock=False, clock=None):
+        """A `clock` is libfaketime's environment, for a test that sets the time itself."""
         path = shutil.which(program, path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         output, process = self.folder / "output", None
         try:
             if path is None:
                 pytest.skip(f"{program} is not installed (Debian's package: {self.software})")
-            environment = os.environ | (_fast_clock() if fast_clock else {})
+            environment = os.environ | (_fast_clock() if fast_clock else clock or {})
             (self.folder / "config").write_text(config)
             (self.folder / "config").chmod(0o644)
             with output.open("w") as stream:
@@ -301,9 +302,10 @@ def squid(
     more="",
     fast_clock=False,
     asks_for_names=False,
+    clock=None,
 ):
     """Everything goes to `upstream`, an origin or a parent Squid, and no name is looked up."""
-    server = Server("squid", port)
+    server, is_faked = Server("squid", port), bool(fast_clock or clock)
     role = "originserver" if isinstance(upstream, Origin) else ""
     options = "no-query no-digest no-netdb-exchange connect-fail-limit=1000"
     config = f"""
@@ -332,13 +334,13 @@ def squid(
         udp_incoming_address 127.0.0.1
         max_filedescriptors 1024
         shutdown_lifetime 0 seconds
-        {"".join(f"{limit} 300 days{chr(10)}" for limit in _SQUID_TIMEOUTS) * fast_clock}
+        {"".join(f"{limit} 300 days{chr(10)}" for limit in _SQUID_TIMEOUTS) * is_faked}
         {more}
         include {server.include(name)}
     """
     (server.folder / "hosts").write_text(f"127.0.0.1 {SITE} {OTHER_SITE}\n")
     options = ("-N", "-d1", "-n", f"cellcache{server.port}", "-f", server.folder / "config")
-    return server.running("squid", config, *options, fast_clock=fast_clock)
+    return server.running("squid", config, *options, fast_clock=fast_clock, clock=clock)
 
 
 def nginx(
@@ -350,8 +352,9 @@ def nginx(
     more="",
     size="1g",
     fast_clock=False,
+    clock=None,
 ):
-    server = Server("nginx", None)
+    server, is_faked = Server("nginx", None), bool(fast_clock or clock)
     tls = f"ssl; ssl_certificate {certificate}; ssl_certificate_key {certificate}"
     temporary = "".join(
         f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
@@ -359,13 +362,14 @@ def nginx(
     telling, purging = shown(DOCS / "caches.md", "nginx").replace("ZONE", "items").split("\n", 1)
     config = f"""
         {f"load_module {NGINX_PURGE_MODULE};" if purge else ""}
-        env FAKETIME; daemon off; pid nginx.pid; error_log stderr; events {{}}
+        {"".join(f"env {name};" for name in clock or ["FAKETIME"])}
+        daemon off; pid nginx.pid; error_log stderr; events {{}}
         http {{
             {temporary}
             access_log {server.access_log};
             include {server.include(name)};
             proxy_cache_path cache keys_zone=items:4m inactive=3650d max_size={size};
-            {"".join(f"{limit}_timeout 300d;" for limit in _NGINX_TIMEOUTS) * fast_clock}
+            {"".join(f"{limit}_timeout 300d;" for limit in _NGINX_TIMEOUTS) * is_faked}
             {more}
             server {{
                 listen 127.0.0.1:{server.port} {tls if certificate else ""};
@@ -383,7 +387,7 @@ def nginx(
     if "slice" in more:
         config = config.replace("Host $host;", "Host $host; proxy_set_header Range $slice_range;")
     options = ("-e", "stderr", "-p", server.folder, "-c", "config")
-    return server.running("nginx", config, *options, fast_clock=fast_clock)
+    return server.running("nginx", config, *options, fast_clock=fast_clock, clock=clock)
 
 
 def apache(more):
@@ -416,7 +420,7 @@ def apache(more):
     return server.running("apache2", config, "-DFOREGROUND", "-d", server.folder, "-f", "config")
 
 
-def varnish(upstream, name="cell1", size="16m", log_space="1m"):
+def varnish(upstream, name="cell1", size="16m", log_space="1m", clock=None):
     server = Server("varnish", None)
     config = f"""vcl 4.1;
         backend origin {{ .host = "127.0.0.1"; .port = "{upstream.port}"; }}
@@ -427,4 +431,4 @@ def varnish(upstream, name="cell1", size="16m", log_space="1m"):
     # By default a hit moves an item up only once in two seconds.
     options += f" -p vsl_space={log_space} -p thread_pool_min=10 -p lru_interval=0"
     places = ("-n", server.folder / "work", "-f", server.folder / "config")
-    return server.running("varnishd", config, *options.split(), *places)
+    return server.running("varnishd", config, *options.split(), *places, clock=clock)

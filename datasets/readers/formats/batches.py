@@ -74,15 +74,16 @@ class _Scanner:
         longest, end = max(len(form.steps) for form in formats), (scan.END, 0, scan.UNUSED, 0)
         self._steps = np.array([f.steps + [end] * (longest + 1 - len(f.steps)) for f in formats])
         self._found = np.empty((scan.REQUEST, 2), np.int64)
-        self._texts = np.empty((scan.REQUEST, 0), np.uint8)
+        has_headers = any(form.has(*range(scan.CACHE_CONTROL, scan.REQUEST)) for form in formats)
+        self._texts = np.empty((scan.REQUEST if has_headers else scan.CACHE_CONTROL, 0), np.uint8)
 
     def take(self, block: Ints, line: int) -> tuple[LineBatch, Ints]:
         """The first lines of a padded block, and the rest of it."""
         if self._texts.shape[1] < len(block):
-            self._texts = np.empty((scan.REQUEST, len(block) * 5 // 4), np.uint8)
+            self._texts = np.empty((len(self._texts), len(block) * 5 // 4), np.uint8)
             lines = min(len(block), _BATCH_LINES)
             self._form, self._numbers = np.empty(lines, np.int8), np.empty((scan.DATE, lines))
-            self._ends = np.zeros((scan.REQUEST, lines + 1), np.int32)
+            self._ends = np.zeros((len(self._texts), lines + 1), np.int32)
         arrays = (self._found, self._form, self._numbers, self._ends, self._texts)
         length = len(block) - PADDING
         count, taken = scan.scan_lines(block.ctypes.data, length, self._steps, *arrays)

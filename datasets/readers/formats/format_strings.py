@@ -56,12 +56,25 @@ KINDS = {
 _SQUID, _NGINX, _APACHE = (
     {code: kind for kind, codes in KINDS.items() for code in codes[at].split()} for at in range(3)
 )
-_REQUEST_HEADERS = {"host": "host header"} | dict.fromkeys(
-    ("x-forwarded-for", "x-real-ip", "cf-connecting-ip", "true-client-ip"), "forwarded"
+_REQUEST_HEADERS = {
+    "host": "host header",
+    "accept-encoding": "accept-encoding",
+    "accept-language": "accept-language",
+    **dict.fromkeys(
+        ("x-forwarded-for", "x-real-ip", "cf-connecting-ip", "true-client-ip"), "forwarded"
+    ),
+}
+_REPLY_HEADERS = {
+    "content-type": "type header",
+    "cache-control": "cache-control",
+    "vary": "vary",
+    "content-encoding": "content-encoding",
+    **dict.fromkeys(("x-cache-status", "x-cache", "cf-cache-status"), "result header"),
+}
+CACHING_HEADERS = (
+    *("cache-control", "vary", "accept-encoding", "accept-language", "content-encoding"),
 )
-_REPLY_HEADERS = {"content-type": "type header"} | dict.fromkeys(
-    ("x-cache-status", "x-cache", "cf-cache-status"), "result header"
-)
+"""Kinds that are read as any other header's text is."""
 
 _SQUID_CODE = re.compile(
     r"""%(?P<encoding>["\[\]'#/]?)-?\d*(?:\.(?P<digits>\d{1,2}))?
@@ -182,7 +195,7 @@ def _merged(tokens: Tokens) -> Tokens:
             if kinds <= parts_of_urls:
                 merged[-1] = Token("url" if kinds.intersection(URLS) else token.kind, spelled)
                 continue
-            if kinds <= {"", "text"}:
+            if kinds <= {"", "text", *CACHING_HEADERS}:
                 merged[-1] = Token("text", spelled)
                 continue
         merged.append(token)

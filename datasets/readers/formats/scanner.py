@@ -22,7 +22,9 @@ from cellcache.datasets.readers.formats.vectors import (
 # Fields: those that hold numbers, then those that hold text. REQUEST is a method and a URL.
 EPOCH, FRACTION, STATUS, SIZE, TOTAL = range(5)
 DATE, CLIENT, METHOD, URL, HOST, TYPE, RESULT, QUERY, RANGE, FORWARDED, IDENTITY = range(5, 16)
-REQUEST, UNUSED = 16, 17
+# Few logs have these headers, so they are looked at only if a format has one.
+CACHE_CONTROL, VARY, ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING = range(16, 21)
+REQUEST, UNUSED = 21, 22
 # Steps
 BYTE = 0  # One given byte.
 GAP = 1  # Spaces.
@@ -394,7 +396,7 @@ def scan_lines(
         for current in range(0 if form[line] == NO_FORMAT else len(formats), len(formats) + 1):
             for field in range(DATE):
                 numbers[field, line] = np.nan
-            for field in range(DATE, REQUEST):
+            for field in range(DATE, len(ends)):
                 found[field, 0] = found[field, 1] = 0
             if current == len(formats):
                 found[URL, 0] = at
@@ -406,7 +408,7 @@ def scan_lines(
                     found[RANGE, 0], found[RANGE, 1] = _range_in(max(found[URL, 1], at))
                 form[line], at = current, end
                 break
-        for field in range(DATE, REQUEST):
+        for field in range(DATE, len(ends)):
             count, target = found[field, 1] - found[field, 0], ends[field, line]
             copy_text(
                 found[field, 0],

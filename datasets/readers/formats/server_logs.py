@@ -28,10 +28,11 @@ from cellcache.datasets.readers.formats.format import LineFormat
 from cellcache.datasets.readers.formats.identities import split_identities
 from cellcache.datasets.readers.formats.interning import Interner
 from cellcache.datasets.readers.formats.steps import CompiledFormat, compile_format
+from cellcache.datasets.readers.headers import HEADER_ROLES, stated_lifetimes, variants
 from cellcache.datasets.readers.layouts import COMMON
 from cellcache.datasets.readers.opening import OpenFile
-from cellcache.datasets.readers.results import hits_of, place_of_result
-from cellcache.datasets.readers.rows import LARGEST_SIZE, NO_SIZE, Rows
+from cellcache.datasets.readers.results import hits_of, place_of_result, results_of, software_of
+from cellcache.datasets.readers.rows import CONDITIONAL, LARGEST_SIZE, NO_SIZE, Rows
 from cellcache.datasets.readers.tally import Tally
 from cellcache.datasets.readers.values import (
     ColumnContext,
@@ -44,6 +45,7 @@ from cellcache.datasets.readers.web_fields import (
     clients,
     full_urls,
     least_sizes,
+    range_bounds,
     with_queries,
     without_keys,
 )
@@ -55,7 +57,8 @@ from cellcache.datasets.readers.web_rules import (
 from cellcache.errors import InputError
 
 _KEPT_TEXTS = (scan.CLIENT, scan.URL, scan.TYPE, scan.HOST, scan.RESULT)
-_RARE_TEXTS = (scan.FORWARDED, scan.IDENTITY)
+_HEADERS = dict(zip(HEADER_ROLES, range(scan.CACHE_CONTROL, scan.REQUEST), strict=True))
+_RARE_TEXTS = (scan.FORWARDED, scan.IDENTITY, *_HEADERS.values())
 _HOPELESS_LINES = 1000
 _ALWAYS_TRIED = ("squid", "common")
 _EASILY_SPELLED = ("alb", "bunny", "s3")
@@ -102,6 +105,10 @@ class _Reader:
         self._codes = {field: GrowingColumn(np.int32) for field in (*_KEPT_TEXTS, *rare)}
         self._times, self._sizes = GrowingColumn(np.float64), GrowingColumn(np.int64)
         self._part_rows, self._parts = GrowingColumn(np.int64), GrowingColumn(np.int64)
+        self._range_starts, self._conditional_rows = (
+            GrowingColumn(np.int64),
+            GrowingColumn(np.int64),
+        )
         self.count = 0
         self._is_known = np.empty(0, bool)
         """For each identity, whether it is of a known form."""
@@ -119,9 +126,10 @@ class _Reader:
             "the time cannot be read": implausible(time) & fits,
             "the size is over 1 PB": np.fmax(*batch.numbers[scan.SIZE :]) > LARGEST_SIZE,
         }
-        rows = np.flatnonzero(self._by_rules(batch, tally.sift(batch.lines, faults) & fits))
+        keep, is_conditional = self._by_rules(batch, tally.sift(batch.lines, faults) & fits)
+        rows = np.flatnonzero(keep | is_conditional)
         self._times.append(time[rows])
-        self._take_sizes(batch, rows)
+        self._take_sizes(batch, rows, np.flatnonzero(is_conditional[rows]))
         if identity is not None:
             self._codes[scan.IDENTITY].append(identity[rows])
         self.count += len(rows)
@@ -147,7 +155,7 @@ class _Reader:
             starts = batch.column(scan.URL).filter(misfit)
             self._tally.reject_lines(batch.lines[misfit], starts, fault, begun)
 
-    def _by_rules(self, batch: LineBatch, keep: Bools) -> Bools:
+    def _by_rules(self, batch: LineBatch, keep: Bools) -> tuple[Bools, Bools]:
         tally, form, method = self._tally, self._form, None
         if form.has(scan.QUERY) or tally.reading.ignore_query:
             urls = with_queries(batch.column(scan.URL), batch.column(scan.QUERY))
@@ -161,17 +169,22 @@ class _Reader:
         is_query = batch.containing(scan.URL, tally.reading.skip_urls)
         if not tally.dropped["query"] and (is_query & keep).any():
             note_query_keys(tally, batch.column(scan.URL).filter(is_query & keep))
-        keep = sift_web_requests(tally, keep, method, status, is_query)
-        return keep & tally.sift(batch.lines, {"no URL": keep & ~batch.has(scan.URL)})
+        keep, is_conditional = sift_web_requests(tally, keep, method, status, is_query)
+        has_url = batch.has(scan.URL)
+        return keep & tally.sift(batch.lines, {"no URL": keep & ~has_url}), is_conditional & has_url
 
-    def _take_sizes(self, batch: LineBatch, rows: Ints) -> None:
+    def _take_sizes(self, batch: LineBatch, rows: Ints, conditionals: Ints) -> None:
         size = np.fmax(batch.numbers[scan.SIZE].take(rows), NO_SIZE).astype(np.int64)
+        size[conditionals] = NO_SIZE
+        self._conditional_rows.append(self.count + conditionals)
         parts = np.flatnonzero(batch.numbers[scan.STATUS].take(rows) == PARTIAL_CONTENT)
         if len(parts):
             sent = size[parts]
             self._part_rows.append(self.count + parts[sent > 0])
             self._parts.append(sent[sent > 0])
-            least = least_sizes(batch.column(scan.RANGE).take(rows[parts]), sent)
+            ranges = batch.column(scan.RANGE).take(rows[parts])
+            self._range_starts.append(range_bounds(ranges)[0][sent > 0])
+            least = least_sizes(ranges, sent)
             size[parts] = np.where(least > 0, least, sent)
         if any(form.has(scan.TOTAL) for form in self.formats):
             total = batch.numbers[scan.TOTAL].take(rows)
@@ -204,10 +217,16 @@ class _Reader:
             url = url.renamed(pc.replace_substring_regex(url.names, default_port, r"\1\2\3"))
         for character in _ESCAPED_BY_SQUID * form.is_path_escaped:
             url = url.renamed(pc.replace_substring(url.names, f"%{ord(character):02X}", character))
-        part = None
-        if len(self._parts):
+        part = range_start = None
+        if len(self._parts) or len(self._conditional_rows):
             part = np.full(self.count, NO_SIZE, np.int64)
             part[self._part_rows.values()] = self._parts.values()
+            part[self._conditional_rows.values()] = CONDITIONAL
+        if len(self._parts):
+            range_start = np.full(self.count, NO_SIZE, np.int64)
+            range_start[self._part_rows.values()] = self._range_starts.values()
+        headers = {role: text[field] for role, field in _HEADERS.items() if field in text}
+        result, tally.software = results_of(text[scan.RESULT]), software_of(text[scan.RESULT])
         _note_gaps(form, tally)
         return Rows(
             time=self._times.values(),
@@ -215,8 +234,12 @@ class _Reader:
             item=url if _is_blank(host) else full_urls(host, url),
             size=self._sizes.values(),
             content_type=text[scan.TYPE],
-            hit=hits_of(text[scan.RESULT]),
+            hit=hits_of(result),
             part=part,
+            range_start=range_start,
+            result=result,
+            lifetime=stated_lifetimes(headers),
+            variant=variants(headers),
         )
 
 

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 
 from cellcache.datasets.readers.formats import scanner as scan
 from cellcache.datasets.readers.formats.format_strings import (
+    CACHING_HEADERS,
     ISO,
     URLS,
     Token,
@@ -39,6 +40,11 @@ _FIELDS = {
     scan.TOTAL: ("total", ("total",)),
     scan.TYPE: ("type", ("type", "type header")),
     scan.RESULT: ("result", ("result", "result header")),
+    scan.CACHE_CONTROL: ("cache_control", ("cache-control",)),
+    scan.VARY: ("vary", ("vary",)),
+    scan.ACCEPT_ENCODING: ("accept_encoding", ("accept-encoding",)),
+    scan.ACCEPT_LANGUAGE: ("accept_language", ("accept-language",)),
+    scan.CONTENT_ENCODING: ("content_encoding", ("content-encoding",)),
 }
 _MAY_HAVE_SPACES = ("identity", "user", "login", "words", "text", "type", "type header")
 _UPSTREAM_LISTS = ("list", "result header")
@@ -83,6 +89,7 @@ def compile_format(name: str, text: str, allows_empty: bool = False) -> Compiled
         )
     chosen = _choose_fields(tokens)
     fields = {at: field for field, (at, _) in chosen.items()}
+    tokens = [_as_text(token) for token in tokens]
     steps: list[ScanStep] = []
     for at, token in enumerate(tokens):
         ahead: Tokens = [*tokens[at + 1 : at + 7], "\n", "\n"]
@@ -124,6 +131,12 @@ def compile_format(name: str, text: str, allows_empty: bool = False) -> Compiled
         is_path_escaped=url is not None and url.kind == "escaped path",
         columns={_FIELDS[f][0]: token.spelled for f, token in token_of.items() if _FIELDS[f][0]},
     )
+
+
+def _as_text(token: str | Token) -> str | Token:
+    if isinstance(token, Token) and token.kind in CACHING_HEADERS:
+        return token._replace(kind="text")
+    return token
 
 
 def _strftime(token: Token) -> str:
