@@ -41,6 +41,7 @@ def run(
     workers: WorkerCount = None,
 ) -> None:
     """Run all stages, and compare the strategies."""
+    from cellcache.pipeline.report.terminal import summary_text
     from cellcache.pipeline.runs.summary import comparison_table
 
     folder = out.resolve()
@@ -52,15 +53,15 @@ def run(
         scheduler=scheduler,
         workers=workers,
     )
-    print(comparison_table(folder))
+    print(comparison_table(folder), summary_text(folder), sep="\n\n")
 
 
 @commands.command(hidden=True)
 def verdict(run: Path) -> None:
-    """Print the headlines of a run's report, and its path."""
-    from cellcache.pipeline.report.page import verdict_lines
+    """Print a run's verdict, the five steps of its chain, and its report's path."""
+    from cellcache.pipeline.report.terminal import summary_text
 
-    print(*verdict_lines(run), f"The report is {run / 'report.html'}", sep="\n")
+    print(summary_text(run))
 
 
 @commands.command()

@@ -1,7 +1,7 @@
 """The look that all plots share. Each is as wide as a paper's column, and so fits a phone."""
 
 import base64
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from cellcache.arrays import Floats
+from cellcache.evaluation.plots import BLUE
 from cellcache.pipeline.report.wording import MINUS
 from cellcache.units import format_bytes
 
 GREY, INK = "#C9CED4", "#26303B"
+SHADE = "#EEF0F3"
+ON_COLOUR = "#FEFEFE"
+"""For text on a bar. Pure white is the background, which the dark theme removes."""
+_GRID = "#E6E9ED"
 WIDTH_INCHES = 4.4
 FONT_POINTS = 9
 PLAIN_NUMBERS = FuncFormatter(lambda x, _: f"{x:,.10g}".replace("-", MINUS))
@@ -36,7 +40,7 @@ _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.grid": True,
     "axes.formatter.useoffset": False,
-    "grid.color": "#E6E9ED",
+    "grid.color": _GRID,
     "legend.frameon": False,
     "legend.fontsize": FONT_POINTS - 0.5,
     "legend.columnspacing": 1.2,
@@ -45,11 +49,14 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "cellcache",
 } | dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), INK)
 
-_FONT_POINTS = 8
-_LETTER_POINTS, _LINE_POINTS, _MARKER_POINTS = 4.5, 9.5, 7.0
-_GAPS = (5, 11, 18, 26, 36, 48, 62, 80)
-_TURNS = np.radians([0, 180, 25, -25, 155, -155, 55, -55, 125, -125, 90, -90])
-_LEADER = {"arrowstyle": "-", "color": "#8A939D", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 3}
+_IN_THE_DARK = {
+    "#FFFFFF": "none",
+    INK: "#E3E8EE",
+    _GRID: "#2E3742",
+    SHADE: "#222A33",
+    GREY: "#77818C",
+    BLUE: "#3D9BDB",
+}
 
 
 @dataclass(frozen=True)
@@ -68,12 +75,42 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def new_axes(height: float = 2.2, left: float = 0.68, legend_rows: int = 0) -> Axes:
+def new_axes(
+    height: float = 2.2, left: float = 0.68, legend_rows: int = 0, right: float = 0.16
+) -> Axes:
     """Sizes are inches. Margins are fixed, as measuring them takes longer than the drawing."""
-    bottom, top, right = 0.48, 0.14 + 0.18 * legend_rows, 0.16
+    bottom = 0.48
+    top = 0.14 + 0.18 * legend_rows
     total = bottom + height + top
     box = (left / WIDTH_INCHES, bottom / total, 1 - (left + right) / WIDTH_INCHES, height / total)
     return Figure(figsize=(WIDTH_INCHES, total)).add_axes(box)
+
+
+def new_panels(
+    rows: int, columns: int, height: float, left: float, top: float, gap: float = 0.2
+) -> list[list[Axes]]:
+    """As `new_axes`, for panels of this `height` each. A row shares its y axis."""
+    bottom = 0.48
+    right = 0.16
+    between_rows = 0.34
+    total = bottom + rows * height + (rows - 1) * between_rows + top
+    width = (WIDTH_INCHES - left - right - (columns - 1) * gap) / columns
+    margins = {
+        "left": left / WIDTH_INCHES,
+        "right": 1 - right / WIDTH_INCHES,
+        "bottom": bottom / total,
+        "top": 1 - top / total,
+        "wspace": gap / width,
+        "hspace": between_rows / height,
+    }
+    figure = Figure(figsize=(WIDTH_INCHES, total))
+    panels = figure.subplots(rows, columns, sharey="row", squeeze=False, gridspec_kw=margins)
+    return [list(row) for row in panels]
+
+
+def margin_for(labels: list[str]) -> float:
+    """The inches that these labels need beside an axis."""
+    return min(0.2 + 0.068 * max(map(len, labels)), 2.6)
 
 
 def add_legend(axes: Axes, columns: int, **options: Any) -> None:
@@ -91,46 +128,17 @@ def save(axes: Axes, folder: Path, name: str) -> Picture:
     assert isinstance(figure, Figure)
     figure.savefig(folder / f"{name}.png", **_PNG)
     figure.savefig(folder / f"{name}.svg", metadata={"Date": None, "Creator": None})
-    encoded = base64.b64encode((folder / f"{name}.svg").read_bytes()).decode()
+    svg = _with_dark_theme((folder / f"{name}.svg").read_text(encoding="utf-8"))
+    encoded = base64.b64encode(svg.encode()).decode()
     width, height = (round(inches * 96) for inches in figure.get_size_inches())
     return Picture(f"data:image/svg+xml;base64,{encoded}", width, height)
 
 
-def label_points(axes: Axes, places: Mapping[str, tuple[float, float]], bold: str | None) -> None:
-    """The limits of `axes` must be final. Earlier names get the better places."""
-    to_points = 72 / axes.figure.dpi
-    frame = axes.bbox.get_points() * to_points
-    centres = axes.transData.transform(list(places.values())) * to_points
-    taken = [np.array([*centre, _MARKER_POINTS, _MARKER_POINTS]) for centre in centres]
-    gap, turn = (grid.ravel() for grid in np.meshgrid(_GAPS, _TURNS, indexing="ij"))
-    heading = np.stack([np.cos(turn), np.sin(turn)], axis=1)
-    side = np.stack([np.sign(heading[:, 0].round(3)), heading[:, 1]], axis=1)
-    for (name, place), centre in zip(places.items(), centres, strict=True):
-        size = np.array([len(name) * _LETTER_POINTS * (1 + 0.15 * (name == bold)), _LINE_POINTS])
-        ends = centre + heading * gap[:, None]
-        middles = ends + side * size / 2
-        outside = ((middles - size / 2 < frame[0]) | (middles + size / 2 > frame[1])).any(axis=1)
-        nearest = np.linalg.norm(ends[:, None] - centres, axis=2).min(axis=1)
-        misleads = nearest < np.minimum(gap, _MARKER_POINTS * 1.5) - 0.1  # Beside another point.
-        cost = gap + 5 * _overlap(middles, size, np.array(taken)) + 100 * misleads + 1e4 * outside
-        best = int(np.argmin(cost))
-        taken.append(np.array([*middles[best], *size]))
-        across, up = ends[best] - centre
-        if gap[best] > _GAPS[0]:
-            axes.annotate("", place, (across, up), textcoords="offset points", arrowprops=_LEADER)
-        axes.annotate(
-            name,
-            place,
-            (across, up + side[best, 1] * _LINE_POINTS / 2),
-            textcoords="offset points",
-            ha=("center", "left", "right")[int(side[best, 0])],
-            va="center",
-            fontsize=_FONT_POINTS,
-            fontweight="bold" if name == bold else "normal",
-        )
-
-
-def _overlap(middles: Floats, size: Floats, boxes: Floats) -> Floats:
-    """How much area a box of `size` at each of `middles` would share with `boxes`."""
-    apart = np.abs(middles[:, None] - boxes[None, :, :2])
-    return np.clip((size + boxes[:, 2:]) / 2 - apart, 0, None).prod(axis=2).sum(axis=1)
+def _with_dark_theme(svg: str) -> str:
+    """For the page's copy alone, so that the files in `plots/` print as they are."""
+    rules = "".join(
+        f'[style*="{paint}: {light.lower()}"]{{{paint}:{dark}!important}}'
+        for light, dark in _IN_THE_DARK.items()
+        for paint in ("fill", "stroke")
+    )
+    return svg.replace("</style>", f"@media (prefers-color-scheme: dark){{{rules}}}</style>", 1)

@@ -1,20 +1,32 @@
 """What the parts of the report read from a run."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
+from cellcache.datasets.store import last_requests
+from cellcache.errors import InputError
 from cellcache.evaluation.metrics.comparison import compare
 from cellcache.evaluation.metrics.outcome import Outcome
+from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.settings import DelaySettings
 from cellcache.intervals import Difference
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_json
+from cellcache.pipeline.runs.summary import rival_names
 from cellcache.records import Record
 from cellcache.units import parse_seconds
 
 REACTIVE_KINDS = ("reactive", "pooled")
+COUNTERS = ("decayed", "global-counts")
+"""The forecasters that only count requests."""
 _HIGHER_IS_BETTER = ("hit_ratio",)
+_SAMPLE_ROWS = 100_000
+"""Enough of a log or a catalogue to tell its kind."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +57,10 @@ class Facts:
 
     def ranked(self, *kinds: str, by: str = "hit_ratio") -> list[str]:
         """The strategies of these kinds, best first."""
+        return self._in_order([name for name in self.metrics if self.kind(name) in kinds], by)
+
+    def _in_order(self, names: list[str], by: str) -> list[str]:
         sign = -1 if by in _HIGHER_IS_BETTER else 1
-        names = [name for name in self.metrics if self.kind(name) in kinds]
         return sorted(names, key=lambda name: (sign * self.metrics[name][by], name))
 
     def best(self, *kinds: str, by: str = "hit_ratio") -> str | None:
@@ -54,6 +68,27 @@ class Facts:
 
     def kind(self, name: str) -> str:
         return self.manifest.kinds[name]
+
+    def forecaster(self, name: str) -> str | None:
+        if name in self.manifest.forecasters or self.kind(name) != "planned":
+            return self.manifest.forecasters.get(name)
+        try:
+            return resolve_strategy(name, self.manifest.params.get("options")).forecaster
+        except InputError:  # A plugin that an earlier release ran is no longer installed.
+            return name.partition(":")[2] or "unknown"
+
+    def of_scheme(self, scheme: str) -> list[str]:
+        """The strategies that run `scheme`: its bare name first, and those with counts last."""
+        names = [name for name in self.metrics if name.partition(":")[0] == scheme]
+        return sorted(names, key=lambda name: (self.forecaster(name) in COUNTERS, name))
+
+    def with_counts(self, name: str) -> str | None:
+        """The best run of the same placement with plain counts, if `name` has a model."""
+        if self.forecaster(name) in (None, *COUNTERS):
+            return None
+        same = self.of_scheme(name.partition(":")[0])
+        counting = [other for other in same if self.forecaster(other) in COUNTERS]
+        return next(iter(self._in_order(counting, "hit_ratio")), None)
 
     def table(self, name: str, table: str) -> pd.DataFrame:
         return self.outcomes[name].tables[table]
@@ -96,8 +131,52 @@ class Facts:
         return parse_seconds(given) != parse_seconds(DelaySettings().origin)
 
     @property
+    def goal(self) -> str:
+        """The metric by which the run's objective is judged."""
+        return "origin_bytes" if self.manifest.params["objective"] == "bytes" else "hit_ratio"
+
+    def best_reactive(self, by: str = "hit_ratio") -> str | None:
+        rivals = rival_names({name: self.kind(name) for name in self.metrics}, self.network)
+        return next(iter(self._in_order(rivals, by)), None)
+
+    @property
     def opponent(self) -> str | None:
-        return self.best(*REACTIVE_KINDS)
+        """The best reactive policy; or `popular` if that is better, as where nobody asks twice."""
+        reactive = self.best_reactive(self.goal)
+        if reactive is None or "popular" not in self.metrics or self.subject == "popular":
+            return reactive
+        return self._in_order([reactive, "popular"], self.goal)[0]
+
+    @property
+    def cells(self) -> list[dict[str, Any]]:
+        return [cache for cache in self.network["caches"] if cache["tier"] == "small"]
+
+    @property
+    def is_one_cache(self) -> bool:
+        return sum(cache["capacity"] > 0 for cache in self.network["caches"]) == 1
+
+    @cached_property
+    def first_items(self) -> pa.RecordBatch:
+        """`item`, `size` and `genres`, from the start of the catalogue."""
+        with pq.ParquetFile(self.run.trace / "catalog.parquet") as file:
+            return next(file.iter_batches(_SAMPLE_ROWS, columns=["item", "size", "genres"]))
+
+    @property
+    def is_web_log(self) -> bool:
+        """Whether most items are URLs or their paths."""
+        is_url = pc.match_substring_regex(self.first_items["item"], "^(/|[A-Za-z]+://)")
+        return bool(pc.mean(is_url).as_py() > 0.5)
+
+    @property
+    def has_genres(self) -> bool:
+        return bool(pc.any(pc.not_equal(self.first_items["genres"], "")).as_py())
+
+    @cached_property
+    def has_ratings(self) -> bool:
+        if "train" in self.stages:
+            return bool(self.stages["train"].choices["ratings"] == "explicit")
+        ratings = last_requests(self.run.trace, _SAMPLE_ROWS, ["rating"])["rating"]
+        return bool(ratings.null_count < len(ratings))
 
     @property
     def featured(self) -> list[str]:

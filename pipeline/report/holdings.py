@@ -9,14 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.recent import catalog_column, recent_requests
+from cellcache.pipeline.report.recent import expected_requests, recent_requests, titles_of
 from cellcache.pipeline.report.tables import MOST_CACHES
-from cellcache.pipeline.report.wording import counted, number, percent, shortened
+from cellcache.pipeline.report.wording import counted, number, percent
 from cellcache.pipeline.runs.next_plan import ACTIONS
 
-_ROWS_IN_ALL = 600
-_LEAST_ITEMS, _MOST_ITEMS = 3, 6
-_LONGEST_TITLE = 120
+_LEADING_ITEMS = 4
 
 
 @dataclass(frozen=True)
@@ -37,11 +35,25 @@ class Holding:
     leading: list[Item]
 
 
-def holdings(facts: Facts) -> list[Holding]:
-    caches = facts.network["caches"][:MOST_CACHES]
+def next_plan(facts: Facts) -> pd.DataFrame:
     plan = pd.read_parquet(facts.run.path / "next" / "plan.parquet")
-    plan["bytes"] = plan["size"] * plan["fraction"]
-    totals = plan.groupby(["cache", "action"])["bytes"].agg(["size", "sum"])
+    return plan.assign(bytes=plan["size"] * plan["fraction"])
+
+
+def next_fills(facts: Facts, plan: pd.DataFrame) -> tuple[float, float]:
+    """The bytes that the plan fills in all, and those of whole items that other caches hold."""
+    macro_of = {cache["name"]: cache["macro"] for cache in facts.network["caches"]}
+    fills = plan[plan["action"] == "fill"]
+    held = plan[plan["action"].isin(["keep", "evict"]) & plan["item"].isin(fills["item"])]
+    copies = pd.MultiIndex.from_arrays([held["cache"].map(macro_of), held["item"]])
+    is_held = pd.MultiIndex.from_arrays([fills["cache"].map(macro_of), fills["item"]]).isin(copies)
+    return fills["bytes"].sum(), fills.loc[is_held & (fills["fraction"] == 1), "bytes"].sum()
+
+
+def holdings(facts: Facts, plan: pd.DataFrame) -> list[Holding]:
+    caches = [cache for cache in facts.network["caches"] if cache["capacity"]][:MOST_CACHES]
+    shown = plan[plan["cache"].isin([cache["name"] for cache in caches])]
+    totals = shown.groupby(["cache", "action"])["bytes"].agg(["size", "sum"])
     counts, sums = totals["size"].to_dict(), totals["sum"].to_dict()
     leading = _leading_items(facts, plan[plan["fraction"] > 0], [c["name"] for c in caches])
     found = []
@@ -57,22 +69,27 @@ def holdings(facts: Facts) -> list[Holding]:
 def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[str, list[Item]]:
     if held.empty:
         return {}
-    each = int(np.clip(_ROWS_IN_ALL // len(shown), _LEAST_ITEMS, _MOST_ITEMS))
-    demands = {"expected": _expected(facts), "recent": recent_requests(facts)}
+    # Only the shown caches' items matter, with their copies in other caches.
+    held = held[held["item"].isin(held.loc[held["cache"].isin(shown), "item"])]
+    demands = {"expected": expected_requests(facts), "recent": recent_requests(facts)}
     # Of a plan of millions of items, few have any evidence. The first rows stand in if none has.
     told = pd.concat(
-        [table["item"] for table in (*demands.values(), held.groupby("cache").head(each))]
+        [table["item"] for table in (*demands.values(), held.groupby("cache").head(_LEADING_ITEMS))]
     )
     is_told = pc.is_in(pa.array(held["item"], pa.large_string()), pa.array(told, pa.large_string()))
     held = _with_evidence(facts, held[np.asarray(is_told)], demands)
     held = held[held["cache"].isin(shown)]
     evidence = ["expected_served", "recent_served", "expected_in_all", "recent_in_all"]
-    held = held.sort_values(evidence, ascending=False, kind="stable").groupby("cache").head(each)
-    titles = catalog_column(facts, "title", held["item"].unique().tolist())
+    held = (
+        held.sort_values(evidence, ascending=False, kind="stable")
+        .groupby("cache")
+        .head(_LEADING_ITEMS)
+    )
+    titles = titles_of(facts, held["item"])
     leading: dict[str, list[Item]] = {}
     for row in held.itertuples():
-        title = shortened(titles.get(row.item) or row.item, _LONGEST_TITLE)
-        leading.setdefault(row.cache, []).append(Item(title, row.action, row.bytes, _reason(row)))
+        item = Item(titles[row.item], row.action, row.bytes, _reason(row))
+        leading.setdefault(row.cache, []).append(item)
     return leading
 
 
@@ -98,14 +115,6 @@ def _with_evidence(
         held[f"{name}_in_all"], held[f"{name}_elsewhere"] = in_all, uncovered.where(is_real, 0)
         held[f"{name}_served"] = held[f"{name}_here"] + held[f"{name}_elsewhere"]
     return held
-
-
-def _expected(facts: Facts) -> pd.DataFrame:
-    path, columns = facts.run.path / "next" / "forecast.parquet", ["cache", "item", "count"]
-    if not path.exists():
-        return pd.DataFrame(columns=columns).astype({"cache": str, "item": str, "count": float})
-    table = pd.read_parquet(path, columns=["cell", "item", "expected_requests"])
-    return table.set_axis(columns, axis="columns")
 
 
 def _reason(row: Any) -> str:

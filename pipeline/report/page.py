@@ -1,30 +1,34 @@
 """Writes `report.html` and `plots/` from the files of a run."""
 
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from cellcache.pipeline.report import tables, wording
+from cellcache.pipeline.report import steps, tables, wording
+from cellcache.pipeline.report.assumptions import assumptions, setting, source_name
+from cellcache.pipeline.report.cautions import warnings
+from cellcache.pipeline.report.contents import cache_contents, packet_table
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.holdings import holdings
+from cellcache.pipeline.report.holdings import holdings, next_fills, next_plan
+from cellcache.pipeline.report.payoff import payoff_sentences
 from cellcache.pipeline.report.plots import TIERS, write_plots
 from cellcache.pipeline.report.recent import recent_count
-from cellcache.pipeline.report.stock_verdict import stock_verdict
-from cellcache.pipeline.report.tastes import cell_tastes, signal_gains
-from cellcache.pipeline.report.verdict import verdict, warnings
-from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
+from cellcache.pipeline.report.schemes import forecaster_line
+from cellcache.pipeline.report.stock_verdict import stock_settings, stock_verdict
+from cellcache.pipeline.report.tastes import cell_tastes, local_titles
+from cellcache.pipeline.report.verdict import leading_verdict, stock_leads, verdict
+from cellcache.pipeline.runs.folder import Manifest, RunFolder
 from cellcache.text import printable
 
 _FILTERS = (
     "counted",
     "mbps",
     "moment",
-    "nats",
+    "more_or_less",
     "number",
     "percent",
-    "seconds",
     "size",
     "small_percent",
 )
@@ -32,41 +36,60 @@ _FILTERS = (
 
 def write_report(run: RunFolder, manifest: Manifest) -> None:
     facts = Facts.of(run, manifest)
-    page = (
-        _templates()
-        .get_template("page.html.jinja")
-        .render(
-            facts=facts,
-            manifest=manifest,
-            source=_source_name(manifest.params["source"]),
-            stock=stock_verdict(facts),
-            verdict=verdict(facts) if facts.subject or not facts.steered else None,
-            warnings=warnings(facts),
-            plots=write_plots(facts),
-            groups=tables.strategy_groups(facts),
-            cells=tables.cell_rows(facts).to_dict("records"),
-            tiers=TIERS,
-            dropped=tables.dropped_rows(facts),
-            forecasts=tables.forecast_rows(facts),
-            tastes=cell_tastes(facts),
-            signals=signal_gains(facts),
-            history=tables.history_rows(facts),
-            holdings=holdings(facts),
-            recent=recent_count(facts),
-            most_caches=tables.MOST_CACHES,
-        )
-    )
+    parts = _first_screen(facts) | _chain(facts) | _details(facts)
+    template = _templates().get_template("page.html.jinja")
+    page = template.render(facts=facts, manifest=manifest, plots=write_plots(facts), **parts)
     (run.path / "report.html").write_bytes(page.encode(errors="replace"))
 
 
-def verdict_lines(folder: Path) -> list[str]:
-    """The headlines of the report in `folder`, for a terminal."""
-    facts = Facts.of(RunFolder(folder), read_manifest(folder))
-    lines = [f"{stock.headline}."] if (stock := stock_verdict(facts)) else []
-    if facts.subject or not facts.steered:
-        control = ", with full control of the caches" * bool(facts.subject and facts.opponent)
-        lines.append(f"{verdict(facts).headline}{control}.")
-    return lines
+def _first_screen(facts: Facts) -> dict[str, Any]:
+    return {
+        "source": source_name(facts),
+        "setting": setting(facts),
+        "assumptions": assumptions(facts),
+        "warnings": warnings(facts),
+        "verdict": leading_verdict(facts),
+    }
+
+
+def _chain(facts: Facts) -> dict[str, Any]:
+    tastes = cell_tastes(facts)
+    hierarchical = steps.hierarchical_strategy(facts)
+    coded, whole = steps.coded_strategies(facts)
+    return {
+        "steps": steps.chain(facts),
+        "payoff": payoff_sentences(facts),
+        "tastes": tastes,
+        "local_titles": local_titles(facts, tastes),
+        "hierarchical": hierarchical,
+        "contents": cache_contents(facts, hierarchical),
+        "coded": coded,
+        "whole": whole,
+        "packets": packet_table(facts, coded),
+        "history": tables.history_rows(facts),
+    }
+
+
+def _details(facts: Facts) -> dict[str, Any]:
+    plan = next_plan(facts)
+    forecasters = dict.fromkeys(filter(None, map(facts.forecaster, facts.metrics)))
+    return {
+        "stock_leads": stock_leads(facts),
+        "stock": stock_verdict(facts) if facts.steered else None,
+        "stock_settings": stock_settings(facts) if facts.steered else [],
+        "full_control": verdict(facts) if facts.subject or not facts.steered else None,
+        "groups": tables.strategy_groups(facts),
+        "columns": tables.strategy_columns(facts),
+        "forecasters": {name: forecaster_line(name) for name in forecasters},
+        "cells": tables.cell_rows(facts).to_dict("records"),
+        "tiers": TIERS,
+        "dropped": tables.dropped_rows(facts),
+        "forecasts": tables.forecast_rows(facts),
+        "holdings": holdings(facts, plan),
+        "next_fills": next_fills(facts, plan),
+        "recent": recent_count(facts),
+        "most_caches": tables.MOST_CACHES,
+    }
 
 
 def _templates() -> Environment:
@@ -85,9 +108,3 @@ def _templates() -> Environment:
 def _shown(value: Any) -> Any:
     """Escaping deals with markup; this deals with characters that reorder or hide text."""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
-
-
-def _source_name(source: str | list[str]) -> str:
-    """Without its folders, which are nobody else's business."""
-    first, *more = [source] if isinstance(source, str) else source
-    return (PurePath(first).name or "a request log") + (f" and {len(more):,} more" if more else "")

@@ -1,7 +1,6 @@
 """Plots of the test phase as a whole and of the log, and the list of all plots."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,16 @@ from matplotlib.ticker import LogLocator, NullLocator
 from cellcache.arrays import Ints
 from cellcache.datasets.labels import count_codes
 from cellcache.datasets.store import load_requests
-from cellcache.evaluation.plots import BLUE, GREEN, ORANGE, SKY, VERMILION
-from cellcache.pipeline.report import drawing, time_plots
-from cellcache.pipeline.report.drawing import Picture, add_legend, byte_unit, label_points, new_axes
+from cellcache.evaluation.plots import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION
+from cellcache.pipeline.report import drawing, step_plots, time_plots
+from cellcache.pipeline.report.drawing import (
+    Picture,
+    add_legend,
+    byte_unit,
+    margin_for,
+    new_axes,
+    new_panels,
+)
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
 
 TIERS = {
@@ -27,14 +33,10 @@ _CAUSES = {
     "never seen": ("never seen", drawing.GREY),
     "not forecast": ("not forecast", VERMILION),
     "no room": ("no room", ORANGE),
-    "link full": ("link full", drawing.INK),
+    "link full": ("link full", PURPLE),
 }
-_KINDS: dict[str, dict[str, Any]] = {
-    "planned": {"marker": "o", "color": BLUE},
-    "reactive": {"marker": "s", "color": VERMILION},
-    "pooled": {"marker": "D", "color": ORANGE},
-}
-_MOST_NAMED_POINTS = 20
+_KINDS = {"planned": BLUE, "reactive": VERMILION, "pooled": ORANGE}
+_MOST_ROWS = 30
 _MOST_BARS = 8
 _RANK_POINTS = 120
 
@@ -42,6 +44,12 @@ _RANK_POINTS = 120
 def write_plots(facts: Facts) -> dict[str, Picture]:
     """Write `plots/`. A plot that the run has no data for is left out."""
     makers = {
+        "rating-error": step_plots.rating_error,
+        "signal-gains": step_plots.signals,
+        "preference-hits": step_plots.preference_hits,
+        "preference-origin-traffic": step_plots.preference_origin_traffic,
+        "forecast-against-counts": step_plots.forecast_against_counts,
+        "retraining-gains": step_plots.retraining,
         "hit-ratio-over-time": time_plots.hit_ratio_over_time,
         "delay-over-time": time_plots.delay_over_time,
         "hits-gained": time_plots.hits_gained,
@@ -59,32 +67,31 @@ def write_plots(facts: Facts) -> dict[str, Picture]:
 
 
 def _hits_against_origin_traffic(facts: Facts) -> Axes | None:
-    """Bounds are left out: they lie so far off that the rest would be one blot."""
-    names = sorted(facts.ranked(*_KINDS), key=lambda name: name not in facts.featured)
+    """A row for each strategy, since the best ones lie too close together to label as points."""
+    names = facts.ranked(*_KINDS)[:_MOST_ROWS]
     if len(names) < 2:
         return None
-    traffic = [facts.metrics[name]["origin_bytes"] for name in names]
-    scale, unit = byte_unit(float(np.median(traffic)))
-    places = {
-        name: (facts.metrics[name]["origin_bytes"] / scale, facts.metrics[name]["hit_ratio"] * 100)
-        for name in names
-    }
-    axes = new_axes(height=3.1, legend_rows=1)
-    for kind, look in _KINDS.items():
-        if of_kind := [places[name] for name in facts.ranked(kind)]:
-            axes.plot(*zip(*of_kind, strict=True), linestyle="", ms=5, label=kind, **look)
-    is_wide = max(traffic) > 10 * min(traffic) > 0
-    if is_wide:
-        axes.set_xscale("log")
-        axes.xaxis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    axes.margins(0.12, 0.08)
-    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim(), ylabel="Hit ratio (% of requests)")
-    axes.set_xlabel(f"Origin traffic, misses plus fills ({unit}{', log scale' * is_wide})")
-    named = {facts.label(name): places[name] for name in names[:_MOST_NAMED_POINTS]}
-    label_points(axes, named, bold=facts.manifest.deploy)
-    add_legend(axes, columns=4, handletextpad=0)
-    return axes
+    figures = pd.DataFrame([facts.metrics[name] for name in names])
+    labels = [facts.label(name) for name in names]
+    height = 0.1 + 0.18 * len(names)
+    [[hits, traffic]] = new_panels(1, 2, height, margin_for(labels), top=0.32, gap=0.25)
+    scale, unit = byte_unit(figures["origin_bytes"].median())
+    for kind, colour in _KINDS.items():
+        rows = [row for row, name in enumerate(names) if facts.kind(name) == kind]
+        if rows:
+            hits.barh(rows, figures["hit_ratio"][rows] * 100, 0.7, color=colour, label=kind)
+            traffic.barh(rows, figures["origin_bytes"][rows] / scale, 0.7, color=colour)
+    fills = figures["origin_fill_bytes"] / scale
+    misses = figures["origin_bytes"] / scale - fills
+    traffic.barh(range(len(names)), fills, 0.7, misses, color=drawing.GREY, label="fills")
+    hits.set_yticks(range(len(names)), labels)
+    hits.set(xlabel="Hit ratio (%)", ylim=(len(names) - 0.4, -0.6))
+    traffic.set_xlabel(f"Origin ({unit})")
+    for axes in (hits, traffic):
+        axes.grid(False, axis="y")
+        axes.tick_params(axis="y", length=0)
+    add_legend(hits, columns=4, handlelength=0.9, handletextpad=0.4)
+    return hits
 
 
 def _where_served(facts: Facts) -> Axes:
@@ -103,13 +110,12 @@ def _stacked_bars(
     counts = pd.DataFrame({n: facts.table(n, table).set_index(key)["requests"] for n in names}).T
     shares = counts.fillna(0) * 100 / max(facts.metrics[names[0]]["requests"], 1)
     names = [facts.label(name) for name in names]
-    left = min(0.2 + 0.072 * max(map(len, names)), 2.6)
-    axes = new_axes(height=0.2 + 0.25 * len(names), left=left, legend_rows=1)
+    axes = new_axes(height=0.2 + 0.25 * len(names), left=margin_for(names), legend_rows=1)
     start, widest = np.zeros(len(names)), shares.sum(axis=1).max()
     for part, (text, colour) in parts.items():
         widths = shares[part].to_numpy()
         axes.barh(names, widths, 0.74, start, color=colour, edgecolor="white", lw=0.6, label=text)
-        ink = "white" if colour in (BLUE, VERMILION, drawing.INK) else "black"
+        ink = drawing.ON_COLOUR if colour in (BLUE, VERMILION) else "black"
         for row in np.flatnonzero(widths > 0.075 * widest).tolist():
             middle, value = start[row] + widths[row] / 2, f"{widths[row]:.{int(widest < 30)}f}"
             axes.text(middle, row, value, color=ink, ha="center", va="center_baseline", size=8)

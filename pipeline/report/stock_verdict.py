@@ -1,4 +1,4 @@
-"""What stock caches gain from the rules: against themselves as they are, and at their best."""
+"""What stock caches gain from the rules, against their own best setting without them."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,18 @@ from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.regions import own_choices
 from cellcache.intervals import Difference
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.tiles import Tile, Verdict, contest_tile, standing_of
-from cellcache.pipeline.report.wording import mbps, percent, points, signed, size, small_percent
+from cellcache.pipeline.report.tiles import (
+    WHOLE_LOG,
+    Standing,
+    Tile,
+    Verdict,
+    contest_tile,
+    standing_of,
+)
+from cellcache.pipeline.report.wording import more_or_less, percent, points, size
 from cellcache.records import Record
 
-_SETTINGS = {
+_SQUID_SETTINGS = {
     "lru": "plain LRU",
     "lfuda": "Squid's heap LFUDA",
     "gdsf": "Squid's heap GDSF",
@@ -24,91 +31,101 @@ _SIBLINGS = (
 
 
 @dataclass(frozen=True)
-class _Rival:
+class StockSetting:
     """The same caches without rules. The differences are ours less theirs."""
 
     policy: str
     origin_bytes: float
+    hit_ratio: float
     traffic: Difference
     hits: Difference
 
     @property
-    def setting(self) -> str:
-        return _SETTINGS.get(
-            self.policy, f"nginx's proxy_cache_min_uses {self.policy.split('-')[-1]}"
+    def name(self) -> str:
+        uses = self.policy.split("-")[-1]
+        return _SQUID_SETTINGS.get(self.policy, f"nginx's proxy_cache_min_uses {uses}")
+
+
+def stock_settings(facts: Facts) -> list[StockSetting]:
+    """Those that the log's server may have, with the least origin traffic first."""
+    assert facts.steered
+    steered = facts.outcomes[facts.steered]
+    seed = facts.manifest.params["seed"]
+    settings = []
+    for policy, slots in steered.tables["stock"].groupby("policy", sort=False):
+        if not _is_on_offer(facts, policy):
+            continue
+        alone = Outcome(Record(), {"slots": slots})
+        test = slots[slots["phase"] == "test"]
+        settings.append(
+            StockSetting(
+                policy,
+                float(test["origin_bytes"].sum()),
+                float(test["hits"].sum() / max(test["requests"].sum(), 1)),
+                compare(steered, alone, "origin_bytes", seed=seed),
+                compare(steered, alone, "hit_ratio", seed=seed),
+            )
         )
-
-    @property
-    def change(self) -> str:
-        """Such as `12.0% less`."""
-        excess = self.traffic.estimate
-        share = small_percent(abs(excess) / max(self.origin_bytes, 1))
-        return f"{share} {'more' if excess > 0 else 'less'}"
+    present = facts.manifest.params["stock"]["policy"]
+    return sorted(settings, key=lambda each: (each.origin_bytes, each.policy != present))
 
 
-def stock_verdict(facts: Facts) -> Verdict | None:
-    if (name := facts.steered) is None:
-        return None
-    table = facts.table(name, "stock")
-    traffic = table[table["phase"] == "test"].groupby("policy")["origin_bytes"].sum()
+def _is_on_offer(facts: Facts, policy: str) -> bool:
+    """Squid and nginx each have settings of their own. Most formats do not tell which it is."""
+    params = facts.manifest.params
+    if params["stock"]["policy"] != "lru" or facts.stages["ingest"].choices["format"] == "squid":
+        return policy in _SQUID_SETTINGS
+    if "$" in (params["reading"].get("logformat") or ""):
+        return policy.startswith("lru")
+    return True
 
-    def rival(policy: str) -> _Rival:
-        pair = facts.outcomes[name], Outcome(Record(), {"slots": table[table["policy"] == policy]})
-        seed = facts.manifest.params["seed"]
-        found = (compare(*pair, metric, seed=seed) for metric in ("origin_bytes", "hit_ratio"))
-        return _Rival(policy, float(traffic[policy]), *found)
 
-    now = rival(facts.manifest.params["stock"]["policy"])
-    best = rival(str(traffic.idxmin())) if traffic.min() < now.origin_bytes else now
-    metrics, choices = facts.metrics[name], facts.outcomes[name].record.choices
-    steers = any(
-        own_choices(cache["macro"], choices)["steers"] for cache in facts.network["caches"]
+def stock_verdict(facts: Facts) -> Verdict:
+    assert facts.steered
+    metrics = facts.metrics[facts.steered]
+    choices = facts.outcomes[facts.steered].record.choices
+    macros = {cache["macro"] for cache in facts.network["caches"]}
+    steers = any(own_choices(macro, choices)["steers"] for macro in macros)
+    settings = stock_settings(facts)
+    best = settings[0]
+    standing = standing_of(best.traffic, more_is_better=False)
+    traffic = more_or_less(metrics["origin_bytes"], best.origin_bytes)
+    headline = f"With admission rules, stock caches take {traffic} from the origin than {best.name}"
+    if standing == "unclear" or not steers:
+        headline = f"Admission rules show no clear saving over {best.name}"
+    answer = (
+        "The rules tell Squid, nginx or Varnish which items to store. This is a replay of "
+        f"them, as the strategy {facts.steered}, with all fills counted. Without rules, no stock "
+        f"setting takes less from the origin than {best.name}."
     )
-    standing = standing_of(now.traffic, more_is_better=False)
-    headline = f"Stock caches take {now.change} from the origin with the rules"
     if not steers:
-        headline = "Stock caches gain nothing from rules on this log"
-    elif standing == "unclear":
-        headline = "Stock caches show no clear saving from the rules"
-    rate_lines = [
-        "of five-minute origin rates",
-        f"{mbps(metrics['stock_origin_p95_mbps'])} without rules",
-    ]
-    if not metrics["stock_origin_p95_mbps"]:
-        rate_lines[1] = "The origin is mostly idle"
-    best_name = best.policy.removeprefix("lru-")
+        answer += " The validation phase showed no gain, so the rules admit everything."
+    fills = size(metrics["origin_fill_bytes"])
     tiles = [
-        contest_tile("From origin", size(metrics["origin_bytes"]), now.traffic, now.policy, size),
-        contest_tile("Against their best", _signed_share(best), best.traffic, best_name, size),
-        contest_tile("Hit ratio", percent(metrics["hit_ratio"]), now.hits, now.policy, points),
-        Tile("95th percentile", mbps(metrics["origin_p95_mbps"]), "plain", rate_lines),
+        contest_tile("From origin", size(metrics["origin_bytes"]), best.traffic, best.name, size),
+        contest_tile("Hit ratio", percent(metrics["hit_ratio"]), best.hits, best.name, points),
+        Tile("Fetched ahead", fills, "plain", ["from the origin, in the test phase"]),
     ]
-    cells = [cache for cache in facts.network["caches"] if cache["tier"] == "small"]
-    notes = [_SIBLINGS] * (steers and facts.network["cooperate"] and len(cells) > 1)
-    return Verdict(standing, headline, _answer(facts, name, steers, now, best), tiles, notes)
+    notes = []
+    if steers and facts.network["cooperate"] and len(facts.cells) > 1:
+        notes.append(_SIBLINGS)
+    return Verdict(standing, headline, answer, _next_step(facts, settings, standing), tiles, notes)
 
 
-def _signed_share(rival: _Rival) -> str:
-    share = rival.traffic.estimate / max(rival.origin_bytes, 1)
-    return f"{signed(points(share))}%"
-
-
-def _answer(facts: Facts, name: str, steers: bool, now: _Rival, best: _Rival) -> str:
-    if steers:
-        servers = "Squid, nginx or Varnish with LRU" if now.policy == "lru" else now.setting
-        deploy = "" if facts.manifest.deploy == name else f"set deploy to {name}, and "
-        text = (
-            f"This is a replay of {servers}, with all fills counted. To have it, {deploy}run "
-            "“cellcache rules” and “cellcache warm” after each update. "
+def _next_step(facts: Facts, settings: list[StockSetting], standing: Standing) -> str:
+    if facts.manifest.item_share < 1:
+        return WHOLE_LOG
+    if standing == "better" and facts.manifest.deploy != facts.steered:
+        return (
+            f"Run again with deploy set to {facts.steered}. The present plan is that of "
+            f"{facts.manifest.deploy}, and was not made for stock caches."
         )
-    else:
-        text = (
-            "The validation phase showed no gain, so the rules admit everything and fill nothing. "
-        )
-    if best is now:
-        return f"{text}No other stock setting takes less from the origin than {now.setting}."
-    saved = small_percent(1 - best.origin_bytes / now.origin_bytes)
-    text += f"Without rules, {best.setting} is the best stock setting, and saves {saved}."
-    if best.traffic.estimate >= 0:
-        return f"{text} That line of configuration alone does at least as well."
-    return f"{text} The rules take {best.change} than that."
+    if standing == "better":
+        return "Load the rules with “cellcache rules”, and run “cellcache warm” after each update."
+    best = settings[0]
+    policy = facts.manifest.params["stock"]["policy"]
+    if best.policy == policy:
+        return "Leave your caches as they are."
+    present = next(each for each in settings if each.policy == policy)
+    saving = more_or_less(best.origin_bytes, present.origin_bytes)
+    return f"Try {best.name} alone. It takes {saving} from the origin than your caches as they are."

@@ -7,11 +7,13 @@ from typing import Any
 import pandas as pd
 
 from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.schemes import strategy_line
 from cellcache.pipeline.report.tiles import interval
-from cellcache.pipeline.report.wording import metric, points, signed
+from cellcache.pipeline.report.wording import mbps, metric, percent, points, seconds, signed, size
 
-MOST_CACHES = 500
+MOST_CACHES = 30
 _MOST_VERSIONS = 30
+_SAME_SHARE = 0.005
 _GROUPS = {
     "planned": "Planned ahead",
     "reactive": "Reactive, in the same caches",
@@ -36,14 +38,35 @@ _DROPS = {
     "stray": "A stray date, far from the rest of the log",
     "quick_look": "For an item outside the quick look",
 }
+_COLUMNS = {
+    "From origin": ("origin_bytes", size),
+    "Of which fills": ("origin_fill_bytes", size),
+    "Copied between caches": ("cache_fill_bytes", size),
+    "Own-cell hits": ("edge_hit_ratio", percent),
+    "Byte hits": ("byte_hit_ratio", percent),
+    "Origin, p95": ("origin_p95_mbps", mbps),
+    "Mean delay": ("mean_delay_s", seconds),
+}
+_OWN_METRICS = {
+    "backhaul_bytes": "Sent from the macro station to the cells",
+    "shared_bytes": "Sent between cells",
+    "delivery_cost": "Both, with bytes between cells at their lower cost",
+    "unforecast_backhaul_bytes": "Sent to the cells for items outside the forecast",
+    "predicted_backhaul_bytes": "Sent to the cells, by the paper's formula",
+    "predicted_shared_bytes": "Sent between cells, by the paper's formula",
+    "predicted_delivery_cost": "Both, by the paper's formula",
+    "predicted_uncoded_backhaul_bytes": "Sent to the cells by the formula, with uncoded parts",
+}
 
 
 @dataclass(frozen=True)
 class StrategyRow:
     name: str
-    metrics: dict[str, float]
+    forecaster: str | None
+    explanation: str
+    hit_ratio: float
     lead: str
-    """Over the best reactive policy, for planned strategies."""
+    """Over the opponent, for planned strategies."""
     lead_interval: str
     own_metrics: dict[str, str]
     other_network: str | None
@@ -54,19 +77,54 @@ def strategy_groups(facts: Facts) -> dict[str, list[StrategyRow]]:
     return {title: [_row(facts, n) for n in names] for title, names in groups.items() if names}
 
 
+def strategy_columns(facts: Facts) -> dict[str, dict[str, str]]:
+    """By heading and strategy. A column that says nothing of its own is left out."""
+    columns = {}
+    for heading, (key, show) in _COLUMNS.items():
+        rows = {name: own for name, own in facts.metrics.items() if key in own}
+        column = {name: show(own[key]) for name, own in rows.items()}
+        repeats_hits = key.endswith("hit_ratio") and all(
+            abs(own[key] - own["hit_ratio"]) < _SAME_SHARE
+            for name, own in rows.items()
+            if facts.kind(name) in ("planned", "reactive")
+        )
+        if key == "origin_bytes" or (len(set(column.values())) > 1 and not repeats_hits):
+            columns[heading] = column
+    return columns
+
+
 def _row(facts: Facts, name: str) -> StrategyRow:
-    metrics, lead, span = facts.metrics[name], "", ""
-    if facts.opponent and facts.kind(name) == "planned":
-        found = facts.difference(name, facts.opponent, "hit_ratio")
-        lead, span = signed(points(found.estimate)), interval(found, points)
-    own = {key: metric(key, value) for key, value in metrics.items() if key not in _COMMON_METRICS}
-    return StrategyRow(name, metrics, lead, span, own, facts.other_network(name))
+    lead = ""
+    span = ""
+    if facts.opponent not in (None, name) and facts.kind(name) == "planned":
+        found = facts.difference(name, str(facts.opponent), "hit_ratio")
+        lead = signed(points(found.estimate))
+        span = interval(found, points)
+    explanation = strategy_line(name)
+    if twin := facts.with_counts(name):
+        explanation += f" With plain counts it serves {percent(facts.metrics[twin]['hit_ratio'])}."
+    metrics = facts.metrics[name]
+    own = {
+        _OWN_METRICS.get(key, key.replace("_", " ")): metric(key, value)
+        for key, value in metrics.items()
+        if key not in _COMMON_METRICS
+    }
+    return StrategyRow(
+        name,
+        facts.forecaster(name),
+        explanation,
+        metrics["hit_ratio"],
+        lead,
+        span,
+        own,
+        facts.other_network(name),
+    )
 
 
 def cell_rows(facts: Facts) -> pd.DataFrame:
-    """Where each cell's requests were served under the leading strategy, if it had any."""
+    """Where each cell's requests were served under the leading strategy; the busiest first."""
     cells = facts.table(facts.featured[0], "cells")
-    cells = cells[cells["requests"] > 0]
+    cells = cells[cells["requests"] > 0].sort_values("requests", ascending=False, kind="stable")
     counts = {"own": cells["edge_hits"], "macro": cells["macro_hits"]}
     counts |= {"neighbour": cells["neighbour_hits"], "origin": cells["requests"] - cells["hits"]}
     shares = {tier: count / cells["requests"] for tier, count in counts.items()}

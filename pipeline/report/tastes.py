@@ -1,4 +1,4 @@
-"""What sets each cell's taste apart, and what each signal adds to the forecast."""
+"""What sets each cell's taste apart, in genres and in titles."""
 
 from dataclasses import dataclass
 
@@ -7,20 +7,20 @@ import pandas as pd
 
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.recent import catalog_column, recent_requests
+from cellcache.pipeline.report.recent import (
+    catalog_column,
+    expected_requests,
+    recent_requests,
+    titles_of,
+)
 from cellcache.pipeline.report.tables import MOST_CACHES
-from cellcache.pipeline.report.wording import shortened
+from cellcache.pipeline.report.wording import counted, percent, shortened, small_percent
 
 _MOST_GENRES = 3
 _FEWEST_REQUESTS, _LEAST_LIFT, _LEAST_ERRORS = 10, 1.2, 3
-_SIGNALS = {
-    "own-history": "Each person's own history",
-    "genres": "Genres",
-    "ratings": "Ratings and the SVD",
-    "sequence": "What usually follows",
-    "active-users": "Knowing who is active, in all",
-    "retraining": "Retraining",
-}
+_MOST_TITLES = 5
+_LEAST_TITLE_LIFT = 1.05
+"""A busy cell is much of the network itself, so even a small lead is shown."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,12 @@ class Favourite:
 
 
 @dataclass(frozen=True)
-class Gain:
-    signal: str
-    nats: float
-    low: float
-    high: float
+class LocalTitle:
+    title: str
+    share_here: float
+    """Of the requests that the cell is expected to make."""
+    share_in_all: float
+    reason: str
 
 
 def cell_tastes(facts: Facts) -> dict[str, list[Favourite]]:
@@ -72,22 +73,63 @@ def _genres(listed: dict[str, str]) -> pd.DataFrame:
     """`item` and `genre`. Sites that share a numbered genre, and bare paths, go by their folder."""
     pairs = []
     for item, text in listed.items():
-        names = [name for name in text.split(SEPARATOR) if name and not name.startswith("sites:")]
+        names = [
+            name for name in (text or "").split(SEPARATOR) if name and not name.startswith("sites:")
+        ]
         is_placed = any(not name.startswith("type:") for name in names)
         folder = "" if is_placed else item.rpartition("/")[0]
         pairs += [(item, name) for name in (*names, folder) if name]
     return pd.DataFrame(pairs, columns=["item", "genre"], dtype=str)
 
 
-def signal_gains(facts: Facts) -> tuple[str, list[Gain]]:
-    """Of the deployed forecaster, or else of the first that measures them."""
-    for stage in (f"forecast@{facts.manifest.forecaster}", *facts.stages):
-        metrics = facts.stages[stage].metrics if stage in facts.stages else {}
-        gains = [
-            Gain(label, *(metrics[f"gain_{signal}{end}"] for end in ("", "_low", "_high")))
-            for signal, label in _SIGNALS.items()
-            if f"gain_{signal}" in metrics
-        ]
-        if gains:
-            return stage.removeprefix("forecast@"), gains
-    return "", []
+def local_titles(facts: Facts, tastes: dict[str, list[Favourite]]) -> tuple[str, list[LocalTitle]]:
+    """The cell with the most expected requests, and what it wants more than the network does."""
+    expected = expected_requests(facts)
+    totals = expected.groupby("cache")["count"].sum()
+    cells = totals[totals.index.isin([cell["name"] for cell in facts.cells]) & (totals > 0)]
+    if len(cells) < 2:
+        return "", []
+    cell = str(cells.idxmax())
+    here = expected[expected["cache"] == cell].set_index("item")["count"] / totals[cell]
+    same_items = expected[expected["item"].isin(here.index)]
+    in_all = same_items.groupby("item")["count"].sum().reindex(here.index) / totals.sum()
+    excess = (here - in_all)[here >= _LEAST_TITLE_LIFT * in_all]
+    items = excess[excess > 0].nlargest(_MOST_TITLES).index.tolist()
+    titles = titles_of(facts, items)
+    genres = _genres(catalog_column(facts, "genres", items))
+    recent = recent_requests(facts)
+    found = []
+    for item in items:
+        own_genres = set(genres.loc[genres["item"] == item, "genre"])
+        liked = [each for each in tastes.get(cell, []) if each.genre in own_genres]
+        reason = _reason(recent, cell, item, liked)
+        found.append(LocalTitle(titles[item], here[item], in_all[item], reason))
+    return cell, found
+
+
+def _reason(recent: pd.DataFrame, cell: str, item: str, liked: list[Favourite]) -> str:
+    """The evidence in the recent requests. The model's own score is a sum over people."""
+    is_here = recent["cache"] == cell
+    is_item = recent["item"] == item
+    cell_share = recent.loc[is_here, "count"].sum() / recent["count"].sum()
+    asked_here = recent.loc[is_here & is_item, "count"].sum()
+    asked = recent.loc[is_item, "count"].sum()
+    sentences = []
+    if asked_here > asked * cell_share:
+        sentences.append(
+            f"This cell made {asked_here:,} of the title's {counted(asked, 'recent request')}, "
+            f"though only {small_percent(cell_share)} of all requests."
+        )
+    elif asked:
+        sentences.append(
+            f"It had {counted(asked, 'recent request')}, and "
+            f"{f'only {asked_here:,}' if asked_here else 'none yet'} from this cell."
+        )
+    if liked:
+        sentences.append(
+            f"Its genre, {liked[0].genre}, has {percent(liked[0].share_here)} of the cell's "
+            f"recent requests, and {small_percent(liked[0].share_elsewhere)} of the others'."
+        )
+    elif asked_here <= asked * cell_share:
+        sentences.append("The forecast rests on the cell's people and their earlier requests.")
+    return " ".join(sentences)

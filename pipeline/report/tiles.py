@@ -8,6 +8,7 @@ from cellcache.intervals import Difference
 from cellcache.pipeline.report.wording import points, signed
 
 Standing = Literal["better", "worse", "unclear", "plain"]
+WHOLE_LOG = "Run the whole log, without quick_look, for exact figures and a plan."
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,10 @@ class Verdict:
     standing: Standing
     headline: str
     answer: str
+    next_step: str
     tiles: list[Tile]
     notes: list[str]
+    """They qualify the verdict, and stand below the first screen."""
 
 
 def contest_tile(

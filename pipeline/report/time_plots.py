@@ -47,7 +47,7 @@ def delay_over_time(facts: Facts) -> Axes:
 
 
 def hits_gained(facts: Facts) -> Axes | None:
-    """The running total of hits over the test phase, less the best reactive policy's."""
+    """The running total of hits over the test phase, less the opponent's."""
     subject = facts.subject or facts.steered
     if not (subject and facts.opponent):
         return None
@@ -55,7 +55,7 @@ def hits_gained(facts: Facts) -> Axes | None:
     lead = np.cumsum(np.append(0, ours["hits"].to_numpy() - theirs["hits"].to_numpy()))
     times = np.append(ours["time"], facts.stages["ingest"].metrics["last"])
     kept = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).round().astype(int))
-    axes = new_axes(height=3.1, left=0.85, legend_rows=1)
+    axes = new_axes(left=0.85, legend_rows=1)
     axes.plot(times[kept], lead[kept], label=facts.label(subject), **_LINES[0])
     axes.fill_between(times[kept], lead[kept], color=BLUE, alpha=0.1, linewidth=0)
     axes.axhline(0, label=facts.opponent, **_LINES[1])
@@ -89,7 +89,7 @@ def _ratio_over_time(facts: Facts, metric: str, scale: float, label: str) -> Axe
     slots = facts.table(facts.featured[0], "slots")
     first, test = slots["time"].iloc[0], _test_phase(slots)["time"].min()
     if first < test:
-        axes.axvspan(first, test, color="#EEF0F3", zorder=0, label="validation phase")
+        axes.axvspan(first, test, color=drawing.SHADE, zorder=0, label="validation phase")
     if len(moments := _retrainings(facts, slots)):
         floor = axes.get_xaxis_transform()
         on_floor: dict[str, Any] = {"transform": floor, "clip_on": False, "zorder": 6}

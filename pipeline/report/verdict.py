@@ -1,11 +1,10 @@
-"""Planning with full control: its gain over the best reactive policy, and its cost."""
-
-import re
-from collections.abc import Callable
+"""The first screen's verdict, and that on planning with full control of the caches."""
 
 from cellcache.intervals import Difference
-from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
+from cellcache.pipeline.report.facts import Facts
+from cellcache.pipeline.report.stock_verdict import stock_verdict
 from cellcache.pipeline.report.tiles import (
+    WHOLE_LOG,
     Standing,
     Tile,
     Verdict,
@@ -15,136 +14,134 @@ from cellcache.pipeline.report.tiles import (
 )
 from cellcache.pipeline.report.wording import (
     counted,
+    more_or_less,
     percent,
     points,
     seconds,
     signed,
     size,
-    small_percent,
 )
 
 _NOTABLE_SHARE = 0.01
-_WEAK_POLICIES = {"lru", "fifo", "random", "lfu"}
-_POOLED = "one pooled cache of the whole network's capacity"
+
+
+def leading_verdict(facts: Facts) -> Verdict:
+    return stock_verdict(facts) if stock_leads(facts) else verdict(facts)
+
+
+def stock_leads(facts: Facts) -> bool:
+    """Advice on stock servers comes first only where the reader is likely to run one."""
+    if facts.steered is None:
+        return False
+    return facts.is_web_log or facts.manifest.deploy == facts.steered or facts.subject is None
 
 
 def verdict(facts: Facts) -> Verdict:
-    subject, opponent = facts.subject, facts.opponent
+    subject = facts.subject
+    opponent = facts.opponent
     if subject is None or opponent is None:
         return _without_a_contest(facts)
-    lead = facts.difference(subject, opponent, "hit_ratio")
-    standing = standing_of(lead, more_is_better=True)
-    ours, theirs = (percent(facts.metrics[name]["hit_ratio"]) for name in (subject, opponent))
-    how = f", which runs as {_POOLED}" if facts.kind(opponent) == "pooled" else ""
+    lead = facts.difference(subject, opponent, facts.goal)
+    standing = standing_of(lead, more_is_better=facts.goal == "hit_ratio")
+    ours = percent(facts.metrics[subject]["hit_ratio"])
+    theirs = percent(facts.metrics[opponent]["hit_ratio"])
     answer = (
-        f"With the strategy {subject}, caches serve {ours} of requests. "
-        f"The best reactive policy is {opponent}{how}, and serves {theirs}. "
-        f"{_certainty(lead)} {_cost(facts, subject, opponent)}"
+        f"In a replay, the caches serve {ours} of requests when {subject} plans them. "
+        f"{_introduced(facts, opponent)}, and serves {theirs}. {_certainty(facts, lead)}"
     )
-    headline = _headline(lead, standing)
-    return Verdict(standing, headline, answer, _tiles(facts, subject), _notes(facts, subject))
+    return Verdict(
+        standing,
+        _headline(facts, subject, opponent, standing),
+        answer,
+        _next_step(facts, opponent, standing),
+        _tiles(facts, subject, opponent),
+        _notes(facts, subject),
+    )
 
 
-def _headline(lead: Difference, standing: Standing) -> str:
-    amount = f"{points(abs(lead.estimate))} points of hit ratio"
-    if standing == "better":
-        return f"Proactive caching gains {amount} on this log"
+def _introduced(facts: Facts, opponent: str) -> str:
+    if facts.kind(opponent) == "planned":
+        return f"The best baseline is {opponent}, which stores the most requested items"
+    text = f"The best reactive policy of this run is {opponent}"
+    if facts.kind(opponent) == "pooled":
+        return f"{text}, which runs as one pooled cache of the same room"
+    return text
+
+
+def _headline(facts: Facts, subject: str, opponent: str, standing: Standing) -> str:
+    ours = facts.metrics[subject]
+    theirs = facts.metrics[opponent]
+    traffic = more_or_less(ours["origin_bytes"], theirs["origin_bytes"])
+    if standing == "unclear":
+        return f"Proactive caching shows no clear gain over {opponent}"
+    if facts.goal == "origin_bytes":
+        return f"Proactive caching takes {traffic} from the origin than {opponent}"
+    amount = f"{points(abs(ours['hit_ratio'] - theirs['hit_ratio']))} points of hit ratio"
     if standing == "worse":
-        return f"Proactive caching gains nothing on this log: it loses {amount}"
-    if lead.estimate > 0:
-        return "Proactive caching shows no clear gain on this log"
-    return "Proactive caching gains nothing on this log"
+        return f"Proactive caching loses {amount} to {opponent}"
+    headline = f"Proactive caching gains {amount} over {opponent}"
+    if ours["origin_bytes"] > theirs["origin_bytes"] * (1 + _NOTABLE_SHARE):
+        return f"{headline}, for {traffic} origin traffic"
+    return headline
 
 
-def _certainty(lead: Difference) -> str:
+def _certainty(facts: Facts, lead: Difference) -> str:
     if lead.low is None or lead.high is None:
         return "The test phase has too few slots to say how sure the difference is."
+    span = f"{interval(lead, points)} points"
+    if facts.goal == "origin_bytes":
+        span = f"{interval(lead, size)} from the origin"
     chance = ", so it may be chance" if lead.low <= 0 <= lead.high else ""
-    return f"With 95% confidence the difference is {interval(lead, points)} points{chance}."
+    return f"With 95% confidence the difference is {span}{chance}."
 
 
-def _cost(facts: Facts, subject: str, opponent: str) -> str:
-    ours, theirs = (facts.metrics[name]["origin_bytes"] for name in (subject, opponent))
-    fills, excess = facts.metrics[subject]["origin_fill_bytes"], ours - theirs
-    share = f" ({small_percent(abs(excess) / theirs)})" if theirs else ""
-    amount = f"{size(abs(excess))}{share} {'more' if excess > 0 else 'less'} than"
-    return (
-        f"The plans fetch {size(fills) if fills else 'nothing'} ahead of demand. "
-        "Counting misses and fills together, "
-        f"the origin sends {amount if excess else 'as much as'} under {opponent}."
-    )
+def _next_step(facts: Facts, opponent: str, standing: Standing) -> str:
+    if facts.manifest.item_share < 1:
+        return WHOLE_LOG
+    if facts.is_web_log and not facts.steered:
+        return (
+            f"Stock Squid, nginx and Varnish cannot run {facts.subject}. To see what they would "
+            "gain, add steered to strategies."
+        )
+    if facts.manifest.params["source"] in ("sample", ["sample"]):
+        return "Try your own log, with “cellcache run LOG --out FOLDER”."
+    if standing == "better":
+        return "Add newer requests with “cellcache update”, which retrains and plans again."
+    return f"Stay with {opponent}, unless “cellcache sweep” finds a gain at other cache sizes."
 
 
-def _tiles(facts: Facts, name: str) -> list[Tile]:
+def _tiles(facts: Facts, name: str, opponent: str | None) -> list[Tile]:
     metrics = facts.metrics[name]
-    asked = facts.table(name, "cells")["bytes"].sum()
-    fills = metrics["origin_fill_bytes"]
-    fill_lines = [
-        f"{small_percent(fills / max(asked, 1))} of bytes requested",
-        f"{size(metrics['cache_fill_bytes'])} copied between caches",
-    ]
-    delay = [_tile(facts, name, "Mean delay", "mean_delay_s", seconds)]
-    return [
-        _tile(facts, name, "Hit ratio", "hit_ratio", percent),
-        *(delay if facts.has_own_delays else []),
-        _tile(facts, name, "From origin", "origin_bytes", size),
-        Tile("Of which fills", size(fills), "plain", fill_lines),
-    ]
-
-
-def _tile(facts: Facts, name: str, label: str, metric: str, show: Callable[[float], str]) -> Tile:
-    """Each metric is held against the reactive policy that is best at that metric."""
-    value, opponent = show(facts.metrics[name][metric]), facts.best(*REACTIVE_KINDS, by=metric)
-    if opponent is None or name != facts.subject:
-        return Tile(label, value, "plain", [])
-    found = facts.difference(name, opponent, metric)
-    return contest_tile(label, value, found, opponent, points if metric == "hit_ratio" else show)
+    shown = [("Hit ratio", "hit_ratio", percent), ("From origin", "origin_bytes", size)]
+    if facts.has_own_delays:
+        shown.append(("Mean delay", "mean_delay_s", seconds))
+    tiles = []
+    for label, metric, show in shown:
+        value = show(metrics[metric])
+        if opponent is None:
+            tiles.append(Tile(label, value, "plain", []))
+            continue
+        found = facts.difference(name, opponent, metric)
+        show_difference = points if metric == "hit_ratio" else show
+        tiles.append(contest_tile(label, value, found, opponent, show_difference))
+    lines = ["from the origin, in the test phase"]
+    if not facts.is_one_cache:
+        lines.append(f"{size(metrics['cache_fill_bytes'])} copied between caches")
+    return [*tiles, Tile("Fetched ahead", size(metrics["origin_fill_bytes"]), "plain", lines)]
 
 
 def _notes(facts: Facts, subject: str) -> list[str]:
-    notes, deployed, best = [], facts.manifest.deploy, facts.ranked("planned")[0]
+    notes = []
+    deployed = facts.manifest.deploy
     if deployed and facts.kind(deployed) != "planned":
         hits = percent(facts.metrics[deployed]["hit_ratio"])
         notes.append(
             f"The deployed strategy, {deployed}, is itself reactive and serves {hits}. "
-            f"This verdict is on {subject}, the best planned strategy of the run."
+            f"The verdict is on {subject}, the best planned strategy of the run."
         )
-    if network := facts.other_network(subject):
-        notes.append(f"{subject} has a network of its own. {network}")
     if like_for_like := _in_the_same_caches(facts, subject):
         notes.append(like_for_like)
-    if (
-        best != facts.steered
-        and facts.metrics[best]["hit_ratio"] > facts.metrics[subject]["hit_ratio"]
-    ):
-        hits = percent(facts.metrics[best]["hit_ratio"])
-        fills = size(facts.metrics[best]["origin_fill_bytes"])
-        mark = " (see † below)" if facts.other_network(best) else ""
-        notes.append(f"Another planned strategy, {best}{mark}, serves {hits} and fills {fills}.")
     return notes
-
-
-def warnings(facts: Facts) -> list[str]:
-    """What keeps the first screen from being a promise to an operator."""
-    found = []
-    if (share := facts.manifest.item_share) < 1:
-        found.append(
-            f"This is an estimate from a quick look at {small_percent(share)} of the items, in "
-            "caches that are scaled to match. Counts and bytes are those of the sample. The "
-            "intervals do not cover its error, and there is no plan to deploy."
-        )
-    if facts.subject and not facts.steered:
-        found.append(
-            f"Stock Squid, nginx and Varnish cannot run {facts.subject}, and warming them with its "
-            "plan can raise origin traffic. To see what they would gain, add steered to strategies."
-        )
-    policies = {re.sub("-(lcd|pooled)$", "", name) for name in facts.ranked(*REACTIVE_KINDS)}
-    if facts.subject and policies and policies <= _WEAK_POLICIES:
-        found.append(
-            f"No strong opponent ran, so any gain of {facts.subject} is overstated. Add s3fifo and "
-            "gdsf, and their -pooled forms, to strategies."
-        )
-    return found
 
 
 def _in_the_same_caches(facts: Facts, subject: str) -> str:
@@ -155,13 +152,14 @@ def _in_the_same_caches(facts: Facts, subject: str) -> str:
         lead = facts.difference(subject, opponent, "hit_ratio")
         span = f" (95%: {span})" if (span := interval(lead, points)) else ""
         sentences.append(
-            f"Against {opponent}, the best reactive policy in the same separate caches, "
-            f"the difference is {signed(points(lead.estimate))} points{span}."
+            f"Against {opponent}, the reactive policy with most hits in the same caches, the "
+            f"difference of {subject} is {signed(points(lead.estimate))} points{span}."
         )
-    ours, theirs = (facts.metrics[name]["edge_hit_ratio"] for name in (subject, opponent))
+    ours = facts.metrics[subject]["edge_hit_ratio"]
+    theirs = facts.metrics[opponent]["edge_hit_ratio"]
     if ours < theirs - _NOTABLE_SHARE:
         sentences.append(
-            f"Fewer requests are served in the user's own cell: {percent(ours)}, "
+            f"Fewer requests are served in the user's own cell: {percent(ours)} under {subject}, "
             f"against {percent(theirs)} under {opponent}."
         )
     return " ".join(sentences)
@@ -170,14 +168,17 @@ def _in_the_same_caches(facts: Facts, subject: str) -> str:
 def _without_a_contest(facts: Facts) -> Verdict:
     name = facts.subject or facts.opponent or facts.featured[0]
     metrics = facts.metrics[name]
-    lacking, example = (
-        ("reactive policy", "lru") if facts.subject else ("planned strategy", "proactive")
-    )
+    lacking = "reactive policy" if facts.subject else "planned strategy"
+    example = "s3fifo" if facts.subject else "proactive"
     answer = (
         f"With the strategy {name}, caches serve {percent(metrics['hit_ratio'])} of "
-        f"{counted(metrics['requests'], 'request')}. To measure a gain, add a {lacking} such as "
-        f"{example} to the parameter strategies."
+        f"{counted(metrics['requests'], 'request')}."
     )
-    headline = f"No {lacking} was run, so no gain can be claimed"
-    notes = _notes(facts, facts.subject) if facts.subject else []
-    return Verdict("unclear", headline, answer, _tiles(facts, name), notes)
+    return Verdict(
+        "unclear",
+        f"No {lacking} was run, so no gain can be claimed",
+        answer,
+        f"To measure a gain, add a {lacking} such as {example} to strategies.",
+        _tiles(facts, name, None),
+        _notes(facts, facts.subject) if facts.subject else [],
+    )

@@ -1,5 +1,7 @@
 """Numbers as the report writes them."""
 
+import math
+
 from cellcache.datasets.slots import iso
 from cellcache.units import format_bytes
 
@@ -13,7 +15,11 @@ def number(value: float) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,.0f} {noun}s"
+
+
+def listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def percent(share: float) -> str:
@@ -28,11 +34,26 @@ def points(difference: float) -> str:
     """A difference of shares in percentage points, never rounded away to nothing."""
     size = abs(difference) * 100
     text = f"{size:.1f}" if size >= 0.095 or not size else f"{size:.1g}"
-    return MINUS * (difference < 0) + text
+    return MINUS + text if difference < 0 else text
 
 
-def nats(value: float) -> str:
-    return signed(f"{round(value, 3) + 0:.3f}".replace("-", MINUS))
+def change(share: float) -> str:
+    """A relative change, such as `+4.0%`."""
+    return f"{signed(points(share))}%"
+
+
+def likelier(nats: float) -> str:
+    """A fall in log loss, as the change in the chance that the forecast gives each request."""
+    return change(round(math.expm1(nats), 4))
+
+
+def more_or_less(ours: float, theirs: float) -> str:
+    """Such as `12.0% less`, for `than` to follow."""
+    if not theirs:
+        return f"{size(ours)} more"
+    if ours >= 2 * theirs:
+        return f"{ours / theirs - 1:,.0%} more"
+    return f"{small_percent(abs(ours / theirs - 1))} {'more' if ours > theirs else 'less'}"
 
 
 def seconds(value: float) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ _MOST_POINTS = 200
 
 def comparison_table(folder: Path) -> str:
     manifest = read_manifest(folder)
-    table = format_comparison(read_json(RunFolder(folder).metrics), manifest.kinds)
+    metrics = read_json(RunFolder(folder).metrics)
+    table = format_comparison(metrics, manifest.kinds, manifest.forecasters)
     if manifest.item_share < 1:
         share = manifest.params["quick_look"]
         table += f"\nThis is an estimate from {share} of the items. Bytes are the sample's."
@@ -31,7 +33,7 @@ def headline(folder: Path) -> Record:
     if not manifest.deploy:
         return record
     ours = metrics[manifest.deploy]
-    if rivals := [name for name in metrics if manifest.kinds[name] in ("reactive", "pooled")]:
+    if rivals := rival_names(manifest.kinds, read_json(RunFolder(folder).network)):
         best = max(sorted(rivals), key=lambda name: metrics[name]["hit_ratio"])
         least = min(metrics[name]["origin_bytes"] for name in rivals)
         record.choices["best_reactive"] = best
@@ -44,19 +46,43 @@ def headline(folder: Path) -> Record:
     return record
 
 
-def format_comparison(metrics: Mapping[str, Mapping[str, float]], kinds: Mapping[str, str]) -> str:
+def rival_names(kinds: Mapping[str, str], network: Mapping[str, Any]) -> list[str]:
+    """The reactive strategies that a plan is held against.
+
+    Cells that stand alone cannot pool their room, so there the policy runs in each of them.
+    """
+    separate = [name for name, kind in kinds.items() if kind == "reactive"]
+    if separate and stand_alone(network):
+        return separate
+    return separate + [name for name, kind in kinds.items() if kind == "pooled"]
+
+
+def stand_alone(network: Mapping[str, Any]) -> bool:
+    """Whether the `network.json` has several cells, each with only its own cache to draw on."""
+    tiers = [cache["tier"] for cache in network["caches"] if cache["capacity"]]
+    return not network["cooperate"] and "macro" not in tiers and len(tiers) > 1
+
+
+def format_comparison(
+    metrics: Mapping[str, Mapping[str, float]],
+    kinds: Mapping[str, str],
+    forecasters: Mapping[str, str | None],
+) -> str:
     """By kind, and within a kind by hit ratio."""
     names = sorted(metrics, key=lambda n: (_KINDS.index(kinds[n]), -metrics[n]["hit_ratio"]))
-    rows = [["strategy", "kind", "hits", "edge hits", "delay", "fills", "from origin"]]
+    rows = [
+        ["strategy", "kind", "forecaster", "hits", "edge hits", "delay", "fills", "from origin"]
+    ]
     for name in names:
         own = metrics[name]
         shares = [f"{own[key]:.3f}" for key in ("hit_ratio", "edge_hit_ratio")]
         traffic = [format_bytes(own[key]) for key in ("origin_fill_bytes", "origin_bytes")]
         # The oracle is stored among the bounds, but a strategy can beat it.
         kind = "reference" if name == "oracle" else kinds[name]
-        rows.append([name, kind, *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
+        forecaster = forecasters.get(name) or "-"
+        rows.append([name, kind, forecaster, *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
     requests = f"{metrics[names[0]]['requests']:,.0f}"
-    return f"{aligned(rows, 2)}\nTest phase, {requests} requests. From origin: misses plus fills."
+    return f"{aligned(rows, 3)}\nTest phase, {requests} requests. From origin: misses plus fills."
 
 
 def aligned(rows: Sequence[Sequence[str]], text_columns: int) -> str:

@@ -9,6 +9,7 @@ from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.network import resolve_capacity
+from cellcache.models import preference_gain
 from cellcache.models.storage.store import NEXT_OUTLOOK, load_outlook
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.report.page import write_report
@@ -35,6 +36,7 @@ def write_run(run_plan: RunPlan, work: Workspace, folder: Path) -> None:
     )
     _write_network(run, trace, params)
     _copy_records(run, run_plan, work)
+    _copy_preference_gain(run, run_plan, work)
     _copy_results(run, work, {name: source for name, (_, source) in results.items()})
     _write_deployment(run, trace, run_plan, work)
     stored = params.model_dump(mode="json")
@@ -71,6 +73,16 @@ def _copy_records(run: RunFolder, run_plan: RunPlan, work: Workspace) -> None:
         if not STAGES[task.stage].replays:
             run.stage_record(str(task)).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(work.folder(task) / RECORD, run.stage_record(str(task)))
+
+
+def _copy_preference_gain(run: RunFolder, run_plan: RunPlan, work: Workspace) -> None:
+    """That of the deployed forecaster, or else of the first that measured it."""
+    for strategy in (run_plan.deployed, *run_plan.strategies):
+        if strategy and strategy.forecaster:
+            source = work.folder(Task("forecast", strategy.forecaster)) / preference_gain.FILE
+            if source.exists():
+                shutil.copyfile(source, run.path / "details" / preference_gain.FILE)
+                return
 
 
 def _copy_results(run: RunFolder, work: Workspace, results: dict[str, Path]) -> None:

@@ -30,6 +30,22 @@ def write_log(path, rows, requests=3000):
     return path
 
 
+def write_tastes(path, rows):
+    """Each of two cells has a folder of its own, and each user their own few pages there."""
+    rng = np.random.default_rng(0)
+    user = np.repeat(np.tile(np.arange(8), 4), 45)
+    page = rng.integers(4, size=len(user))
+    columns = {
+        "time": 1_700_000_000 + 400 * np.arange(len(user)),
+        "user": [f"u{code}" for code in user],
+        "item": [f"/<b>{'ab'[u % 2]}/{u}-{p}" for u, p in zip(user, page, strict=True)],
+        "rating": 1 + page,
+        "cell": [f"c{code % 2}" for code in user],
+    }
+    pd.DataFrame(columns)[rows].to_csv(path, index=False)
+    return path
+
+
 def facts_of(run):
     return Facts.of(RunFolder(run), read_manifest(run, needed=()))
 

@@ -1,7 +1,7 @@
 import shutil
 
 import pytest
-from reports import MARKUP, write_log
+from reports import MARKUP, write_log, write_tastes
 
 import cellcache
 
@@ -24,3 +24,24 @@ def finished_run(tmp_path_factory):
 def run(finished_run, tmp_path):
     """A copy to alter."""
     return shutil.copytree(finished_run, tmp_path / "run")
+
+
+@pytest.fixture(scope="session")
+def chain_run(tmp_path_factory):
+    """A run with every step of the chain, on a log in which the cells' tastes differ."""
+    folder = tmp_path_factory.mktemp("chain")
+    planned = ["proactive", "preference", "hierarchical", "mds-multicast-cooperative", "mds-whole"]
+    overrides = {
+        "strategies": [*planned, "preference:decayed", "hierarchical:decayed", "s3fifo"],
+        "network": {"cell_cache": "2.5GB", "macro_cache": "2GB"},
+        "update.every": "14 requests",
+        "forecast": {"stride": 1, "retrain_growth": 9},
+        "tracking.enabled": False,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cellcache.models.forecasting._FEWEST_REQUESTS_TO_PROBE", 0)
+        patch.setattr("cellcache.models.gain.measuring._FEWEST_REQUESTS", 0)
+        patch.setattr("cellcache.models.gain.measuring._FEWEST_USERS", 0)
+        log = write_tastes(folder / "tastes.csv", slice(0, 1080))
+        cellcache.run(log, out=folder / "run", overrides=overrides)
+    return folder / "run"
