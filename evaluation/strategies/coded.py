@@ -172,7 +172,7 @@ class Coded(PlannedStrategy):
         """Give the room that rounding down has left to the whole items that save most."""
         sharing_cost = self._coded.clusters[0].sharing_cost
         free = problem.storage.room - problem.storage.used(counts, problem.sizes)
-        is_stored = counts.any(axis=0)
+        is_stored = counts.sum(axis=0) > 0
         asked_anywhere = problem.asked.sum(axis=0)
         for cell, pool in enumerate(problem.storage.pool):
             gain = problem.asked[cell]

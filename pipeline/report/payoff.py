@@ -4,7 +4,7 @@ import pandas as pd
 
 from cellcache.models import preference_gain
 from cellcache.pipeline.report.facts import Facts
-from cellcache.pipeline.report.wording import counted, more_or_less, percent
+from cellcache.pipeline.report.wording import counted, origin_traffic, percent
 
 PLANS = {"1d": "daily plans", "10min": "plans every 10 minutes"}
 _LEAST_GAIN = 0.02
@@ -53,5 +53,5 @@ def _described(row: pd.Series) -> str:
         f"{counted(row['cache_items'], 'item')} and {PLANS[row['plan_every']]}: "
         f"{percent(row['hits'] / row['requests'])} hits against "
         f"{percent(row['hits_counts'] / row['requests'])} with counts, for "
-        f"{more_or_less(row['origin_bytes'], row['origin_bytes_counts'])} origin traffic"
+        f"{origin_traffic(row['origin_bytes'], row['origin_bytes_counts'])}"
     )

@@ -125,6 +125,7 @@ def _by_cell_size(
             axes.set_title(f"{items}, {_SHORT_PLANS[plan]}", fontsize=8.5, pad=4)
             axes.set_xscale("log")
             axes.set_xticks(people, [str(count) if row is panels[-1] else "" for count in people])
+            axes.tick_params(labelsize=8)
             axes.xaxis.set_minor_locator(NullLocator())
         _scale_y(row[0], is_log)
     first = panels[0][0]

@@ -290,7 +290,7 @@ def _updates(facts: Facts) -> Finding | None:
     return Finding(
         f"Over {counted(len(gains), 'update')}, retraining changed the likelihood of the "
         f"{counted(sum(requests), 'request')} held back from it by {likelier(gain)}, and the new "
-        f"model was taken {counted(taken, 'time')}.",
+        f"model was taken in {taken:,} of them.",
         likelier(gain),
         "likelihood, from retraining",
         _change_standing(gain),

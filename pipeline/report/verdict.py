@@ -15,6 +15,7 @@ from cellcache.pipeline.report.tiles import (
 from cellcache.pipeline.report.wording import (
     counted,
     more_or_less,
+    origin_traffic,
     percent,
     points,
     seconds,
@@ -81,7 +82,7 @@ def _headline(facts: Facts, subject: str, opponent: str, standing: Standing) -> 
         return f"Proactive caching loses {amount} to {opponent}"
     headline = f"Proactive caching gains {amount} over {opponent}"
     if ours["origin_bytes"] > theirs["origin_bytes"] * (1 + _NOTABLE_SHARE):
-        return f"{headline}, for {traffic} origin traffic"
+        return f"{headline}, for {origin_traffic(ours['origin_bytes'], theirs['origin_bytes'])}"
     return headline
 
 

@@ -51,9 +51,14 @@ def more_or_less(ours: float, theirs: float) -> str:
     """Such as `12.0% less`, for `than` to follow."""
     if not theirs:
         return f"{size(ours)} more"
-    if ours >= 2 * theirs:
-        return f"{ours / theirs - 1:,.0%} more"
     return f"{small_percent(abs(ours / theirs - 1))} {'more' if ours > theirs else 'less'}"
+
+
+def origin_traffic(ours: float, theirs: float) -> str:
+    """Such as `12.0% more origin traffic`, or `4.6 times the origin traffic`."""
+    if ours >= 2 * theirs > 0:
+        return f"{ours / theirs:,.1f} times the origin traffic"
+    return f"{more_or_less(ours, theirs)} origin traffic"
 
 
 def seconds(value: float) -> str:

@@ -128,7 +128,7 @@ def test_where_preferences_pay_and_where_they_do_not(hits, wording, run):
     ]
     preference_gain.save(pd.DataFrame(rows, columns=preference_gain.COLUMNS), run / "details")
     text = " ".join(payoff_sentences(facts_of(run)))
-    assert re.search(wording, text) and "300% more origin traffic" in text
+    assert re.search(wording, text) and "4.0 times the origin traffic" in text
 
 
 def test_the_terminal_has_the_same_five_steps(chain_run):
