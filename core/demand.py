@@ -1,5 +1,6 @@
 """Forecasts of demand: what a forecaster gives, and what schemes and strategies take."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -43,6 +44,10 @@ class LocalDemand(NamedTuple):
     @classmethod
     def none(cls) -> Self:
         return cls(np.arange(0), np.arange(0), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(cls.none(), *parts, strict=True)))
 
     def part(self, chosen: Bools | Ints) -> Self:
         station, item, requests, steady = self

@@ -12,6 +12,14 @@ from cellcache.datasets.renumbering import Renumbered, new_codes, renumbered, wi
 from cellcache.datasets.trace import Phase, Setup, Trace
 from cellcache.errors import InputError
 
+MANY_CELLS = 64
+"""With more cells under one macro station, forecasts and contents are kept sparse."""
+
+
+def has_many_cells(trace: Trace) -> bool:
+    """Several macro cells count one by one, each with its own `Region.trace`."""
+    return not trace.parents and len(trace.stations) - 1 > MANY_CELLS
+
 
 @dataclass(frozen=True)
 class Region:

@@ -18,6 +18,7 @@ from cellcache.models.forecasting import needs_training, one_thread, start, walk
 from cellcache.models.settings import SIGNALS, ModelSettings, Signal
 from cellcache.models.training import train
 from cellcache.records import Record
+from cellcache.sparse_demand import as_dense
 
 _RATIOS = {"hits": "hit_ratio", "edge_hits": "edge_hit_ratio", "fills": "fills"}
 _QUALITY = ("deviance", "log_loss", "calibration", "calibration_error")
@@ -100,7 +101,7 @@ def top_item_hits(outlooks: Iterator[Outlook], trace: Trace, capacity: int) -> p
     for outlook, first, end in zip(outlooks, rows, [*rows[1:], len(trace)], strict=True):
         if first < test or first == end:
             continue
-        outlook = tail.extend(outlook, trace.head(first))
+        outlook = tail.extend(as_dense(outlook), trace.head(first))
         size = trace.catalog.size[outlook.items]
         place = locate(outlook.items, trace.item[first:end])
         place, station = place[place >= 0], trace.station[first:end][place >= 0]

@@ -1,20 +1,29 @@
 """Replays a log under a strategy, and carries a strategy on after the log's end."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
+
 from cellcache.arrays import Ints
-from cellcache.datasets.regions import Region, refuse_idle_macros, regions_of
+from cellcache.datasets.regions import (
+    MANY_CELLS,
+    Region,
+    has_many_cells,
+    refuse_idle_macros,
+    regions_of,
+)
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.errors import InputError
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.metrics.tables import Fills, metrics_of
 from cellcache.evaluation.registry import resolve_strategy
-from cellcache.evaluation.replay.network import build_network
+from cellcache.evaluation.replay.network import build_network, build_sparse_network, stand_alone
 from cellcache.evaluation.replay.regions import (
     merged_contents,
     merged_metrics,
@@ -31,7 +40,10 @@ from cellcache.parallel import (
     parallel_map,
 )
 from cellcache.placement.contents import Contents
+from cellcache.placement.network import MACRO, SparseNetwork
 
+_MOST_DENSE_CELLS = 500
+"""Tuning keeps a table of cells and items for up to 1,000 slots, which here takes 8 GB."""
 _Followed = tuple[dict[str, float], Contents]
 
 
@@ -54,16 +66,15 @@ def simulate(
         raise _lacks_forecast(strategy)
     folder = forecast_folder if strategy.forecaster else None
     if not trace.parents:
-        cover = cover_bytes(strategy, capacity)
-        forecast = ForecastStore.open(folder, trace, cover) if folder else None
-        return _replay(name, (_scenario(trace, settings, capacity), forecast))
+        scenario = _scenario(strategy, trace, settings, capacity)
+        forecast = ForecastStore.open(folder, trace, _cover(strategy, scenario)) if folder else None
+        return _replay(name, (scenario, forecast))
     refuse_idle_macros(trace)
     forecast_of = forecasts_by_region(folder, trace) if folder else None
 
     def job(region: Region) -> tuple[Scenario, ForecastStore | None]:
-        own, room = region.trace(), capacity[region.stations]
-        forecast = forecast_of(region, own, cover_bytes(strategy, room)) if forecast_of else None
-        return _scenario(own, settings, room), forecast
+        own = _scenario(strategy, region.trace(), settings, capacity[region.stations])
+        return own, forecast_of(region, own.trace, _cover(strategy, own)) if forecast_of else None
 
     regions = regions_of(trace)
     light = is_light(len(trace), len(regions))
@@ -85,11 +96,13 @@ def plan_next(
     if demand is None and strategy.forecaster is not None:
         raise _lacks_forecast(strategy)
     if not trace.parents:
-        return strategy.plan_next(_scenario(trace, settings, capacity), demand, held, choices)
+        return strategy.plan_next(
+            _scenario(strategy, trace, settings, capacity), demand, held, choices
+        )
     regions = regions_of(trace)
     plans = [
         strategy.plan_next(
-            _scenario(region.trace(), settings, capacity[region.stations]),
+            _scenario(strategy, region.trace(), settings, capacity[region.stations]),
             demand and demand.of_stations(region.stations, region.share),
             own_contents(region, held),
             own_choices(region.name, choices),
@@ -124,7 +137,9 @@ def follow_standing(
 ) -> tuple[dict[str, float], Contents]:
     """As `score_standing`, under the strategy's `choices`, and what is held afterwards."""
     strategy = resolve_strategy(name, settings.options)
-    return _follow(strategy.follow_standing, trace, first_row, held, settings, capacity, choices)
+    return _follow(
+        strategy, strategy.follow_standing, trace, first_row, held, settings, capacity, choices
+    )
 
 
 def score_stock(
@@ -136,10 +151,12 @@ def score_stock(
         served = served_by(STOCK_POLICIES[settings.stock.policy], scenario, row)
         return metrics_of(scenario.trace, scenario.network, served, Fills.none(), row), held
 
-    return _follow(alone, trace, first_row, Contents.empty(), settings, capacity, {})[0]
+    reactive = resolve_strategy(settings.stock.policy)
+    return _follow(reactive, alone, trace, first_row, Contents.empty(), settings, capacity, {})[0]
 
 
 def _follow(
+    strategy: Strategy,
     step: Callable[[Scenario, int, Contents, Choices], _Followed],
     trace: Trace,
     first_row: int,
@@ -152,12 +169,12 @@ def _follow(
     skipped = warm_up_start(trace.head(first_row), capacity)
     trace, first_row = trace.tail(skipped), first_row - skipped
     if not trace.parents:
-        return step(_scenario(trace, settings, capacity), first_row, held, choices)
+        return step(_scenario(strategy, trace, settings, capacity), first_row, held, choices)
     regions, parts, asked, after = regions_of(trace), [], [], []
     for region in regions:
         own, row = own_contents(region, held), region.own_row(first_row)
         if row < len(region.rows):
-            scenario = _scenario(region.trace(), settings, capacity[region.stations])
+            scenario = _scenario(strategy, region.trace(), settings, capacity[region.stations])
             metrics, own = step(scenario, row, own, own_choices(region.name, choices))
             parts.append(metrics)
             asked.append(
@@ -172,15 +189,60 @@ def _replay(name: str, job: tuple[Scenario, ForecastStore | None]) -> Outcome:
     strategy = resolve_strategy(name, scenario.settings.options)
     if forecast is None:
         return strategy.replay(scenario, _no_demand)
-    return strategy.replay(replace(scenario, per_request=forecast.per_request()), forecast.demand)
+    is_sparse = forecast.is_sparse and isinstance(scenario.network, SparseNetwork)
+    demands = forecast.renewals if is_sparse else forecast.demand
+    return strategy.replay(replace(scenario, per_request=forecast.per_request()), demands)
 
 
 def cover_bytes(strategy: Strategy, capacity: Ints) -> int:
     """How many bytes of items the strategy's demand must list."""
-    return sum(capacity.tolist()) if strategy.needs_tail else 0
+    if not strategy.needs_tail:
+        return 0
+    if strategy.handles_many_cells and len(capacity) - 1 > MANY_CELLS:
+        return int(capacity.max())
+    return sum(capacity.tolist())
 
 
-def _scenario(trace: Trace, settings: SimulationSettings, capacity: Ints) -> Scenario:
+def _cover(strategy: Strategy, scenario: Scenario) -> int:
+    """Cells that stand alone choose among the listed items only, so those must fill one."""
+    capacity = scenario.network.capacity
+    if isinstance(scenario.network, SparseNetwork):
+        return int(capacity.max())
+    return cover_bytes(strategy, capacity)
+
+
+def refuse_crowded_macros(
+    strategies: Sequence[Strategy], trace: Trace, settings: SimulationSettings, capacity: Ints
+) -> None:
+    """Where caches share, and in most strategies, work grows with the cells times the items."""
+    cells = np.bincount(trace.parents or [MACRO] * len(capacity)) - 1
+    for macro in np.flatnonzero(cells > _MOST_DENSE_CELLS).tolist():
+        crowd = f"{trace.stations[macro]!r} has {cells[macro]:,} cells"
+        macros = math.ceil((len(capacity) - len(trace.macro_stations)) / MANY_CELLS)
+        if not stand_alone(settings, capacity[macro]):
+            raise InputError(
+                f"{crowd} that share caches, and at most {_MOST_DENSE_CELLS} can. Split them with "
+                f"network.macros={macros}, or let them stand alone with network.cooperate=false "
+                "and network.macro_cache=0."
+            )
+        if dense := [each.name for each in strategies if not each.handles_many_cells]:
+            raise InputError(
+                f"{crowd}, and these strategies can plan for at most {_MOST_DENSE_CELLS}: "
+                f"{', '.join(dense)}. Split the cells with network.macros={macros}, or set "
+                "strategies to proactive, popular and reactive policies, as in "
+                "strategies=[proactive,popular,lru]."
+            )
+
+
+def _scenario(
+    strategy: Strategy, trace: Trace, settings: SimulationSettings, capacity: Ints
+) -> Scenario:
+    if (
+        strategy.handles_many_cells
+        and has_many_cells(trace)
+        and stand_alone(settings, capacity[MACRO])
+    ):
+        return Scenario(trace, settings, build_sparse_network(trace, settings, capacity))
     return Scenario(trace, settings, build_network(trace, settings, capacity))
 
 

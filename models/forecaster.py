@@ -42,6 +42,10 @@ class Forecaster(ABC):
     def predict(self) -> Outlook:
         """The demand of the next slot that has requests."""
 
+    def predict_sparse(self) -> Outlook:
+        """As `predict`. For many cells it may be a `SparseOutlook`, which the pipeline prefers."""
+        return self.predict()
+
     def predict_without(self) -> dict[str, Outlook]:
         """For each signal that it can do without, what `predict` would give if it were hidden."""
         return {}

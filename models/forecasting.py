@@ -176,7 +176,7 @@ def walk(
             learned = row
             if heads is not None:
                 heads[row] = forecaster.request_heads()
-        outlook = forecaster.predict()
+        outlook = forecaster.predict_sparse()
         if end is not None and row >= test:
             scorecard.add(outlook, trace, row, end)
             if probed and end > probed[0] and (without := forecaster.predict_without()):

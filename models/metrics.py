@@ -8,6 +8,7 @@ from cellcache.arrays import Bools, Floats, Ints, locate, pair_keys, split_keys
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.intervals import difference
+from cellcache.sparse_demand import SparseOutlook
 
 _DOUBT = 1e-3
 """The share of each forecast that is spread evenly, so that a surprise has a finite cost."""
@@ -38,8 +39,9 @@ class Scorecard:
         pairs = pair_keys(trace.item[first:end], trace.station[first:end])
         pairs, observed = np.unique(pairs[foreseeable], return_counts=True)
         rate, listed = _rates(outlook, known, *split_keys(pairs))
-        every_rate = np.append(outlook.requests, outlook.local.requests)
-        self._add_bands(every_rate, rate[listed], observed[listed])
+        if not isinstance(outlook, SparseOutlook):  # It would take every cell's every rate.
+            every_rate = np.append(outlook.requests, outlook.local.requests)
+            self._add_bands(every_rate, rate[listed], observed[listed])
 
         rate, total = _with_doubt(rate, outlook, known)
         requests = int(observed.sum())
@@ -56,14 +58,16 @@ class Scorecard:
         """Empty if nothing could be scored. docs/forecasting.md defines each metric."""
         if not self._requests:
             return {}
-        gap = np.abs(self._band_expected - self._band_observed).sum()
-        return {
+        metrics = {
             "deviance": self._deviance / self._requests,
             "log_loss": self._log_loss / self._requests,
             "calibration": self._expected / self._requests,
-            "calibration_error": float(gap / max(self._band_observed.sum(), 1)),
             "unknown_item_share": self._unknown / (self._unknown + self._requests),
         }
+        if self._band_expected.any():
+            gap = np.abs(self._band_expected - self._band_observed).sum()
+            metrics["calibration_error"] = float(gap / max(self._band_observed.sum(), 1))
+        return metrics
 
 
 class SignalGains:
@@ -94,17 +98,28 @@ class SignalGains:
         return metrics
 
 
-def chances_of_requests(outlook: Outlook, trace: Trace, first: int, end: int) -> Floats:
-    """For each of these rows whose item was known, its cell and item's share of the forecast."""
+def chances_of_requests(
+    outlook: Outlook, trace: Trace, first: int, end: int, stations: Ints | None = None
+) -> Floats:
+    """For each of these rows whose item was known, its cell and item's share of the forecast.
+
+    If the outlook's rows are for some `stations` only, the others' requests are left out.
+    """
     known = trace.catalog.known_before(first)
-    rows = first + np.flatnonzero(trace.item[first:end] < known)
-    rate, _ = _rates(outlook, known, trace.item[rows], trace.station[rows])
+    item = trace.item[first:end]
+    station = trace.station[first:end]
+    if stations is not None:
+        station = locate(stations, station)
+    counts = (item < known) & (station >= 0)
+    rate, _ = _rates(outlook, known, item[counts], station[counts])
     rate, total = _with_doubt(rate, outlook, known)
     return rate / total
 
 
 def _rates(outlook: Outlook, known: int, item: Ints, station: Ints) -> tuple[Floats, Bools]:
     """The forecast for each request, and whether it was listed. The unlisted share alike."""
+    if isinstance(outlook, SparseOutlook):
+        return outlook.rates(station, item, known)
     local, place = outlook.local, locate(outlook.items, item)
     own = locate(pair_keys(local.station, local.item), pair_keys(station, item))
     others = (
@@ -118,8 +133,11 @@ def _rates(outlook: Outlook, known: int, item: Ints, station: Ints) -> tuple[Flo
 
 def _with_doubt(rate: Floats, outlook: Outlook, known: int) -> tuple[Floats, float]:
     """The rates, none of them 0, and the total of all."""
-    total = max(float(outlook.coming_requests.sum()), _DOUBT)
-    return (1 - _DOUBT) * rate + _DOUBT * total / max(known * len(outlook.unlisted), 1), total
+    totals = (
+        outlook.cells.totals[0] if isinstance(outlook, SparseOutlook) else outlook.coming_requests
+    )
+    total = max(float(totals.sum()), _DOUBT)
+    return (1 - _DOUBT) * rate + _DOUBT * total / max(known * len(totals), 1), total
 
 
 def _band(rates: Floats) -> Ints:

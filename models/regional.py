@@ -72,7 +72,7 @@ def joined_outlook(regions: Sequence[Region], outlooks: Sequence[Outlook | None]
         for each in (LocalDemand(station, own.items[column], *rates), own.local):
             parts.append(each._replace(station=region.stations[each.station]))
         unlisted[:, region.stations] = own.unlisted, own.steady_unlisted
-    local = LocalDemand(*map(np.concatenate, zip(*parts, strict=True)))
+    local = LocalDemand.joined(parts)
     return Outlook(
         items=np.arange(0),
         requests=np.zeros((stations, 0)),

@@ -190,6 +190,6 @@ def _tuning_round(rows: int) -> int:
 def _score(forecaster: Forecaster, trace: Trace, bounds: list[int], *cards: Scorecard) -> None:
     for first, end in progress(pairwise(bounds), "scoring new slots", len(bounds) - 1):
         forecaster.observe(trace.head(first))
-        outlook = forecaster.predict()
+        outlook = forecaster.predict_sparse()
         for card in cards:
             card.add(outlook, trace, first, end)

@@ -20,3 +20,8 @@ class Scheme:
     """The forecaster that the bare name of the scheme stands for."""
     cells_first: bool = False
     """Whether a miss tries the other cells before the macro cache."""
+    same_everywhere: bool = False
+    """Whether a cache's plan goes only by its size and by the sum of all stations' demand.
+
+    Then thousands of cells that stand alone cost one plan for each size of cache.
+    """

@@ -74,10 +74,12 @@ class PlannedStrategy(Strategy):
 
     def hold(self, planned: Contents) -> None:
         """Make the caches hold `planned` from now on, but for what is known to be unstorable."""
-        if self.usable:
-            planned = planned.part(self.usable.is_storable[planned.item])
+        planned = self.storable(planned)
         self._changes.append(Changes.between(self._held, planned, len(self.past)))
         self._held = planned
+
+    def storable(self, planned: Contents) -> Contents:
+        return planned.part(self.usable.is_storable[planned.item]) if self.usable else planned
 
     def contents(self) -> Contents:
         """What the caches hold now."""

@@ -10,11 +10,13 @@ from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError, unknown
 from cellcache.evaluation.replay.server import server_of
 from cellcache.evaluation.settings import DelaySettings, SimulationSettings
-from cellcache.placement.network import MACRO, Network
+from cellcache.placement.network import MACRO, Network, SparseNetwork
 from cellcache.units import BYTES_PER_MEGABIT, is_share, parse_seconds, resolve_bytes
 
 _SAMPLES = 256
 _NEAREST_M = 1.0
+_CELLS_DRAWN = 500
+"""A cell's delays take a millisecond to draw, so further cells repeat those of the first."""
 
 _LARGEST = 2**61
 _SIZES_SAMPLED = 2_000_000
@@ -61,6 +63,27 @@ def build_network(trace: Trace, settings: SimulationSettings, capacity: Ints) ->
     )
 
 
+def build_sparse_network(
+    trace: Trace, settings: SimulationSettings, capacity: Ints
+) -> SparseNetwork:
+    """For cells that `stand_alone`."""
+    access, hop = _delays_by_station(len(trace.stations), settings.network.delay, settings.seed)
+    return SparseNetwork(
+        capacity=np.array(capacity, np.int64),
+        size=np.array(trace.catalog.size, np.int64),
+        cooperate=False,
+        link_rate=np.zeros((0, 0)),
+        byte_delay=np.array([access + hop, access, access + hop]),
+        origin_delay=parse_seconds(settings.network.delay.origin),
+        server=server_of(trace.catalog, settings.stock),
+    )
+
+
+def stand_alone(settings: SimulationSettings, macro_capacity: int) -> bool:
+    """Whether no cache serves another station's users."""
+    return not (settings.network.cooperate or macro_capacity)
+
+
 def _bytes_a_second(mbps: float | None) -> float:
     return np.inf if mbps is None else float(mbps * BYTES_PER_MEGABIT)
 
@@ -84,10 +107,15 @@ def _cell_caches(cells: tuple[str, ...], settings: SimulationSettings) -> list[s
 
 def byte_delays(stations: int, model: DelaySettings, seed: int) -> Floats:
     """`[source, station]`: seconds per byte by (4a) to (4d), less the origin's fixed delay."""
-    access, hop = np.array([_station_delays(station, model, seed) for station in range(stations)]).T
+    access, hop = _delays_by_station(stations, model, seed)
     delays = access + hop + np.append(hop, 0.0)[:, None]
     delays[np.arange(stations), np.arange(stations)] = access
     return delays
+
+
+def _delays_by_station(stations: int, model: DelaySettings, seed: int) -> Floats:
+    drawn = [_station_delays(at, model, seed) for at in range(min(stations, _CELLS_DRAWN + 1))]
+    return np.array(drawn)[np.append(MACRO, 1 + np.arange(stations - 1) % _CELLS_DRAWN)].T
 
 
 def _station_delays(station: int, model: DelaySettings, seed: int) -> tuple[float, float]:

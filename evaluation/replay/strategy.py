@@ -55,6 +55,8 @@ class Strategy(ABC):
     """The one that its bare name stands for. Without one it must not ask for demand."""
     needs_tail = True
     """Whether its demand must list enough items to fill the caches."""
+    handles_many_cells = False
+    """Whether, for many cells that stand alone, it takes a `SparseNetwork` and `SparseOutlook`s."""
     deployable = False
     """Whether it offers `plan_next` and `score_standing`."""
 

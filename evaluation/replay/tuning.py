@@ -8,6 +8,7 @@ import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, locate
 from cellcache.columns import looked_up, partitions, rows_where
+from cellcache.datasets.regions import MANY_CELLS
 from cellcache.datasets.trace import Phase, Trace
 from cellcache.demand import Demand, Outlook
 from cellcache.evaluation.metrics.freshness import with_origin_use
@@ -19,9 +20,10 @@ from cellcache.evaluation.replay.network import median_size
 from cellcache.evaluation.replay.stock import served_by
 from cellcache.evaluation.replay.strategy import Choices, Demands, Scenario
 from cellcache.models.learned.per_request import Guesses, Lead
-from cellcache.placement.network import ORIGIN, Network
+from cellcache.placement.network import ORIGIN, Network, SparseNetwork
 from cellcache.placement.planner.costs import cost_of, new_prices
 from cellcache.progress import progress
+from cellcache.sparse_demand import SparseOutlook
 
 _Tuning = TypeVar("_Tuning")
 Adjustment = Callable[[_Tuning], Iterable[_Tuning]]
@@ -33,19 +35,24 @@ _BLOCKS = 16
 _MOST_SLOTS = 1000
 _MOST_REQUESTS = 300_000
 _FEWEST_ITEMS_HELD = 50
+_MOST_REQUESTS_IN_LONE_CELLS = 30_000
+"""Fewer than above, since most of these requests bring a plan for their cell."""
 
 
 @dataclass(frozen=True)
 class Validation:
     """The validation phase. Of a large log, a share of the items in as small a network.
 
-    Waldspurger et al., "Cache Modeling and Optimization using Miniature Simulations".
+    Waldspurger et al., "Cache Modeling and Optimization using Miniature Simulations". Of many cells
+    that stand alone, a share of the cells.
     """
 
     scenario: Scenario
     rows: list[int]
     """The bounds of its slots."""
-    demands: list[Outlook]
+    demands: Sequence[Outlook]
+    is_counted: Bools
+    """By station: whether it is in the sample."""
 
     @classmethod
     def of(cls, scenario: Scenario, demands: Demands) -> Self | None:
@@ -57,6 +64,9 @@ class Validation:
         if not slots:
             return None
         rows, trace = trace.plan_rows[first : slots + 1], trace.head(test_from)
+        if isinstance(network, SparseNetwork):
+            outlooks = (as_outlook(demands(index)) for index in range(first, slots))
+            return cls._of_some_cells(replace(scenario, trace=trace), rows.tolist(), outlooks)
         share = _share_to_sample(trace, network, int(rows[-1] - rows[0]))
         sampled = np.random.default_rng(0).random(len(network.size)) < share
         kept, code = (
@@ -80,7 +90,21 @@ class Validation:
             Scenario(small, scenario.settings, small_network, share, per_request),
             np.searchsorted(kept, rows).tolist(),
             [_sample(demands(index), sampled, code, share) for index in range(first, slots)],
+            np.ones(network.stations, bool),
         )
+
+    @classmethod
+    def _of_some_cells(
+        cls, scenario: Scenario, rows: list[int], outlooks: Iterable[Outlook]
+    ) -> Self:
+        """The others have no room, but their requests still show what is popular."""
+        network = scenario.network
+        share = _MOST_REQUESTS_IN_LONE_CELLS / (rows[-1] - rows[0])
+        share = max(share, MANY_CELLS / network.stations)
+        sampled = np.random.default_rng(0).random(network.stations) < share
+        small = replace(scenario, network=replace(network, capacity=network.capacity * sampled))
+        demands = [_of_cells(outlook, sampled) for outlook in outlooks]
+        return cls(small, rows, demands, sampled)
 
     def cost(self, strategy: PlannedStrategy, choices: Choices) -> Floats:
         """The objective with fills priced, in each of some equal blocks of requests."""
@@ -111,6 +135,7 @@ class Validation:
             serving = cost_of(costs, asked * (source != ORIGIN), station, source)
             serving += use.fetched * costs.per_byte[station, ORIGIN]
             serving += costs.per_miss * (use.found == Found.REVALIDATED)
+        serving *= self.is_counted[station]
         row = np.concatenate([np.arange(len(serving)), fills.before - first_row])
         block = row * _BLOCKS // max(len(serving), 1)
         return np.bincount(block, np.concatenate([serving, filling]), _BLOCKS).astype(float)
@@ -120,10 +145,13 @@ class Validation:
     ) -> tuple[Floats, float]:
         """The hits are by block, as for `cost`."""
         served, fills = self._replay(strategy, choices)
-        missed = self.scenario.trace.item[self.rows[0] :][served.source == ORIGIN]
-        taken = (
-            self.scenario.network.size[missed] if served.origin is None else served.origin.fetched
-        )
+        trace = self.scenario.trace
+        is_counted = self.is_counted[trace.station[self.rows[0] :]]
+        if served.origin is None:
+            missed = trace.item[self.rows[0] :][is_counted & (served.source == ORIGIN)]
+            taken: Ints | Floats = self.scenario.network.size[missed]
+        else:
+            taken = served.origin.fetched[is_counted]
         sizes = np.append(taken, fills.size[fills.source == ORIGIN])
         block = np.arange(len(served.source)) * _BLOCKS // max(len(served.source), 1)
         hits = np.bincount(block, served.source != ORIGIN, _BLOCKS).astype(float)
@@ -211,6 +239,12 @@ def _share_to_sample(trace: Trace, network: Network, requests: int) -> float:
     smallest = network.capacity[network.capacity > 0].min(initial=2**62)
     items_held = smallest / max(median_size(network, trace.item[-requests:]), 1)
     return float(min(max(_MOST_REQUESTS / requests, _FEWEST_ITEMS_HELD / items_held), 1))
+
+
+def _of_cells(outlook: Outlook, sampled: Bools) -> SparseOutlook:
+    if not isinstance(outlook, SparseOutlook):
+        outlook = SparseOutlook.from_dense(outlook)
+    return replace(outlook, cells=outlook.cells.part(sampled))
 
 
 def _sample(demand: Demand, sampled: Bools, code: Ints, share: float) -> Outlook:

@@ -2,16 +2,16 @@
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints
+from cellcache.arrays import Bools, Floats, Ints, pair_keys, split_keys, sums_by, union
 from cellcache.columns import is_long, new_column
 from cellcache.compiled import kernel
 from cellcache.datasets.labels import first_rows
 from cellcache.datasets.trace import Trace
-from cellcache.demand import Outlook
+from cellcache.demand import LocalDemand, Outlook
 from cellcache.evaluation.export import NEVER, next_requests
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.network import median_size, pooled_network
@@ -19,8 +19,9 @@ from cellcache.evaluation.replay.strategy import Demands, Kind, Scenario, Strate
 from cellcache.evaluation.strategies.proactive import Proactive, resolved_shares
 from cellcache.evaluation.strategies.reactive import pooled_outcome
 from cellcache.heap import PLACE, Heap, pop, push
-from cellcache.placement.network import MACRO
+from cellcache.placement.network import MACRO, SparseNetwork
 from cellcache.placement.planner.popularity import Tuning
+from cellcache.sparse_demand import CellDemand, SparseOutlook
 
 _NEVER_FADES = 1e18
 _CACHEFULS_AHEAD = 4
@@ -31,6 +32,7 @@ class Infinite(Strategy):
     """A cache that keeps everything, and so misses only first requests, and by expiry."""
 
     kind: Kind = "bound"
+    handles_many_cells = True
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
         trace = scenario.trace
@@ -43,6 +45,7 @@ class Belady(Strategy):
     """Belady's rule in one pooled cache: no policy that stores each miss has more hits."""
 
     kind: Kind = "bound"
+    handles_many_cells = True
 
     def unmet_precondition(self, trace: Trace) -> str | None:
         if is_long(len(trace)):
@@ -89,9 +92,9 @@ class Oracle(Proactive):
     deployable = False
 
     def replay(self, scenario: Scenario, demands: Demands) -> Outcome:
-        outcome = super().replay(
-            scenario, partial(_true_demand, scenario.trace, _horizon(scenario))
-        )
+        is_sparse = isinstance(scenario.network, SparseNetwork)
+        truth = _true_demand_of_active_cells if is_sparse else _true_demand
+        outcome = super().replay(scenario, partial(truth, scenario.trace, _horizon(scenario)))
         return replace(outcome, changes=None, held=None, next=None)
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
@@ -108,29 +111,67 @@ def _horizon(scenario: Scenario) -> int:
     return int(min(_CACHEFULS_AHEAD * cacheful, _MOST_SLOTS_AHEAD * slot_requests)) + 1
 
 
+class _Future(NamedTuple):
+    """The requests that the oracle sees, for items that are known by the slot's start."""
+
+    station: Ints
+    item: Ints
+    coming: Bools
+    later: Floats
+    """The weight of each beyond the slot, which falls with its distance."""
+    seconds: float
+
+    @classmethod
+    def of(cls, trace: Trace, ahead: int, index: int) -> Self:
+        start = trace.plan_rows[index]
+        stop = trace.plan_rows[min(index + 1, len(trace.plan_rows) - 1)]
+        rows = np.arange(start, min(stop + ahead, len(trace)))
+        rows = rows[trace.item[rows] < trace.catalog.known_before(start)]
+        later = (rows >= stop) * (1 - (rows - stop) / ahead)
+        seconds = trace.slots.seconds or float(trace.time[stop - 1] - trace.time[start - 1])
+        return cls(trace.station[rows], trace.item[rows], rows < stop, later, seconds)
+
+
 def _true_demand(trace: Trace, ahead: int, index: int) -> Outlook:
-    """Only of items that are known by the slot's start, like any forecast."""
-    start, stop = trace.plan_rows[index], trace.plan_rows[min(index + 1, len(trace.plan_rows) - 1)]
-    rows = np.arange(start, min(stop + ahead, len(trace)))
-    rows = rows[trace.item[rows] < trace.catalog.known_before(start)]
+    future = _Future.of(trace, ahead, index)
     is_asked = np.zeros(len(trace.catalog), bool)
-    is_asked[trace.item[rows]] = True
-    items, column = np.flatnonzero(is_asked), np.cumsum(is_asked)[trace.item[rows]] - 1
+    is_asked[future.item] = True
+    items = np.flatnonzero(is_asked)
     stations = len(trace.stations)
+    place = future.station * len(items) + np.cumsum(is_asked)[future.item] - 1
 
-    def counted(weight: Floats | Ints) -> Floats:
-        cells = trace.station[rows] * len(items) + column
-        sums = np.bincount(cells, weight, stations * len(items))
-        return sums.reshape(stations, len(items)).astype(float, copy=False)
+    def counted(weight: Floats | Bools) -> Floats:
+        return sums_by(place, weight, stations * len(items)).reshape(stations, len(items))
 
-    later = counted((rows >= stop) * (1 - (rows - stop) / ahead))
     return Outlook(
         items,
-        counted(rows < stop),
-        trace.slots.seconds or float(trace.time[stop - 1] - trace.time[start - 1]),
-        steady=later,
+        counted(future.coming),
+        future.seconds,
+        steady=counted(future.later),
         unlisted=np.zeros(stations),
         steady_unlisted=np.zeros(stations),
         memory=ahead,
         half_life=1.0,
+    )
+
+
+def _true_demand_of_active_cells(trace: Trace, ahead: int, index: int) -> SparseOutlook:
+    """It renews the cells that are about to ask, and all their demand is their own."""
+    future = _Future.of(trace, ahead, index)
+    stations = union(future.station[future.coming]).astype(np.int64)
+    is_active = np.isin(future.station, stations, kind="table")
+    keys, copy = np.unique(pair_keys(future.station, future.item)[is_active], return_inverse=True)
+    rates = (sums_by(copy, x[is_active], len(keys)) for x in (future.coming, future.later))
+    own = LocalDemand(*split_keys(keys), *rates)
+    totals = np.array(own.totals(len(trace.stations)))[:, stations]
+    return SparseOutlook(
+        np.arange(0),
+        np.zeros((1, 0)),
+        future.seconds,
+        steady=np.zeros((1, 0)),
+        unlisted=future.coming.sum(keepdims=True).astype(float),
+        steady_unlisted=future.later.sum(keepdims=True),
+        memory=ahead,
+        half_life=1.0,
+        cells=CellDemand(stations, totals, np.zeros_like(totals), own),
     )

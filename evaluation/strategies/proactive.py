@@ -29,7 +29,8 @@ from cellcache.evaluation.replay.tuning import (
     standard_error,
 )
 from cellcache.placement.contents import Contents
-from cellcache.placement.network import MACRO
+from cellcache.placement.network import MACRO, SparseNetwork
+from cellcache.placement.planner.lone_cells import LoneCellPlanner
 from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Hazards, Tuning
 from cellcache.units import is_share
@@ -56,6 +57,7 @@ class Proactive(PlannedStrategy):
     forecaster: str | None = "learned"
     needs_tail = False
     weighs_expiry = True
+    handles_many_cells = True
 
     def tune(self, scenario: Scenario, demands: Demands) -> dict[str, Any]:
         best, resolved = first_guess(demands(0), scenario), resolved_shares(scenario)
@@ -115,8 +117,13 @@ class Proactive(PlannedStrategy):
         self._uses_reuse = bool(tuned.get("reuse") and len(scenario.per_request.lifetimes))
         if not self._uses_reuse:
             tuned["reuse"] = 0.0
-        requests, pricing = (past.station, past.item), pricing_of(scenario, choices)
-        self._planner = Planner(scenario.network, pricing, Tuning(**tuned), requests, self._hazards)
+        network = scenario.network
+        given = (pricing_of(scenario, choices), Tuning(**tuned), (past.station, past.item))
+        self._planner: Planner | LoneCellPlanner
+        if isinstance(network, SparseNetwork):
+            self._planner = LoneCellPlanner(network, *given, self._hazards)
+        else:
+            self._planner = Planner(network, *given, self._hazards)
         if held is not None:
             self._planner.resume(held)
 

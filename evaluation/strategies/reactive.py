@@ -25,6 +25,7 @@ class Reactive(Strategy):
     """A policy in every cache. With `copy_down`, a cell stores only what the macro cache has."""
 
     kind: Kind = "reactive"
+    handles_many_cells = True
     deployable = True
 
     def __init__(self, policy: Policy, copy_down: bool = False) -> None:
@@ -56,6 +57,7 @@ class Pooled(Strategy):
     """A policy in one cache with the whole network's capacity: the hardest opponent in hits."""
 
     kind: Kind = "pooled"
+    handles_many_cells = True
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy

@@ -15,9 +15,10 @@ from cellcache.evaluation.metrics.tables import Fills, Served
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.routing import play
+from cellcache.evaluation.replay.same_everywhere import SameEverywhere
 from cellcache.evaluation.replay.strategy import Choices, Scenario
 from cellcache.placement.contents import Contents, RoutedContents
-from cellcache.placement.network import ORIGIN
+from cellcache.placement.network import ORIGIN, Network, SparseNetwork
 from cellcache.placement.scheme import Scheme
 
 
@@ -28,13 +29,30 @@ class SchemeStrategy(PlannedStrategy):
         self._scheme, self._options = scheme, options
         self.forecaster, self.cells_first = scheme.forecaster, scheme.cells_first
 
+    @property
+    def handles_many_cells(self) -> bool:  # type: ignore[override]
+        """Another forecaster's sparse outlook would lack the cells' own demand in its sum."""
+        return self._scheme.same_everywhere and self.forecaster == self._scheme.forecaster
+
     def start(
         self, scenario: Scenario, choices: Choices, past: Trace, held: Contents | None = None
     ) -> None:
         super().start(scenario, choices, past, held)
         self._routes: list[tuple[int, Ints]] = []
+        self._alike: SameEverywhere | None = None
+        if isinstance(scenario.network, SparseNetwork):
+            self._alike = SameEverywhere(self._plan_storable, scenario.network, self._held)
+
+    def _plan_storable(self, demand: Demand, held: Contents, network: Network) -> Contents:
+        return self.storable(self._scheme.plan(demand, held, network, **self._options))
+
+    def contents(self) -> Contents:
+        return self._alike.contents() if self._alike else super().contents()
 
     def plan(self, demand: Demand) -> None:
+        if self._alike:
+            self._changes.append(self._alike.plan(demand, len(self.past)))
+            return
         given = with_recent(demand, self.past), self.contents(), self.scenario.network
         planned = self._scheme.plan(*given, **self._options)
         if isinstance(planned, RoutedContents):

@@ -4,8 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from cellcache.arrays import Floats, Ints
+from cellcache.arrays import Floats, Ints, union
 from cellcache.columns import partitions
+from cellcache.datasets.regions import has_many_cells
 from cellcache.datasets.trace import Trace
 from cellcache.demand import Outlook
 from cellcache.models.counting.counts import (
@@ -18,6 +19,7 @@ from cellcache.models.counting.counts import (
 )
 from cellcache.models.forecaster import STATE, Forecaster, Weights, part_of, prefixed
 from cellcache.models.settings import ModelSettings
+from cellcache.sparse_demand import CellDemand, SparseOutlook
 
 _CACHE_SHARES = np.array([0.005, 0.01, 0.02, 0.035, 0.05, 0.1])
 _SHRINKAGES = 4.0 ** np.arange(16, -1, -1)
@@ -25,6 +27,12 @@ _MOST_SLOTS = 400
 _MOST_RANKED = 10_000_000
 """Items times slots, per half-life tried."""
 _VOLUME_SLOTS = 1000
+_VOLUME_STATIONS = 256
+"""A sample of so many stations settles the weights of six moving averages."""
+_RATES_AT_ONCE = 2_000_000
+_OWN_ENTRIES_PER_REQUEST = 50
+_FEWEST_OWN_ENTRIES = 50
+"""In a sparse forecast the cells share the first, and each gets at least the second."""
 
 
 class Counter(Forecaster):
@@ -32,6 +40,8 @@ class Counter(Forecaster):
 
     local = True
     """Whether a station's own counts matter, or only the network's."""
+    has_sparse_form = True
+    """Whether `predict_sparse` agrees with `predict`. A subclass does not inherit it."""
 
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
         super().__init__(past, settings, weights)
@@ -83,6 +93,41 @@ class Counter(Forecaster):
         return self.spread(items, self.shares(items))
 
     @property
+    def is_sparse(self) -> bool:
+        return vars(type(self)).get("has_sparse_form", False) and has_many_cells(self.past)
+
+    def predict_sparse(self) -> Outlook:
+        """The cells that have had a request in the last slot go by their own counts."""
+        if not self.is_sparse:
+            return self.predict()
+        items = self.popular_items(self.candidates)
+        outlook = self.without_own_counts(items)
+        stations = union(self.past.station[self.past.last_slot_start :])
+        if not (self.local and len(stations)):
+            return outlook
+        batches = np.array_split(stations, len(stations) * len(items) // _RATES_AT_ONCE + 1)
+        rows = ((batch, self.of_cells(batch, items)) for batch in batches)
+        return outlook.with_rows(rows, self.most_own_entries(len(stations)))
+
+    def without_own_counts(self, items: Ints) -> SparseOutlook:
+        """The outlook in which every cell asks as the network does."""
+        rates = self.station_rates()
+        network = self._outlook(
+            items, self.popularity.shares(items)[None], rates.sum(keepdims=True)
+        )
+        return SparseOutlook.of(network, CellDemand.plain(np.array([rates, rates])))
+
+    def of_cells(self, stations: Ints, items: Ints) -> Outlook:
+        """With a row for each of these `stations` alone."""
+        shares = self.popularity.local_shares(items, self._shrinkage, stations)
+        return self._outlook(items, shares, self.station_rates()[stations])
+
+    def most_own_entries(self, cells: int) -> int:
+        """For each of so many `cells` of a sparse forecast."""
+        entries = max(self.volume.typical * _OWN_ENTRIES_PER_REQUEST, 8 * self.candidates)
+        return min(max(int(entries / max(cells, 1)), _FEWEST_OWN_ENTRIES), self.candidates)
+
+    @property
     def candidates(self) -> int:
         return self.volume.candidates(self.settings.forecast.candidates)
 
@@ -101,7 +146,9 @@ class Counter(Forecaster):
 
     def spread(self, items: Ints, shares: Floats) -> Outlook:
         """The outlook in which `items` take these shares of each station's requests."""
-        rates = self.station_rates()
+        return self._outlook(items, shares, self.station_rates())
+
+    def _outlook(self, items: Ints, shares: Floats, rates: Floats) -> Outlook:
         requests = shares * rates[:, None]
         unlisted = np.maximum(rates - requests.sum(axis=1), 0)
         memory = self.popularity.network.half_life
@@ -121,6 +168,7 @@ class GlobalCounter(Counter):
     """The network's decayed counts: every cell gets the same ranking."""
 
     local = False
+    has_sparse_form = True
 
 
 def _trial_slots(past: Trace, since: int) -> list[tuple[int, int]]:
@@ -172,7 +220,7 @@ def best_shrinkage(past: Trace, since: int, half_life: float) -> float:
         rows = np.arange(first, end, 1 + (end - first) // 20_000)
         rows = rows[past.item[rows] < past.catalog.known_before(first)]
         item, station = past.item[rows], past.station[rows]
-        own = popularity.local_counts(item)[station, np.arange(len(rows))]
+        own = popularity.counts_at(station, item)
         counts = own[:, None] + popularity.shares(item)[:, None] * _SHRINKAGES
         totals = popularity.local_totals[station, None] + _SHRINKAGES
         likelihood += np.log(counts / totals).sum(axis=0)
@@ -188,11 +236,14 @@ def best_volume_mix(past: Trace, since: int) -> Floats:
     if len(bounds) < 2:
         return mix
     averages, loads = [], []
+    sampled = slice(None, None, stations // _VOLUME_STATIONS + 1)
     for first, end in pairwise(bounds):
         volume.observe(past.head(first))
-        averages.append(volume.rates().T)
+        averages.append(volume.rates().T[sampled].copy())
         known = past.item[first:end] < past.catalog.known_before(first)
-        loads.append(np.bincount(past.station[first:end][known], minlength=stations))
+        loads.append(
+            np.bincount(past.station[first:end][known], minlength=stations)[sampled].copy()
+        )
     average, load = np.concatenate(averages) + 1e-9, np.concatenate(loads)
     for _ in range(100):  # Expectation-maximisation for a sum of Poisson rates.
         mix = mix * ((load / (average @ mix)) @ average) / average.sum(axis=0) + 1e-6

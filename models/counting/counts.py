@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cellcache.arrays import Bools, Floats, Ints, largest, sums_by, union
-from cellcache.columns import partitions
+from cellcache.arrays import Bools, Floats, Ints, largest, pair_keys, sums_by, union
+from cellcache.columns import grown, partitions
+from cellcache.datasets.regions import has_many_cells
 from cellcache.datasets.trace import Trace
 from cellcache.demand import LocalDemand, Outlook
+from cellcache.key_index import KeyIndex
 from cellcache.models.counting.stored import Stored
 
 _EPOCH_HALF_LIVES = 64
@@ -85,6 +87,34 @@ class TopKeys(Stored):
         return self._keys[largest(self._counts.unscaled[self._keys], count)]
 
 
+class PairCounts(Stored):
+    """Decayed counts by station and item, for the pairs that have had a request."""
+
+    STORED = ("decayed", "keys")
+
+    def __init__(self, half_life: float) -> None:
+        self.decayed = DecayedCounts(1, half_life, np.float32)
+        self._index = KeyIndex()
+
+    @property
+    def keys(self) -> Ints:
+        return self._index.keys[1 : self._index.entries]
+
+    @keys.setter
+    def keys(self, keys: Ints) -> None:
+        self._index = KeyIndex()
+        self._index.enter(keys)
+
+    def add(self, station: Ints, item: Ints, clock: Ints, now: int) -> None:
+        entry = self._index.enter(pair_keys(station, item))
+        self.decayed.unscaled = grown(self.decayed.unscaled, self._index.entries)
+        self.decayed.add(entry, clock, now)
+
+    def at(self, station: Ints, item: Ints) -> Floats:
+        keys = pair_keys(station, item)
+        return self.decayed[self._index.find(keys.ravel())].reshape(keys.shape)
+
+
 class Popularity(Stored):
     """Counts of one half-life, in requests: for the network and, if `local`, per station."""
 
@@ -93,7 +123,12 @@ class Popularity(Stored):
     def __init__(self, past: Trace, half_life: float, local: bool) -> None:
         items, self._stations = len(past.catalog), len(past.stations)
         self.network = DecayedCounts(items, half_life)
-        self._local = DecayedCounts(items * self._stations * local, half_life, np.float32)
+        self._is_local = local
+        self._local: DecayedCounts | PairCounts
+        if local and has_many_cells(past):
+            self._local = PairCounts(half_life)
+        else:
+            self._local = DecayedCounts(items * self._stations * local, half_life, np.float32)
         self._station_totals = DecayedCounts(self._stations, half_life)
         self._rows = 0
         self.observe(past)
@@ -102,34 +137,46 @@ class Popularity(Stored):
         first, self._rows = self._rows, len(past)
         self._known = past.catalog.known_before(self._rows)
         for rows in partitions(first, len(past)):
-            item, station, clock = (
-                past.item[rows],
-                past.station[rows],
-                np.arange(rows.start, rows.stop),
-            )
+            item = past.item[rows]
+            station = past.station[rows]
+            clock = np.arange(rows.start, rows.stop)
             self.network.add(item, clock, rows.stop)
-            if len(self._local.unscaled):
+            if not self._is_local:
+                continue
+            self._station_totals.add(station, clock, rows.stop)
+            if isinstance(self._local, PairCounts):
+                self._local.add(station, item, clock, rows.stop)
+            else:
                 self._local.add(item.astype(np.int64) * self._stations + station, clock, rows.stop)
-                self._station_totals.add(station, clock, rows.stop)
 
     def shares(self, items: Ints | slice) -> Floats:
         """The network's shares. They sum to 1 over the known items, and none is 0."""
         prior = _UNIFORM_REQUESTS / max(self._known, 1)
         return (self.network[items] + prior) / (self.network.total + _UNIFORM_REQUESTS)
 
-    def local_counts(self, items: Ints) -> Floats:
-        """`[station, item]`."""
-        by_item = self._local.unscaled.reshape(-1, self._stations)
-        return by_item.take(items, axis=0).T * self._local.scale
+    def counts_at(self, station: Ints, item: Ints) -> Floats:
+        """Of each pair. The two arrays are broadcast against each other."""
+        if isinstance(self._local, PairCounts):
+            return self._local.at(station, item)
+        return self._local.unscaled.reshape(-1, self._stations)[item, station] * self._local.scale
+
+    def local_counts(self, items: Ints, stations: Ints | None = None) -> Floats:
+        """`[station, item]`, by default for all stations."""
+        if stations is None and isinstance(self._local, DecayedCounts):
+            by_item = self._local.unscaled.reshape(-1, self._stations)
+            return by_item.take(items, axis=0).T * self._local.scale
+        stations = np.arange(self._stations) if stations is None else stations
+        return self.counts_at(stations[:, None], items)
 
     @property
     def local_totals(self) -> Floats:
         return self._station_totals[:]
 
-    def local_shares(self, items: Ints, shrinkage: float) -> Floats:
+    def local_shares(self, items: Ints, shrinkage: float, stations: Ints | None = None) -> Floats:
         """`[station, item]`, as if each station had `shrinkage` more, typical requests."""
-        counts = self.local_counts(items) + shrinkage * self.shares(items)
-        return counts / (self.local_totals[:, None] + shrinkage)
+        counts = self.local_counts(items, stations) + shrinkage * self.shares(items)
+        totals = self._station_totals[slice(None) if stations is None else stations]
+        return counts / (totals[:, None] + shrinkage)
 
 
 class Volume(Stored):

@@ -14,7 +14,7 @@ from cellcache.models.counting.mixture import Likelihood
 from cellcache.models.forecaster import STATE, Weights, part_of, prefixed
 from cellcache.models.gain.measuring import is_long_enough, measure
 from cellcache.models.gain.people import FrozenModel
-from cellcache.models.learned.demand import blended, cell_demand
+from cellcache.models.learned.demand import Rivals, cell_demand
 from cellcache.models.learned.encoder import Encoder, Inputs, ItemVectors
 from cellcache.models.learned.examples import SlotExamples
 from cellcache.models.learned.heads import Head
@@ -36,6 +36,7 @@ from cellcache.models.settings import SIGNALS, ModelSettings, Signal
 from cellcache.models.storage.checkpoint import first_reviewed_row
 from cellcache.models.tensors import weights_of
 from cellcache.progress import progress
+from cellcache.sparse_demand import as_dense
 
 _SESSION_SECONDS = 3600
 _STRIDE_OF_LONG_SLOTS = 40
@@ -47,16 +48,16 @@ _FIRST_WEIGHT = 0.9
 
 class _Forecast(NamedTuple):
     snapshot: Snapshot
-    learned: Outlook
-    counted: Outlook
     outlook: Outlook
-    """The blend of those two."""
+    rivals: Rivals
+    """What it is a blend of."""
 
 
 class Learned(Counter):
     """Each forecast stands until enough requests have come, which then make it an example."""
 
     boosted = False
+    has_sparse_form = True
 
     def __init__(self, past: Trace, settings: ModelSettings, weights: Weights) -> None:
         super().__init__(past, settings, weights)
@@ -82,8 +83,8 @@ class Learned(Counter):
         first = len(self.past)
         standing = self._standing
         if standing and len(past) > first:
-            rivals = (standing.learned, standing.counted)
-            chances = (chances_of_requests(each, past, first, len(past)) for each in rivals)
+            *rivals, stations = standing.rivals
+            chances = (chances_of_requests(x, past, first, len(past), stations) for x in rivals)
             self._likelihood.add_choices(*chances)
         super().observe(past)
         if standing and len(past) - standing.snapshot.row >= self._stride:
@@ -190,6 +191,14 @@ class Learned(Counter):
     def predict(self) -> Outlook:
         if not len(self.past) or not self.model.is_fitted:
             return super().predict()
+        return as_dense(self._standing_outlook())
+
+    def predict_sparse(self) -> Outlook:
+        if not (self.is_sparse and len(self.past) and self.model.is_fitted):
+            return super().predict_sparse()
+        return self._standing_outlook()
+
+    def _standing_outlook(self) -> Outlook:
         if not self._standing:
             self._features(self.past)
             self._vectors = self._vectors or self._item_vectors(self.model, self._ratings)
@@ -225,8 +234,7 @@ class Learned(Counter):
 
     def _forecast(self, model: PreferenceModel, vectors: ItemVectors) -> _Forecast:
         snapshot = take_snapshot(self._features(self.past), model, vectors, self.settings.forecast)
-        learned, counted = cell_demand(snapshot, self)
-        return _Forecast(snapshot, learned, counted, blended(self._weight, learned, counted))
+        return _Forecast(snapshot, *cell_demand(snapshot, self, self._weight))
 
     def weights(self) -> Weights:
         own = {"scale": np.array(self._scale), "model_weight": np.array(self._weight)}
@@ -269,3 +277,4 @@ class Boosted(Learned):
     """The same features and examples, with boosted trees in place of the heads for slots."""
 
     boosted = True
+    has_sparse_form = True

@@ -1,26 +1,106 @@
 """Local popularity: the sum of what a cell's people and its strangers will ask for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from cellcache.arrays import Bools, Floats, Ints, largest, locate, pair_keys, split_keys, sums_by
+from cellcache.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    largest,
+    locate,
+    pair_keys,
+    split_keys,
+    sums_by,
+    union,
+)
 from cellcache.demand import LocalDemand, Outlook
 from cellcache.models.counting.counter import Counter
 from cellcache.models.counting.mixture import mixed
 from cellcache.models.learned.model import COMING, HORIZONS, STEADY
 from cellcache.models.learned.snapshot import ANY_OTHER, Snapshot
+from cellcache.sparse_demand import CellDemand, SparseOutlook
 
 
-def cell_demand(snapshot: Snapshot, counter: Counter) -> tuple[Outlook, Outlook]:
-    """By the model, and by the `counter`'s plain counts, for the same listed items."""
+class Rivals(NamedTuple):
+    """The model's outlook and that of plain counts, for the same listed items."""
+
+    learned: Outlook
+    counted: Outlook
+    stations: Ints | None = None
+    """Those that they have rows for, if not all."""
+
+    def blended(self, weight: float) -> Outlook:
+        """The counts have no local items."""
+        learned, counted = self.learned, self.counted
+        local = learned.local
+        return replace(
+            learned,
+            requests=mixed(weight, learned.requests, counted.requests),
+            steady=mixed(weight, learned.steady, counted.steady),
+            unlisted=mixed(weight, learned.unlisted, counted.unlisted),
+            steady_unlisted=mixed(weight, learned.steady_unlisted, counted.steady_unlisted),
+            local=local._replace(requests=weight * local.requests, steady=weight * local.steady)
+            if weight
+            else LocalDemand.none(),
+        )
+
+
+def cell_demand(snapshot: Snapshot, counter: Counter, weight: float) -> tuple[Outlook, Rivals]:
+    """The model's forecast with this `weight` against the `counter`'s, and those two."""
     listed = largest(snapshot.strangers.rates[:-1].sum(axis=1), counter.candidates)
+    volumes = _volumes(snapshot, counter)
+    if counter.is_sparse:
+        return _sparse_demand(snapshot, counter, weight, listed, volumes)
     items = snapshot.pool[listed]
     counted = counter.spread(items, counter.shares(items))
-    stations = len(counted.unlisted)
-    volumes = _volumes(snapshot, counter)
+    rivals = Rivals(_summed(snapshot, counter, listed, volumes, counted), counted)
+    return rivals.blended(weight), rivals
 
+
+def _sparse_demand(
+    snapshot: Snapshot, counter: Counter, weight: float, listed: Ints, volumes: Floats
+) -> tuple[SparseOutlook, Rivals]:
+    """Only the cells with a scored asker get a row. In the others, all ask as strangers do."""
+    items = snapshot.pool[listed]
+    stations = union(snapshot.station[snapshot.choices.askers])
+    counted = counter.of_cells(stations, items)
+    row = locate(stations, snapshot.station)
+    askers = np.flatnonzero(row >= 0)
+    choices = replace(
+        snapshot.choices,
+        asker=np.searchsorted(askers, snapshot.choices.asker),
+        askers=np.searchsorted(askers, snapshot.choices.askers),
+    )
+    of_rows = replace(snapshot, station=row[askers], choices=choices)
+    rivals = Rivals(_summed(of_rows, counter, listed, volumes[askers], counted), counted, stations)
+
+    by_counts = counter.without_own_counts(items)
+    totals = np.array([sums_by(snapshot.station, volumes[:, horizon]) for horizon in HORIZONS])
+    requests = totals.sum(axis=1)[:, None] * snapshot.strangers.rates[listed].T
+    unlisted = np.maximum(totals.sum(axis=1) - requests.sum(axis=1), 0)
+    by_model = replace(
+        counted,
+        requests=requests[[COMING]],
+        steady=requests[[STEADY]],
+        unlisted=unlisted[[COMING]],
+        steady_unlisted=unlisted[[STEADY]],
+    )
+    cells = CellDemand.plain(mixed(weight, totals, by_counts.cells.totals))
+    plain = SparseOutlook.of(Rivals(by_model, by_counts).blended(weight), cells)
+    most = counter.most_own_entries(len(stations))
+    return plain.with_rows([(stations, rivals.blended(weight))], most), rivals
+
+
+def _summed(
+    snapshot: Snapshot, counter: Counter, listed: Ints, volumes: Floats, counted: Outlook
+) -> Outlook:
+    """The model's outlook, with the rows and the items of the `counted` one."""
+    items = counted.items
+    stations = len(counted.unlisted)
     choices = snapshot.choices
     is_item = choices.item != ANY_OTHER
     keys = pair_keys(snapshot.station[choices.asker[is_item]], choices.item[is_item])
@@ -52,7 +132,7 @@ def cell_demand(snapshot: Snapshot, counter: Counter) -> tuple[Outlook, Outlook]
         steady_unlisted=unlisted[STEADY],
         local=LocalDemand(station[~inside], item[~inside], *local),
     )
-    return _with_leading_local(outlook, counter.candidates), counted
+    return _with_leading_local(outlook, counter.candidates)
 
 
 def _volumes(snapshot: Snapshot, counter: Counter) -> Floats:
@@ -112,18 +192,3 @@ def _is_leading(local: LocalDemand, listed: Floats, count: int) -> Bools:
         if len(rivals) > count:
             least[station] = np.partition(rivals, -count)[-count]
     return rates > least[local.station]
-
-
-def blended(weight: float, learned: Outlook, counted: Outlook) -> Outlook:
-    """Both list the same items, and the counts have no local ones."""
-    local = learned.local
-    return replace(
-        learned,
-        requests=mixed(weight, learned.requests, counted.requests),
-        steady=mixed(weight, learned.steady, counted.steady),
-        unlisted=mixed(weight, learned.unlisted, counted.unlisted),
-        steady_unlisted=mixed(weight, learned.steady_unlisted, counted.steady_unlisted),
-        local=local._replace(requests=weight * local.requests, steady=weight * local.steady)
-        if weight
-        else LocalDemand.none(),
-    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, largest, locate, pair_keys, sums_by, union
+from cellcache.datasets.regions import has_many_cells
 from cellcache.models.learned.candidates import Askers, find_candidates
 from cellcache.models.learned.encoder import Inputs, ItemVectors
 from cellcache.models.learned.model import COMING, PreferenceModel
@@ -103,8 +104,15 @@ def take_snapshot(
     strangers = Cases(features, guess, rates / rates.sum(axis=0))
 
     claim = volumes.rates.sum(axis=1) ** _BUDGET_POWER
+    if has_many_cells(state.past):
+        # Idle cells are most of them. Their strangers ask as all strangers do.
+        is_active = np.zeros(len(state.past.stations), bool)
+        is_active[state.past.station[state.past.last_slot_start :]] = True
+        claim[len(people.users) :] *= is_active
     pairs = requests * settings.model.pairs_per_request
-    budget = np.minimum(claim * (pairs / claim.sum()), _MOST_CANDIDATES).astype(np.int64)
+    budget = np.minimum(claim * (pairs / max(claim.sum(), 1e-30)), _MOST_CANDIDATES).astype(
+        np.int64
+    )
     is_scored = budget >= _FEWEST_CANDIDATES
     if asking:
         is_scored &= _is_among(people.users, station, *asking)

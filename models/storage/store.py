@@ -1,6 +1,7 @@
 """Forecasts on disk: for each planned slot, its candidates and their rates."""
 
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,8 +17,10 @@ from cellcache.errors import InputError
 from cellcache.models.counting.counts import Tail
 from cellcache.models.forecaster import Weights, part_of, prefixed
 from cellcache.models.learned.per_request import HeadForecasts
+from cellcache.models.renewals import Renewals, StandingForecast
 from cellcache.models.storage.arrays_file import load_arrays, save_arrays
 from cellcache.models.storage.manifest import FORMAT, damaged, read_manifest, write_manifest
+from cellcache.sparse_demand import CellDemand, SparseOutlook
 
 # A rate takes 16 bits: 0 for none, else its logarithm, in steps of 0.07%.
 _STEPS_PER_DOUBLING = 1024
@@ -25,7 +28,9 @@ _LOWEST_POWER = -40
 _RATES = np.exp2(np.arange(2**16) / _STEPS_PER_DOUBLING + _LOWEST_POWER)
 _RATES[0] = 0
 _LOCAL = np.dtype([("station", "<u2"), ("item", "<u4"), ("requests", "<u2"), ("steady", "<u2")])
-
+_OWN = np.dtype([("station", "<u4"), *_LOCAL.descr[1:]])
+_CELL = np.dtype([("station", "<u4"), ("totals", "<u2", 2), ("spread", "<u2", 2)])
+"""These two are for sparse forecasts, which have their own entries in place of local ones."""
 
 NEXT_OUTLOOK = "outlook.npz"
 """The forecast for the slot after the log."""
@@ -40,14 +45,19 @@ def _encode(rates: Floats) -> Ints:
     return np.minimum(np.rint(powers * _STEPS_PER_DOUBLING), 2**16 - 1).astype("<u2")
 
 
-def _local_records(local: LocalDemand) -> NDArray[Any]:
+def _local_records(local: LocalDemand, kind: np.dtype[np.void] = _LOCAL) -> NDArray[Any]:
     columns = local.station, local.item, _encode(local.requests), _encode(local.steady)
-    return np.rec.fromarrays(columns, _LOCAL)
+    return np.rec.fromarrays(columns, kind)
+
+
+def _cell_records(cells: CellDemand) -> NDArray[Any]:
+    columns = cells.stations, _encode(cells.totals.T), _encode(cells.spread.T)
+    return np.rec.fromarrays(columns, _CELL)
 
 
 def _slot_type(stations: int) -> np.dtype[np.void]:
     whole = [(name, "<i8") for name in ("first_item", "items", "first_rate", "layers")]
-    whole += [("first_local", "<i8"), ("locals", "<i8")]
+    whole += [(name, "<i8") for name in ("first_local", "locals", "first_cell", "cells")]
     real = [(name, "<f8") for name in ("seconds", "memory", "half_life")]
     return np.dtype([*whole, *real, ("unlisted", "<f4", (2, stations))])
 
@@ -61,55 +71,66 @@ def write_forecasts(
     """Write `folder/demand`, holding one outlook in memory at a time. Returns the last.
 
     The request `heads`, by the row from which they stand, are read once the outlooks have ended.
+    Of sparse outlooks only the cells that are renewed are written, and the last comes back dense.
     """
     folder = folder / "demand"
     folder.mkdir(parents=True, exist_ok=True)
     item_type = "<u2" if len(trace.catalog) <= 2**16 else "<u4"
     slots: list[tuple[Any, ...]] = []
-    first_item = first_local = 0
+    sizes = dict.fromkeys(("items", "rates", "local", "cells"), 0)
+    renewals = Renewals(len(trace.stations))
     last = None
-    with (
-        (folder / "items.bin").open("wb") as items,
-        (folder / "rates.bin").open("wb") as rates,
-        (folder / "local.bin").open("wb") as local,
-    ):
-        for outlook in outlooks:
-            if outlook is last:
+    with ExitStack() as stack:
+        files = {name: stack.enter_context((folder / f"{name}.bin").open("wb")) for name in sizes}
+
+        def append(name: str, *arrays: NDArray[Any]) -> int:
+            """Returns where they begin."""
+            first = sizes[name]
+            files[name].writelines(array.tobytes() for array in arrays)
+            sizes[name] += sum(array.size for array in arrays)
+            return first
+
+        for slot, outlook in enumerate(outlooks):
+            if isinstance(outlook, SparseOutlook):
+                outlook = renewals.next(outlook, trace.station[: trace.plan_rows[slot]])
+                own = _local_records(outlook.cells.own, _OWN)
+                cells = _cell_records(outlook.cells)
+            elif outlook is last:
                 slots.append(slots[-1])
                 continue
+            else:
+                own = _local_records(outlook.local)
+                cells = np.zeros(0, _CELL)
             last = outlook
             layers = [outlook.requests]
             if outlook.steady is not outlook.requests:
                 layers.append(outlook.steady)
-            place = (first_item, len(outlook.items), rates.tell() // 2, len(layers))
-            own = _local_records(outlook.local)
-            unlisted = (outlook.unlisted, outlook.steady_unlisted)
             slots.append(
                 (
-                    *place,
-                    first_local,
+                    append("items", outlook.items.astype(item_type)),
+                    len(outlook.items),
+                    append("rates", *map(_encode, layers)),
+                    len(layers),
+                    append("local", own),
                     len(own),
+                    append("cells", cells),
+                    len(cells),
                     outlook.seconds,
                     outlook.memory,
                     outlook.half_life,
-                    unlisted,
+                    (outlook.unlisted, outlook.steady_unlisted),
                 )
             )
-            items.write(outlook.items.astype(item_type).tobytes())
-            rates.writelines(_encode(layer).tobytes() for layer in layers)
-            local.write(own.tobytes())
-            first_local += len(own)
-            first_item += len(outlook.items)
-        sizes = {"items": first_item, "rates": rates.tell() // 2, "local": first_local}
-    if not first_local:
-        (folder / "local.bin").unlink()
-    np.save(folder / "slots.npy", np.array(slots, _slot_type(len(trace.stations))))
+    assert last is not None
+    for name in ("local", "cells"):
+        if not sizes[name]:
+            (folder / f"{name}.bin").unlink()
+    np.save(folder / "slots.npy", np.array(slots, _slot_type(len(last.unlisted))))
     heads = {row: weights for row, weights in (heads or {}).items() if weights}
     for row, weights in heads.items():
         save_arrays(folder / f"heads-{row}.npz", weights)
     write_manifest(folder, trace, {"item_type": item_type, **sizes, "heads": list(heads)})
-    assert last is not None
-    return last
+    return renewals.standing.of_all(last).dense() if isinstance(last, SparseOutlook) else last
 
 
 def _mapped(path: Path, dtype: DTypeLike, length: int) -> NDArray[Any]:
@@ -131,7 +152,9 @@ class ForecastStore:
         tail: Tail,
         heads: dict[int, Weights],
         share: float = 1.0,
+        cells: NDArray[Any] | None = None,
     ) -> None:
+        """Only sparse forecasts have `cells`."""
         self._trace = trace
         self._slots = slots
         self._items = items
@@ -140,6 +163,9 @@ class ForecastStore:
         self._tail = tail
         self._heads = heads
         self._share = share
+        self._cells = np.zeros(0, _CELL) if cells is None else cells
+        self._standing = StandingForecast(len(trace.stations))
+        self._slots_taken = 0
 
     @classmethod
     def open(cls, folder: Path, trace: Trace, cover_bytes: int = 0) -> Self:
@@ -150,15 +176,21 @@ class ForecastStore:
             slots = np.load(folder / "slots.npy")
             items = _mapped(folder / "items.bin", manifest["item_type"], manifest["items"])
             rates = _mapped(folder / "rates.bin", "<u2", manifest["rates"])
-            local = _mapped(folder / "local.bin", _LOCAL, manifest.get("local", 0))
+            cells = _mapped(folder / "cells.bin", _CELL, manifest.get("cells", 0))
+            kind = _OWN if len(cells) else _LOCAL
+            local = _mapped(folder / "local.bin", kind, manifest.get("local", 0))
         except (OSError, ValueError, KeyError, EOFError) as error:
             raise damaged(folder, error) from error
         if len(slots) != len(trace.plan_rows):
             raise InputError(f"{folder} was made for other slots; run the forecast stage again")
         # Format 1 has no local candidates.
-        slots = require_fields(slots, _slot_type(len(trace.stations)))
+        slots = require_fields(slots, _slot_type(1 if len(cells) else len(trace.stations)))
         heads = {row: load_arrays(folder / f"heads-{row}.npz") for row in manifest.get("heads", [])}
-        return cls(trace, slots, items, rates, local, Tail(cover_bytes), heads)
+        return cls(trace, slots, items, rates, local, Tail(cover_bytes), heads, cells=cells)
+
+    @property
+    def is_sparse(self) -> bool:
+        return len(self._cells) > 0
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -195,20 +227,46 @@ class ForecastStore:
 
     def outlook(self, k: int) -> Outlook:
         """The same, with how it is expected to go on."""
-        first_item, count, *_, seconds, memory, half_life, unlisted = self._slots[k]
-        rates = list(_RATES.take(self._codes(self._slots[k])))
-        stored = Outlook(
-            items=self._items[first_item : first_item + count].astype(np.int64),
+        if not self.is_sparse:
+            return self._with_tail(self._stored(k), k)
+        if k + 1 < self._slots_taken:
+            self._slots_taken = 0  # The first slot renews every cell.
+        for earlier in range(self._slots_taken, k + 1):
+            self._standing.take(self._cell_demand(self._slots[earlier]))
+        self._slots_taken = k + 1
+        return self._with_tail(self._standing.of_all(self._renewed(k)).dense(), k)
+
+    def renewals(self, k: int) -> Outlook:
+        """Of sparse forecasts: the network's, and those of the cells that the slot renews."""
+        return self._with_tail(self._renewed(k), k)
+
+    def _with_tail(self, outlook: Outlook, k: int) -> Outlook:
+        return self._tail.extend(outlook, self._trace.head(self._trace.plan_rows[k]))
+
+    def _renewed(self, k: int) -> SparseOutlook:
+        return SparseOutlook.of(self._stored(k), self._cell_demand(self._slots[k]))
+
+    def _stored(self, k: int) -> Outlook:
+        slot = self._slots[k]
+        rates = list(_RATES.take(self._codes(slot)))
+        return Outlook(
+            items=self._items[slot["first_item"] :][: slot["items"]].astype(np.int64),
             requests=rates[0],
-            seconds=float(seconds),
+            seconds=float(slot["seconds"]),
             steady=rates[-1],
-            unlisted=unlisted[0].astype(float),
-            steady_unlisted=unlisted[1].astype(float),
-            memory=float(memory),
-            half_life=float(half_life),
-            local=self._local_demand(self._slots[k]),
+            unlisted=slot["unlisted"][0].astype(float),
+            steady_unlisted=slot["unlisted"][1].astype(float),
+            memory=float(slot["memory"]),
+            half_life=float(slot["half_life"]),
+            local=LocalDemand.none() if self.is_sparse else self._local_demand(slot),
         )
-        return self._tail.extend(stored, self._trace.head(self._trace.plan_rows[k]))
+
+    def _cell_demand(self, slot: Any) -> CellDemand:
+        cells = self._cells[slot["first_cell"] :][: slot["cells"]]
+        totals, spread = _RATES[cells["totals"].T], _RATES[cells["spread"].T]
+        return CellDemand(
+            cells["station"].astype(np.int64), totals, spread, self._local_demand(slot)
+        )
 
     def _local_demand(self, slot: Any) -> LocalDemand:
         own = self._local[slot["first_local"] :][: slot["locals"]]
@@ -217,7 +275,7 @@ class ForecastStore:
 
     def _codes(self, slot: Any) -> Ints:
         """`[layer, station, candidate]`."""
-        shape = (slot["layers"], len(self._trace.stations), slot["items"])
+        shape = (slot["layers"], slot["unlisted"].shape[1], slot["items"])
         return self._rates[slot["first_rate"] :][: shape[0] * shape[1] * shape[2]].reshape(shape)
 
 

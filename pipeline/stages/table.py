@@ -180,7 +180,8 @@ class RunPlan:
 
     def check_against(self, trace: Trace) -> None:
         """Raise now for what would otherwise fail only after the training."""
-        largest, smallest = resolve_capacity(trace, self.params).max(), trace.catalog.size.min()
+        capacity = resolve_capacity(trace, self.params)
+        largest, smallest = capacity.max(), trace.catalog.size.min()
         if smallest > largest:
             log.warning(
                 "Even the smallest item (%s) is larger than every cache (%s at most), so no whole "
@@ -188,8 +189,10 @@ class RunPlan:
                 *(format_bytes(int(smallest)), format_bytes(int(largest))),
             )
         from cellcache.datasets.regions import refuse_idle_macros
+        from cellcache.evaluation.simulation import refuse_crowded_macros
 
         refuse_idle_macros(trace)
+        refuse_crowded_macros(self.strategies, trace, self.params, capacity)
         for strategy in self.strategies:
             if reason := strategy.unmet_precondition(trace):
                 raise InputError(f"Parameter strategies: {strategy.name} cannot run: {reason}")

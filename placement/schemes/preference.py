@@ -73,4 +73,4 @@ def popular(demand: Demand, held: Contents, network: Network) -> Contents:
     return candidates.contents(holds)
 
 
-POPULAR = Scheme(popular, forecaster="global-counts")
+POPULAR = Scheme(popular, forecaster="global-counts", same_everywhere=True)
