@@ -7,7 +7,7 @@ from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.wording import counted, origin_traffic, percent
 
 PLANS = {"1d": "daily plans", "10min": "plans every 10 minutes"}
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.05
 """A sample of slots has no interval, so a smaller relative gain in hits counts as none."""
 _FEWEST_HITS = 30
 """In the sample. With fewer, chance alone moves the ratio of hits by a quarter."""

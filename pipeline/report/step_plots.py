@@ -54,8 +54,9 @@ def signals(facts: Facts) -> Axes | None:
         gains.pop("genres", None)
     if not gains:
         return None
+    labels = _SIGNALS | {"genres": "Kinds of URL"} if facts.is_web_log else _SIGNALS
     axes = _bars(
-        {_SIGNALS[name]: 100 * np.expm1(gain.estimate) for name, gain in gains.items()},
+        {labels[name]: 100 * np.expm1(gain.estimate) for name, gain in gains.items()},
         [likelier(gain.estimate) for gain in gains.values()],
         [_COLOURS[gain_standing(gain)] for gain in gains.values()],
         "Gain in likelihood (%)",
@@ -99,12 +100,12 @@ def preference_origin_traffic(facts: Facts) -> Axes | None:
         facts,
         lambda rows: rows["origin_bytes"] / rows["requested_bytes"],
         "From the origin (times the bytes requested)",
-        is_log=True,
+        is_traffic=True,
     )
 
 
 def _by_cell_size(
-    facts: Facts, measure: Callable[[pd.DataFrame], pd.Series], label: str, is_log: bool = False
+    facts: Facts, measure: Callable[[pd.DataFrame], pd.Series], label: str, is_traffic: bool = False
 ) -> Axes | None:
     """A row of panels for each size of cache, and a column for each length of plan."""
     table = payoff_table(facts)
@@ -123,24 +124,26 @@ def _by_cell_size(
                 axes.plot(rows["people_per_cell"], measure(rows), ms=3.5, label=forecast, **look)
             items = counted(table.loc[table["cache"] == cache, "cache_items"].iloc[0], "item")
             axes.set_title(f"{items}, {_SHORT_PLANS[plan]}", fontsize=8.5, pad=4)
+            if is_traffic:
+                axes.axhline(1, color=drawing.GREY, linewidth=1, zorder=1)
             axes.set_xscale("log")
             axes.set_xticks(people, [str(count) if row is panels[-1] else "" for count in people])
             axes.tick_params(labelsize=8)
             axes.xaxis.set_minor_locator(NullLocator())
-        _scale_y(row[0], is_log)
+        _scale_y(row[0], is_traffic)
     first = panels[0][0]
     first.figure.supxlabel("Size of a cell (users)", size=drawing.FONT_POINTS, x=0.56)
     first.figure.supylabel(label, size=drawing.FONT_POINTS)
-    add_legend(first, columns=2, handles=first.get_lines())
+    add_legend(first, columns=2, handles=first.get_legend_handles_labels()[0])
     return first
 
 
-def _scale_y(axes: Axes, is_log: bool) -> None:
+def _scale_y(axes: Axes, is_traffic: bool) -> None:
     """Bytes can span powers of ten, as small cells fetch far more than they are asked for."""
     bounds = np.array(
         [each.dataLim.intervaly for each in axes.get_shared_y_axes().get_siblings(axes)]
     )
-    if is_log and bounds.max() > 10 * bounds.min() > 0:
+    if is_traffic and bounds.max() > 10 * bounds.min() > 0:
         axes.set_yscale("log")
         axes.yaxis.set(major_formatter=drawing.PLAIN_NUMBERS, minor_locator=NullLocator())
     else:

@@ -118,7 +118,12 @@ def _ratings(facts: Facts) -> Finding:
     added = _added(signals)
     if not facts.has_ratings:
         sentence = f"This log has no ratings, so there is no error to measure{added}."
-        return Finding(sentence, remedies=remedies)
+        if not signals:
+            return Finding(sentence, remedies=remedies)
+        [(name, gain)] = signals.items()
+        standing = gain_standing(gain)
+        unit = f"likelihood, from {name}{_doubt(standing)}"
+        return Finding(sentence, likelier(gain.estimate), unit, standing, remedies)
     errors = facts.stages["train"].metrics if "train" in facts.stages else {}
     if not errors.get("validation_rmse_of_mean"):
         if not errors:

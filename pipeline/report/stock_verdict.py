@@ -125,7 +125,7 @@ def _next_step(facts: Facts, settings: list[StockSetting], standing: Standing) -
     best = settings[0]
     policy = facts.manifest.params["stock"]["policy"]
     if best.policy == policy:
-        return "Leave your caches as they are."
+        return f"Stay with {best.name}."
     present = next(each for each in settings if each.policy == policy)
     saving = more_or_less(best.origin_bytes, present.origin_bytes)
-    return f"Try {best.name} alone. It takes {saving} from the origin than your caches as they are."
+    return f"Try {best.name} alone. It takes {saving} from the origin than {present.name}."

@@ -56,6 +56,8 @@ def more_or_less(ours: float, theirs: float) -> str:
 
 def origin_traffic(ours: float, theirs: float) -> str:
     """Such as `12.0% more origin traffic`, or `4.6 times the origin traffic`."""
+    if abs(ours - theirs) <= 0.001 * theirs:
+        return "the same origin traffic"
     if ours >= 2 * theirs > 0:
         return f"{ours / theirs:,.1f} times the origin traffic"
     return f"{more_or_less(ours, theirs)} origin traffic"

@@ -152,3 +152,14 @@ def test_after_an_update_the_last_step_is_the_updates(chain_run, tmp_path):
     assert "Over 1 update" in text and "no update yet" not in text
     assert "Where preferences pay" in text and "no longer in plans/" in text
     assert (run / "plots" / "retraining-gains.svg").exists()
+
+
+def test_without_ratings_the_first_step_has_what_genres_add(chain_run):
+    facts = facts_of(chain_run)
+    facts.stages["train"].choices["ratings"] = "implicit"
+    facts.stages["forecast@learned"].metrics.update(
+        gain_genres=np.log(1.2), gain_genres_low=0.1, gain_genres_high=0.3
+    )
+    finding = chain(facts)[0].finding
+    assert (finding.figure, finding.standing) == ("+20.0%", "better")
+    assert "no ratings" in finding.sentence and "column called rating" in finding.remedies[0]
