@@ -57,6 +57,7 @@ def ingest(settings: TraceSettings) -> tuple[Trace, Record]:
     setup = replace(
         setup,
         listing=found.listing,
+        software=found.software,
         key_check=key_check(key),
         synthetic=found.is_synthetic,
         item_share=parse_share(settings.quick_look),
@@ -132,8 +133,10 @@ def append_rows(
 
 
 def _or_blank(requests: Trace | Rows, name: str) -> Ints:
-    column = getattr(requests, name)
-    return new_column(len(requests), BLANKS[name].dtype, BLANKS[name]) if column is None else column
+    column, kind = getattr(requests, name), BLANKS[name].dtype
+    if column is None:
+        return new_column(len(requests), kind, BLANKS[name])
+    return column.astype(kind, copy=False)
 
 
 def _decision_times(trace: Trace, time: Floats, slot: Ints) -> Floats:

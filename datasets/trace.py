@@ -120,6 +120,8 @@ class Setup:
     """Of the hash that puts users in cells. Runs that were stored without one used 0."""
     members: pa.Table | None = None
     """Under `network.users_per_cell`, the first ingest's users: `user` and `station`."""
+    software: str = "nginx"
+    """The server whose words the log's results are, in case that items later turn out to expire."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cellcache.columns import spilling_to
+from cellcache.datasets.expiry.knowledge import with_learned
 from cellcache.datasets.extension import append_placed, extend_trace, same_key
 from cellcache.datasets.labels import positions
 from cellcache.datasets.renumbering import new_codes, without_expired
@@ -35,6 +36,7 @@ from cellcache.pipeline.report.page import write_report
 from cellcache.pipeline.runs.champions import Champions, earlier_versions
 from cellcache.pipeline.runs.delivered import warn_if_short
 from cellcache.pipeline.runs.folder import PLAN_TIME, Event, Manifest, RunFolder, read_manifest
+from cellcache.pipeline.runs.learned import forget_lifetimes, noted_lifetimes
 from cellcache.pipeline.runs.next_plan import read_standing, write_next
 from cellcache.pipeline.runs.publishing import MANIFEST, OutputFolder, is_half_published, locked
 from cellcache.pipeline.runs.rule_terms import RuleTerms
@@ -166,6 +168,7 @@ def _take_in(
         mirror(folder.path, step.params.tracking)  # The last update may have died before it did.
         return {"version": step.manifest.version, **describe_trace(old).metrics, **record.metrics}
     log.info("update: %s new requests", f"{added:,}")
+    step.learn_lifetimes()
     version, unchanged = step.manifest.version, int(record.metrics["unchanged_requests"])
     if unchanged < len(old):
         version = step.rewind(old, unchanged)
@@ -270,6 +273,7 @@ class _Step:
         self.capacity = self.run.capacity()
         self.choices = self.run.outcome(self.strategy).record.choices
         self._saving: Future[None] | None = None
+        self._learned: dict[str, float] = {}
 
     @property
     def requests(self) -> int:
@@ -289,6 +293,11 @@ class _Step:
         """On another thread, as the retraining takes only one core."""
         given = (self.trace, self.draft.trace, self.run.trace, same_rows)
         self._saving = self._thread.submit(save_extended, *given)
+
+    def learn_lifetimes(self) -> None:
+        """Take in what `warm` and `serve` have noted since the last update."""
+        self._learned = noted_lifetimes(self.run.path)
+        self.trace = with_learned(self.trace, self._learned, self.params.expiry)
 
     def expire(self, added: int) -> None:
         """Drop the requests that are older than `update.keep`, with their users and items."""
@@ -340,6 +349,7 @@ class _Step:
         write_report(self.draft, self.manifest)
         self.manifest.write(self.draft.path)
         self.folder.publish()
+        forget_lifetimes(self.run.path, self._learned)
         mirror(self.folder.path, self.params.tracking, self.started)
         return {"version": self.manifest.version, "champion": event.champion, **record.metrics}
 

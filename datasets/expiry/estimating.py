@@ -1,6 +1,7 @@
 """Puts the sources of lifetimes together: for the whole log, and as each request found them."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.expiry.evidence import Evidence, Logged, Observations, gather_evidence
-from cellcache.datasets.expiry.items import VARIANT_MARK, Expiry, Source
+from cellcache.datasets.expiry.items import Expiry, Source
 from cellcache.datasets.expiry.lending import (
     change_rates,
     groups_of,
@@ -22,6 +23,7 @@ from cellcache.datasets.expiry.spelling import (
     parse_lifetime,
     pattern_regex,
 )
+from cellcache.datasets.expiry.variants import VARIANT_MARK
 from cellcache.datasets.labels import as_numpy, whole
 from cellcache.datasets.readers.results import Result
 from cellcache.progress import log
@@ -35,8 +37,10 @@ class Estimator:
 
     def __init__(self, ids: pa.Array, listing: pa.Table | None, settings: ExpirySettings) -> None:
         self._settings = settings
+        given_default = settings.default
+        self._default_lifetime = np.inf if given_default is None else parse_lifetime(given_default)
         urls = pc.replace_substring_regex(ids, f"(?s){VARIANT_MARK}.*", "")
-        self._groups = groups_of(urls)
+        self._urls = urls
         self.lifetime = _listed(urls, listing, "lifetime")
         """By the catalogue or the rules, and NaN where they give none. So is the next."""
         self.change_rate = _listed(urls, listing, "change_rate")
@@ -54,6 +58,10 @@ class Estimator:
             if not fits.any():
                 self._idle_rules.append(pattern)
 
+    @cached_property
+    def _groups(self) -> list[Ints]:
+        return groups_of(self._urls)
+
     def warn_of_idle_rules(self) -> None:
         for pattern in self._idle_rules:
             log.warning(
@@ -61,6 +69,14 @@ class Estimator:
                 "path, as in '*.css' and '/news/*', and a regular expression comes after ~.",
                 pattern,
             )
+
+    def declared(self) -> Expiry:
+        """Of items that no request has shown anything of."""
+        is_declared, unknown = ~np.isnan(self.lifetime), np.full(len(self.lifetime), np.nan)
+        lifetime = np.where(is_declared, self.lifetime, self._default_lifetime)
+        rate = self.change_rates(np.arange(len(lifetime)), lifetime, unknown)
+        source = np.select([self._is_listed, is_declared], list(Source)[:2], Source.DEFAULT)
+        return Expiry(lifetime, rate, source.astype(np.int8), unknown)
 
     def estimate(self, seen: Observations, before: Expiry) -> Expiry:
         """For as many items as `before` has. It gives what was stated, and what results showed."""
@@ -123,8 +139,7 @@ class Estimator:
 
     def _default(self, evidence: Evidence) -> Floats:
         """It never goes against a hit."""
-        given = self._settings.default
-        default = np.inf if given is None else parse_lifetime(given)
+        default = self._default_lifetime
         if default == UNSTORABLE:
             return np.where(evidence.is_stored, np.inf, UNSTORABLE)
         return np.maximum(default, evidence.oldest_hit)

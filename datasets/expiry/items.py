@@ -9,8 +9,6 @@ import numpy as np
 from cellcache.arrays import Floats, Ints
 
 ITEM_COLUMNS = ("lifetime", "change_rate", "source", "stated")
-VARIANT_MARK = "#vary:"
-"""Between an item's URL and the request headers that choose its variant. No request has a #."""
 
 
 class Source(IntEnum):

@@ -5,7 +5,7 @@ requests showed, so the estimate is also made at rows that lie ever further apar
 the latest of those for its item, or else what its own answer stated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 
@@ -15,7 +15,9 @@ from cellcache.arrays import Floats
 from cellcache.columns import MOST_ROWS_IN_MEMORY, joined, new_column, partitions
 from cellcache.datasets.expiry.estimating import Estimator, logged_requests, with_statements
 from cellcache.datasets.expiry.evidence import Observations
+from cellcache.datasets.expiry.items import Expiry
 from cellcache.datasets.expiry.settings import ExpirySettings
+from cellcache.datasets.labels import positions, texts
 from cellcache.datasets.trace import Phase, Trace
 
 _FIRST_ESTIMATE, _GROWTH = 200, 1.2
@@ -56,6 +58,23 @@ def with_lifetimes(
         rate = joined(trace.known_change_rate, rate)
     catalog = replace(catalog, expiry=estimator.estimate(seen, told))
     return replace(trace, catalog=catalog, known_lifetime=lifetime, known_change_rate=rate)
+
+
+def with_learned(trace: Trace, lifetimes: Mapping[str, float], settings: ExpirySettings) -> Trace:
+    """With the `lifetimes` that real caches have shown for some items, as if they were logged.
+
+    Under `auto` they turn expiry on, unless they all outlast the log.
+    """
+    catalog, seconds = trace.catalog, np.array(list(lifetimes.values()))
+    item = positions(texts(list(lifetimes)), catalog.ids)
+    item, seconds = item[item >= 0], seconds[item >= 0]
+    matters = (seconds < trace.time[-1] - trace.time[0]).any() and settings.enabled == "auto"
+    if not len(item) or not (catalog.expiry or matters):
+        return trace
+    expiry = catalog.expiry or Expiry.empty(trace.setup.software).grown(len(catalog))
+    told = replace(catalog, expiry=with_statements(expiry, item, seconds))
+    first = len(trace) if catalog.expiry else 0
+    return with_lifetimes(replace(trace, catalog=told), first, None, settings)
 
 
 def _estimate_rows(first: int, end: int) -> Iterator[int]:

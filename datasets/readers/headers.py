@@ -1,18 +1,15 @@
 """The logged headers that say how long an answer may be kept, and which variant of it is meant."""
 
-import re
 from collections.abc import Mapping
-from urllib.parse import quote, unquote
 
 import numpy as np
 
 from cellcache.arrays import Floats
-from cellcache.datasets.expiry.items import VARIANT_MARK
 from cellcache.datasets.expiry.spelling import UNSTORABLE, lifetime_in
+from cellcache.datasets.expiry.variants import VARIANT_MARK, VARYING_HEADERS, spelled_header
 from cellcache.datasets.labels import Labels, texts
 
 HEADER_ROLES = ("cache_control", "vary", "accept_encoding", "accept_language", "content_encoding")
-_LONGEST_VALUE = 200
 
 
 def stated_lifetimes(headers: Mapping[str, Labels]) -> Floats | None:
@@ -31,9 +28,9 @@ def variants(headers: Mapping[str, Labels]) -> Labels | None:
     A log without those may have the answer's `Content-Encoding`, which tells variants apart too.
     """
     vary, chosen = headers.get("vary"), []
-    for role in ("accept_encoding", "accept_language"):
+    for name in VARYING_HEADERS:
+        role = name.replace("-", "_")
         if vary is not None and role in headers:
-            name = role.replace("_", "-")
             is_named = vary.each(
                 np.array([name in x.lower() for x in vary.names.to_pylist()], bool)
             )
@@ -51,9 +48,4 @@ def variants(headers: Mapping[str, Labels]) -> Labels | None:
 
 
 def _spelled(name: str, values: Labels) -> Labels:
-    """As a pair of a query. Clients choose these texts, so only a list's characters stay."""
-    pairs = []
-    for text in values.names.to_pylist():
-        value = re.sub(r"[^\w ,;=.*-]", "", unquote(text), flags=re.ASCII)[:_LONGEST_VALUE].strip()
-        pairs.append("" if value in ("", "-") else f"{name}={quote(value, safe=',')}&")
-    return values.renamed(texts(pairs))
+    return values.renamed(texts([spelled_header(name, x) for x in values.names.to_pylist()]))

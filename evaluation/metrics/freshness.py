@@ -64,27 +64,47 @@ class _Fills(NamedTuple):
     """It is written for a check that finds its copy stale, and otherwise stays under 0."""
 
 
-def latest_changes(trace: Trace) -> Floats:
-    """For each request, when its item last changed. Every strategy meets the same changes.
+class History:
+    """Each copy's age and each item's last change, for a log that may come in batches."""
 
-    They are a Poisson process. Looking back from a request, the last one lies an exponential time
-    ago, unless that is before the previous request.
-    """
-    expiry = trace.catalog.expiry
-    changed_at = new_column(len(trace), float, -np.inf)
-    if expiry is None:
+    def __init__(self, items: int, start: float) -> None:
+        """Copies that are held from the `start` are new then."""
+        self._start, self._index = start, KeyIndex()
+        self.copies = np.zeros(1, _COPY)
+        self._asked_at, self._changed_at = np.full((2, items), -np.inf)
+
+    def entries(self, station: Ints, item: Ints) -> Ints:
+        """The places of some copies in `copies`."""
+        known = self._index.entries
+        entries = self._index.enter(pair_keys(station, item))
+        self.copies = grown(self.copies, self._index.entries)
+        self.copies["validated"][known : self._index.entries] = self._start
+        return entries
+
+    def latest_changes(self, trace: Trace, first: int) -> Floats:
+        """For each request from row `first` on, when its item last changed.
+
+        Changes are a Poisson process. Looking back from a request, the last one lies an
+        exponential time ago, unless that is before the previous request.
+        """
+        expiry = trace.catalog.expiry
+        changed_at = new_column(len(trace) - first, float, -np.inf)
+        if expiry is None:
+            return changed_at
+        for rows in partitions(first, len(trace)):
+            number = (np.arange(rows.start, rows.stop) + trace.expired + 1).astype(np.uint64)
+            uniform = ((splitmix(number * GOLDEN_GAMMA) >> np.uint64(12)) + 0.5) / 2.0**52
+            item, time = plain(trace.item[rows], np.int64), np.array(trace.time[rows])
+            drawn = changed_at[rows.start - first : rows.stop - first]
+            with np.errstate(divide="ignore"):
+                drawn[:] = time + np.log(uniform) / expiry.change_rate[item]
+            _keep_latest(item, time, self._asked_at, self._changed_at, drawn)
         return changed_at
-    asked_at, latest = np.full((2, len(trace.catalog)), -np.inf)
-    for rows in partitions(0, len(trace)):
-        number = np.arange(rows.start + 1, rows.stop + 1, dtype=np.uint64) + np.uint64(
-            trace.expired
-        )
-        uniform = ((splitmix(number * GOLDEN_GAMMA) >> np.uint64(12)) + 0.5) / 2.0**52
-        item, time = plain(trace.item[rows], np.int64), np.array(trace.time[rows])
-        with np.errstate(divide="ignore"):
-            changed_at[rows] = time + np.log(uniform) / expiry.change_rate[item]
-        _keep_latest(item, time, asked_at, latest, changed_at[rows])
-    return changed_at
+
+
+def latest_changes(trace: Trace) -> Floats:
+    """As in `History`, for a whole log. Every strategy meets these same changes."""
+    return History(len(trace.catalog), 0).latest_changes(trace, 0)
 
 
 @kernel
@@ -99,19 +119,30 @@ def _keep_latest(
 
 
 def with_origin_use(
-    trace: Trace, network: Network, served: Served, fills: Fills, changed_at: Floats | None = None
+    trace: Trace,
+    network: Network,
+    served: Served,
+    fills: Fills,
+    changed_at: Floats | None = None,
+    history: History | None = None,
 ) -> tuple[Served, Fills]:
-    """As they are once stale copies have been renewed. Copies held at the start are new then."""
+    """As they are once stale copies have been renewed.
+
+    `changed_at` are the `latest_changes` of the served rows, and `history` is what came before.
+    """
     server, first = network.server, served.first_row
     if server is None or served.origin is not None:
         return served, fills
-    changed_at = latest_changes(trace) if changed_at is None else changed_at
+    if changed_at is None:
+        changed_at = (
+            history.latest_changes(trace, first) if history else latest_changes(trace)[first:]
+        )
+    history = history or History(0, float(trace.time[min(first, len(trace) - 1)]))
     count, lifetime = len(served.source), lifetimes(trace.catalog)
     lifetime = np.where(is_storable(server, lifetime), lifetime, -1.0)
     source = new_column(count, np.int32)
     use = OriginUse(new_column(count, float), new_column(count, np.int32), new_column(count, "i1"))
-    whole = _bytes_fetched_whole(trace, server)
-    copies = _Copies(float(trace.time[min(first, len(trace) - 1)]))
+    whole = _bytes_fetched_whole(trace.select(slice(first, None)), server)
     known = np.zeros(0, np.int64) if fills.item is None else np.argsort(fills.before, kind="stable")
     checked_bytes = np.full(len(fills.before), -1.0)
     for rows in partitions(first, first + count):
@@ -127,11 +158,11 @@ def with_origin_use(
         is_missed = source[own] == ORIGIN
         requests = _Requests(
             time=np.array(trace.time[rows]),
-            changed_at=np.array(changed_at[rows]),
+            changed_at=np.array(changed_at[own]),
             lifetime=lifetime[item],
             size=size,
             asked=asked,
-            on_miss=np.where(is_passed_on, asked, size if whole is None else whole[rows]),
+            on_miss=np.where(is_passed_on, asked, size if whole is None else whole[own]),
             is_passed_on=is_passed_on,
             held_share=np.array(
                 ~is_missed if served.cached_share is None else served.cached_share[own], float
@@ -139,17 +170,17 @@ def with_origin_use(
             macro_holds=np.array(
                 np.zeros(len(item)) if served.macro_holds is None else served.macro_holds[own], bool
             ),
-            own=copies.entries(station, item),
-            macro=copies.entries(np.full_like(station, MACRO), item),
-            holder=copies.entries(np.where(is_missed, station, source[own]), item),
+            own=history.entries(station, item),
+            macro=history.entries(np.full_like(station, MACRO), item),
+            holder=history.entries(np.where(is_missed, station, source[own]), item),
             source=source[own],
             fetched=use.fetched[own],
             requests=use.requests[own],
             found=use.found[own],
         )
         due = known[slice(*np.searchsorted(fills.before[known], [rows.start, rows.stop]))]
-        filling = _filling(trace, fills.part(due), rows.start, lifetime, changed_at, copies)
-        _follow(requests, filling, copies.table, server.revalidates, bool(server.slice_bytes))
+        filling = _filling(trace, fills.part(due), rows.start, lifetime, changed_at, history)
+        _follow(requests, filling, history.copies, server.revalidates, bool(server.slice_bytes))
         checked_bytes[due] = filling.checked_bytes
     return _renewed(served, source, use), _without_needless_checks(fills, checked_bytes)
 
@@ -162,32 +193,19 @@ def _bytes_fetched_whole(trace: Trace, server: Server) -> Ints | None:
     return np.minimum((first + count) * length, trace.catalog.size[trace.item]) - first * length
 
 
-class _Copies:
-    def __init__(self, start: float) -> None:
-        self._start, self._index = start, KeyIndex()
-        self.table = np.zeros(1, _COPY)
-
-    def entries(self, station: Ints, item: Ints) -> Ints:
-        known = self._index.entries
-        entries = self._index.enter(pair_keys(station, item))
-        self.table = grown(self.table, self._index.entries)
-        self.table["validated"][known : self._index.entries] = self._start
-        return entries
-
-
 def _filling(
     trace: Trace,
     fills: Fills,
     first_row: int,
     lifetime: Floats,
     changed_at: Floats,
-    copies: _Copies,
+    history: History,
 ) -> _Fills:
     item = np.zeros(0, np.int64) if fills.item is None else fills.item
     time = np.array(trace.time[np.maximum(fills.before - 1, 0)])
     if trace.slots.seconds is not None:  # A plan is made at its slot's start.
         time = np.maximum(time, trace.slots.starts(trace.slot[fills.before]))
-    holder = copies.entries(np.maximum(fills.source, MACRO), item)
+    holder = history.entries(np.maximum(fills.source, MACRO), item)
     is_check = fills.source == fills.station
     changes = np.full(len(item), -np.inf)
     changes[is_check] = _changes_before(trace, changed_at, fills.before[is_check], item[is_check])
@@ -197,7 +215,7 @@ def _filling(
         changed_at=changes,
         lifetime=lifetime[item],
         item_size=trace.catalog.size[item].astype(float),
-        target=copies.entries(fills.station, item),
+        target=history.entries(fills.station, item),
         holder=np.where(fills.source == ORIGIN, -1, holder),
         checked_bytes=np.full(len(item), -1.0),
     )
@@ -207,13 +225,14 @@ def _changes_before(trace: Trace, changed_at: Floats, before: Ints, item: Ints) 
     """Changes are drawn at requests, so a check goes by its item's next one, or else its last."""
     if not len(item):
         return np.zeros(0)
-    rows = np.flatnonzero(np.isin(trace.item, item, kind="table"))
+    first = len(trace) - len(changed_at)
+    rows = first + np.flatnonzero(np.isin(trace.item[first:], item, kind="table"))
     keys = np.sort(pair_keys(trace.item[rows], rows))
     keys = np.concatenate([[-1], keys, [np.iinfo(np.int64).max]])
     place = np.searchsorted(keys, pair_keys(item, before))
     nearest = np.where(keys[place] >> 32 == item, keys[place], keys[place - 1])
     is_asked = nearest >> 32 == item
-    return np.where(is_asked, changed_at[(nearest & 0xFFFFFFFF) * is_asked], -np.inf)
+    return np.where(is_asked, changed_at[((nearest & 0xFFFFFFFF) - first) * is_asked], -np.inf)
 
 
 def _renewed(served: Served, source: Ints, use: OriginUse) -> Served:

@@ -56,7 +56,8 @@ def lru_with_min_uses(uses: int) -> Policy:
     return Policy(ignore, evict, move_to_end, admit)
 
 
-MIN_USES_2, MIN_USES_3, MIN_USES_5, MIN_USES_8 = map(lru_with_min_uses, (2, 3, 5, 8))
+MIN_USES = tuple(map(lru_with_min_uses, (2, 3, 5, 8)))
+MIN_USES_2, MIN_USES_3, MIN_USES_5, MIN_USES_8 = MIN_USES
 
 
 def evict_unmarked(cache: Cache, nodes: Nodes, heap: Heap, entry: int) -> int:

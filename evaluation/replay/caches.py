@@ -24,7 +24,7 @@ from cellcache.evaluation.policies.policy import (
     ignore,
     unlink,
 )
-from cellcache.evaluation.policies.recency import LRU
+from cellcache.evaluation.policies.recency import LRU, MIN_USES
 from cellcache.evaluation.replay.changes import ChangeLog, Changes
 from cellcache.heap import PLACE, Heap, most_items, pop, push
 from cellcache.placement.lookup import (
@@ -90,6 +90,8 @@ class Caches:
         rows, first_tick = len(batch.item), self.state.first_tick
         most_changes = CHANGES_PER_REQUEST * rows + int(self.state.caches["items"].sum())
         entries = self._entries(batch)
+        if self._policy not in MIN_USES:  # Only then does nginx know ahead that it will not store.
+            batch = batch._replace(terms=batch.terms._replace(admission=batch.terms.admission[:0]))
         if len(batch.terms.stale_at) and self._policy is LRU:  # The one policy of Varnish
             waiting = self.state.deadlines["entry"][:1].sum()
             self.state = self.state._replace(

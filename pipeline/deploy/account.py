@@ -54,6 +54,8 @@ class Step:
     fetched_bytes: int = 0
     sliced: bool = False
     """Whether nginx was found to keep it in slices."""
+    lifetime: float | None = None
+    """The seconds that the origin gave an item which the cache kept; -1 if none can keep it."""
 
     @property
     def evicts(self) -> bool:

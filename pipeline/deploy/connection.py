@@ -60,6 +60,7 @@ class Connection:
         self.limiter.sleep(0)
         target = f"{url.scheme}://{url.authority}" * self.cache.is_forward + url.target
         sent = {"User-Agent": USER_AGENT, **self.cache.headers, "Host": url.authority, **headers}
+        sent.update(url.headers)
         if self._tls:
             self._speak_to(self._address if self.cache.is_forward else urlsplit(str(url)))
         reply = self._send(method, target, sent)

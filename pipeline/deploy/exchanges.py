@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from http.client import HTTPResponse
 
+from cellcache.datasets.expiry.spelling import UNSTORABLE
 from cellcache.pipeline.deploy import replies
 from cellcache.pipeline.deploy.account import IN_CACHE, Result, Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
@@ -50,7 +51,8 @@ def hold(connection: Connection, step: Step, url: Url, most_bytes: int) -> Resul
         return Status.REFUSED, f"over {format_bytes(most_bytes)}, more than the cache's whole plan"
     except _Refused as refusal:
         return Status.REFUSED, str(refusal)
-    unnamed = exchange.varies_by - {name.lower() for name in (*connection.cache.headers, *first)}
+    sent = (*connection.cache.headers, *first, *dict(url.headers))
+    unnamed = exchange.varies_by - {name.lower() for name in sent}
     if result[0] in IN_CACHE and unnamed:
         name = min(unnamed).title()
         key = "accept_encodings" if name == "Accept-Encoding" else "headers"
@@ -119,6 +121,7 @@ class _Exchange:
             self._is_sliced(fetch_rest=False)
             return Status.FILLED, ""
         if cause or is_large:
+            self.step.lifetime = UNSTORABLE
             return Status.NOT_CACHEABLE, cause or _TOO_LARGE_FOR_SQUID
         lifetime = "" if replies.has_lifetime(reply) else "the origin gives no lifetime; or "
         return Status.NOT_KEPT, lifetime + _WHY_NOT_KEPT[cache.software]
@@ -139,6 +142,8 @@ class _Exchange:
             self.varies_by |= replies.varies_by(cache, reply)
             self.takes_ranges = reply.status == 206
             hit = replies.is_hit(cache, reply)
+            if hit:
+                self.step.lifetime = replies.stated_lifetime(reply)
             # nginx may ignore the range, but its hits are complete.
             if hit and (self.takes_ranges or cache.software != "nginx"):
                 self._read(reply, is_fetch=False)

@@ -1,11 +1,13 @@
 """What the headers of a cache's reply say."""
 
+import math
 import re
 import time
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 from http.client import HTTPResponse
 
+from cellcache.datasets.expiry.spelling import lifetime_in
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.connection import RetryableError
 
@@ -48,6 +50,14 @@ def why_uncacheable(reply: HTTPResponse) -> str | None:
 
 def has_lifetime(reply: HTTPResponse) -> bool:
     return "age=" in reply.getheader("Cache-Control", "").lower() or "Expires" in reply.headers
+
+
+def stated_lifetime(reply: HTTPResponse) -> float | None:
+    """The seconds for which the origin lets a copy be served, if there are any."""
+    seconds = lifetime_in(reply.getheader("Cache-Control", ""))
+    if math.isnan(seconds) and (date := _moment(reply.getheader("Date", ""))):
+        seconds = _moment(reply.getheader("Expires", "")) - date
+    return seconds if 0 < seconds < math.inf else None
 
 
 def varies_by(cache: CacheServer, reply: HTTPResponse) -> set[str]:

@@ -32,7 +32,7 @@ class Plan:
         self.terms = RuleTerms.beside(path)
         if self.terms.quick_look:
             raise InputError(f"{plan} is a quick look, which has no plan. Run the whole log.")
-        run = run_around(path)
+        self.run = run = run_around(path)
         stored = run.plan_time() if run else None
         self.is_dated = stored is not None
         self.made_at = _earliest_time(path, self.terms) if stored is None else stored

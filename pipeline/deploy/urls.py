@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from string import punctuation
 from urllib.parse import quote, unquote
 
+from cellcache.datasets.expiry.variants import VARIANT_MARK, variant_headers
 from cellcache.errors import InputError
 
 _HOST = r"(?P<host>[a-z0-9_-]+(?:\.[a-z0-9_-]+)*\.?|\[[0-9a-f:.]+\])(?::(?P<port>\d{1,5}))?"
@@ -33,6 +34,8 @@ class Url:
     authority: str
     target: str
     """The path and the query as they are sent. Its characters are bytes."""
+    headers: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    """Those that choose its variant, if the item is one."""
 
     @property
     def host(self) -> str:
@@ -75,6 +78,10 @@ class AllowedUrls:
         return {host + url.target, host + url.escaped_target}
 
     def url_of(self, item: str) -> Url:
+        item, _, variant = item.partition(VARIANT_MARK)
+        return replace(self._plain_url_of(item), headers=variant_headers(variant))
+
+    def _plain_url_of(self, item: str) -> Url:
         if _HAS_SCHEME.match(item):
             return self._checked(item)
         if self._template is None:

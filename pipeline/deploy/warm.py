@@ -15,6 +15,7 @@ from cellcache.pipeline.deploy.rules.writing import RuleFile, rule_files
 from cellcache.pipeline.deploy.steps import Plan, fit_to_caches
 from cellcache.pipeline.deploy.urls import AllowedUrls
 from cellcache.pipeline.params import PathName
+from cellcache.pipeline.runs.learned import note_lifetimes
 from cellcache.progress import log
 from cellcache.text import printable
 from cellcache.units import parse_seconds
@@ -68,6 +69,9 @@ def warm(
     WorkerPool(account, servers, limits).work(planned.stage_of)
     account.settle_listed(account.unreached, Status.FAILED)
     account.settle_listed(account.without_rules, Status.UNCONFIRMED)
+    if planned.run:
+        learned = {step.item: step.lifetime for step in account.steps if step.lifetime is not None}
+        note_lifetimes(planned.run.path, learned)
     return account
 
 

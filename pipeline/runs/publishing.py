@@ -25,6 +25,8 @@ MANIFEST = "run.json"
 LISTING = ".cellcache-files"
 STATE_POINTER = ".cellcache-serve"
 """Says where `serve` keeps its state, if not beside the run. It outlasts each new version."""
+LEARNED = ".cellcache-lifetimes"
+"""What `warm` and `serve` have learned of items. It too outlasts each version."""
 _LOCK = ".cellcache-lock"
 _DRAFT = ".cellcache-draft"
 _READY = ".cellcache-ready"
@@ -101,7 +103,7 @@ class OutputFolder:
     def _swap(self) -> bool:
         # A swap would take other people's files, or a shell's working folder, with the old run.
         present = _files_under(self.path, skip=_DRAFT, empty_folders=True)
-        lasting = present & {_LOCK, STATE_POINTER}
+        lasting = present & {_LOCK, STATE_POINTER, LEARNED}
         if not present <= self.own_files() | lasting | {LISTING} or Path.cwd().is_relative_to(
             self.path
         ):

@@ -12,6 +12,8 @@ from cellcache.datasets.labels import positions, texts, whole
 from cellcache.datasets.readers.rows import HIT, NO_RESULT
 from cellcache.datasets.regions import regions_of
 from cellcache.datasets.trace import Trace
+from cellcache.evaluation.metrics.freshness import History, with_origin_use
+from cellcache.evaluation.metrics.sums import Fills
 from cellcache.evaluation.replay.regions import own_choices, own_contents
 from cellcache.evaluation.replay.stock import StockCaches
 from cellcache.evaluation.replay.strategy import Choices
@@ -20,6 +22,7 @@ from cellcache.pipeline.deploy.account import Step
 from cellcache.pipeline.deploy.files import replacing
 from cellcache.pipeline.params import Params
 from cellcache.pipeline.runs.folder import RunFolder
+from cellcache.pipeline.runs.learned import note_lifetimes
 from cellcache.pipeline.runs.next_plan import read_standing
 from cellcache.pipeline.serve.dispatch import Dispatcher
 from cellcache.pipeline.serve.driver import Decisions, Deployment, Driver
@@ -38,6 +41,8 @@ class _Cell:
     picture: Picture
     stock: StockCaches | None = None
     """In a dry run, the same caches under their own policy."""
+    history: History | None = None
+    """Of those caches."""
 
 
 class MacroCells:
@@ -54,6 +59,8 @@ class MacroCells:
     ) -> None:
         """They start from `held_file` if an earlier process wrote it, or from the run's plan."""
         self._metrics, self._dispatcher, self._held_file = metrics, dispatcher, held_file
+        self._run = run
+        self._unnoted: dict[str, float] = {}
         capacity, choices = run.capacity(), run.outcome(name).record.choices
         is_loaded = held_file.exists()
         held = _read_held(held_file, trace) if is_loaded else read_standing(run.path, trace)
@@ -107,18 +114,36 @@ class MacroCells:
 
     def observe(self, arrivals: Arrivals, slot: Ints) -> Bools:
         """Returns whether the strategy had each request's item in the cache that was asked."""
+        self.take_in_lifetimes()
         promised, cell_of = np.zeros(len(slot), bool), self._cell_of[arrivals.station]
         for number in np.unique(cell_of):
             cell, rows = self._cells[number], np.flatnonzero(cell_of == number)
             own = arrivals if len(rows) == len(slot) else arrivals[rows]
             self._make_room(cell, len(rows))
             if not self._dispatcher and not cell.stock:
-                cell.stock = StockCaches(cell.driver.strategy.scenario, cell.driver.window.trace)
+                past = cell.driver.window.trace
+                cell.stock = StockCaches(cell.driver.strategy.scenario, past)
+                cell.history = History(len(past.catalog), float(past.time[-1:].sum()))
             decisions = cell.driver.observe(own.rows, self._own_station[own.station], slot[rows])
-            cell.picture.after_requests(decisions, own.rows.hit, own.logged_at)
+            cell.picture.after_requests(decisions, own.rows.result, own.logged_at)
             self._count(cell, own, decisions)
             promised[rows] = decisions.promised
         return promised
+
+    def take_in_lifetimes(self) -> None:
+        """What our own fetches have shown goes to the strategies, and to the run's next update."""
+        learned = self._dispatcher.take_learned() if self._dispatcher else {}
+        self._unnoted.update(learned)
+        for window in (cell.driver.window for cell in self._cells if learned):
+            known = {
+                code: x for name, x in learned.items() if (code := window.code_of(name)) is not None
+            }
+            window.learn(np.array(list(known), np.int64), np.array(list(known.values())))
+
+    def note_lifetimes(self) -> None:
+        self.take_in_lifetimes()
+        note_lifetimes(self._run.path, self._unnoted)
+        self._unnoted = {}
 
     def _make_room(self, cell: _Cell, count: int) -> None:
         if not cell.driver.window.has_room(count):
@@ -139,15 +164,23 @@ class MacroCells:
         add("requests", len(rows))
         add("requested_bytes", float(size.sum()))
         add("promised_hits", np.count_nonzero(decisions.promised))
-        add("promised_origin_bytes", float(size[~decisions.is_hit].sum()) + decisions.filled_bytes)
+        fetched = size[~decisions.is_hit] if decisions.fetched is None else decisions.fetched
+        add("promised_origin_bytes", float(fetched.sum()) + decisions.filled_bytes)
         if rows.hit is not None:
             add("logged_requests", np.count_nonzero(rows.hit != NO_RESULT))
             add("logged_hits", np.count_nonzero(rows.hit == HIT))
         if cell.stock:
-            source = cell.stock.serve(cell.driver.window.trace, None).source
+            past, network = cell.driver.window.trace, cell.driver.strategy.scenario.network
+            served = cell.stock.serve(past, None)
             cell.stock.take_changes()
-            add("stock_hits", np.count_nonzero(source == decisions.station))
-            add("stock_origin_bytes", float(size[source == ORIGIN].sum()))
+            fetched = size[served.source == ORIGIN]
+            if past.catalog.expiry:
+                served, _ = with_origin_use(
+                    past, network, served, Fills.none(), history=cell.history
+                )
+                fetched = served.origin.fetched if served.origin else fetched
+            add("stock_hits", np.count_nonzero(served.source == decisions.station))
+            add("stock_origin_bytes", float(fetched.sum()))
 
     def save(self) -> None:
         """What the strategies hold, for the next process."""

@@ -4,17 +4,25 @@ import math
 import ssl
 import threading
 import time
-from collections import OrderedDict, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Mapping
 from enum import IntEnum
+from http.client import HTTPResponse
 from typing import NamedTuple
 
+from cellcache.datasets.expiry.spelling import UNSTORABLE
 from cellcache.pipeline.deploy.account import Status, Step
 from cellcache.pipeline.deploy.caches import CacheServer
 from cellcache.pipeline.deploy.connection import Connection, NoAnswer, RetryableError, Unreachable
 from cellcache.pipeline.deploy.limits import Limits, RateLimiter, Stopped
 from cellcache.pipeline.deploy.purges import purge
-from cellcache.pipeline.deploy.replies import is_hit, refusal, varies_by
+from cellcache.pipeline.deploy.replies import (
+    is_hit,
+    refusal,
+    stated_lifetime,
+    varies_by,
+    why_uncacheable,
+)
 from cellcache.pipeline.deploy.urls import AllowedUrls, UnfitItem, Url
 from cellcache.pipeline.serve.metrics import Metrics
 from cellcache.pipeline.serve.own_fetches import USER_AGENT, OwnFetches
@@ -24,6 +32,8 @@ STALE_SECONDS = 2.0
 _MOST_WAITING = 200_000
 _SIZE_SLACK_BYTES = 1 << 16
 _PAUSE_SECONDS = 1.0
+_REFUSALS_BELIEVED = 2
+"""A cache may be told to ignore the origin's headers, and then the second fetch hits."""
 
 
 class Kind(IntEnum):
@@ -71,6 +81,9 @@ class Dispatcher:
         self._waiting: list[OrderedDict[_Key, Order]] = [OrderedDict() for _ in Kind]
         self._under_way: dict[_Key, Order] = {}
         self._prefetched: set[_Key] = set()
+        self._learned: dict[str, float] = {}
+        self._refusals: Counter[str] = Counter()
+        """By item, the fetches in a row that missed and whose answer forbade storing it."""
         self._down_until: dict[str, float] = {}
         self._is_paused = False
         self._change, self._limiter = threading.Condition(), RateLimiter(limits.bytes_per_second)
@@ -114,6 +127,23 @@ class Dispatcher:
             unsent = sum(self._waiting[Kind.PREFETCH].pop(key, None) is not None for key in keys)
         self._metrics.drop("stale", unsent)
         return len(sent)
+
+    def take_learned(self) -> dict[str, float]:
+        """By item, the lifetimes that fetches have shown since the last call."""
+        with self._change:
+            learned, self._learned = self._learned, {}
+        return learned
+
+    def _learn(self, item: str, reply: HTTPResponse, was_hit: bool | None) -> None:
+        with self._change:
+            if why_uncacheable(reply) and not was_hit:
+                self._refusals[item] += 1
+                if self._refusals[item] >= _REFUSALS_BELIEVED:
+                    self._learned[item] = UNSTORABLE
+                return
+            self._refusals.pop(item, None)
+            if (lifetime := stated_lifetime(reply)) is not None:
+                self._learned[item] = lifetime
 
     def _withdraw(self, key: _Key) -> bool:
         """Returns whether an order was waiting. An item's order is in one queue at most."""
@@ -240,7 +270,9 @@ class Dispatcher:
 
     def _fetch(self, connection: Connection, order: Order, url: Url) -> str | None:
         cache = connection.cache
-        for encoding in cache.accept_encodings or [None]:
+        if self._refusals[order.item] >= _REFUSALS_BELIEVED:
+            raise UnfitItem("the origin forbids storing it")
+        for encoding in [None] if url.headers else cache.accept_encodings or [None]:
             with self._change:
                 is_within_budget = self._credit >= order.size
                 self._credit -= order.size * is_within_budget
@@ -268,6 +300,7 @@ class Dispatcher:
             with connection.ask("GET", url, headers) as reply:
                 if not (is_counted := reply.status in (200, 203)):
                     raise UnfitItem(refusal(reply))
+                self._learn(order.item, reply, is_hit(cache, reply))
                 if (reply.length or 0) > most:
                     raise UnfitItem("it is much larger than the log says")
                 if not (is_hit(cache, reply) and not cache.is_forward):

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellcache.arrays import Bools, Ints
+from cellcache.arrays import Bools, Floats, Ints
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
+from cellcache.evaluation.metrics.freshness import History, with_origin_use
+from cellcache.evaluation.metrics.sums import Fills, Served
 from cellcache.evaluation.registry import resolve_strategy
 from cellcache.evaluation.replay.changes import Changes
 from cellcache.evaluation.replay.loop import PlannedStrategy
 from cellcache.evaluation.replay.network import build_network
+from cellcache.evaluation.replay.routing import served_so_far
 from cellcache.evaluation.replay.strategy import Choices, Scenario
 from cellcache.evaluation.strategies.coded import Coded
 from cellcache.models.learned.per_request import HeadForecasts
@@ -40,6 +43,8 @@ class Decisions(NamedTuple):
     """Whether any cache within its reach had."""
     filled_bytes: int
     """From the origin."""
+    fetched: Floats | None = None
+    """The bytes that each request took from the origin, where items expire."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,9 @@ class Driver:
         """`[item, station]`, by the strategy."""
         self.holds[contents.item, contents.station] = True
         self._last = LastRequest()
+        self._history = History(len(window.size), float(past.time[-1:].sum()))
+        self._fills = Fills.none()
+        """Those after the latest request, which the next one will find done."""
 
     def renew(self) -> Decisions:
         """Start again from the latest requests and what is held. Items get new codes."""
@@ -104,7 +112,9 @@ class Driver:
     def plan(self, forecast: Forecast) -> Decisions:
         self._forecast, deployment = forecast, self.deployment
         self._per_request.adopt(forecast.heads_of(deployment.macro_cell), self.window.rows)
-        demand = forecast.outlook.with_codes(self.window.codes(forecast.ids, forecast.sizes))
+        codes = self.window.codes(forecast.ids, forecast.sizes)
+        self.window.adopt(codes, forecast.expiry)
+        demand = forecast.outlook.with_codes(codes)
         if len(deployment.stations) < len(demand.requests):
             demand = demand.of_stations(deployment.stations, deployment.share)
         self.strategy.begin_slot(demand)
@@ -121,10 +131,26 @@ class Driver:
         station, item = (np.array(column[first:], np.int64) for column in (past.station, past.item))
         lines = changes.journal() - np.array([first, 0, 0, 0])
         batch = self._router.of_batch(station, item, _NO_WINDOWS)
+        if past.catalog.expiry:
+            batch = batch._replace(
+                terms=batch.terms._replace(macro_holds=np.zeros(len(item), bool))
+            )
         source = follow(batch, lines, self._last)
         if len(item):
             self._last = LastRequest.of(batch, -1)
         filled = int(self.window.size[changes.item[source == ORIGIN]].sum())
-        promised = batch.source == station
-        is_hit = batch.source != ORIGIN
-        return Decisions(changes, prefetches, station, item, promised, is_hit, filled)
+        served = replace(served_so_far(batch, 0), first_row=first)
+        if past.catalog.expiry:
+            size = self.window.size[changes.item]
+            fills = Fills(changes.before, source, changes.station, size, changes.item)
+            served = self._with_expiry(served, fills.part(source != changes.station))
+        promised = served.source == station
+        is_hit = served.source != ORIGIN
+        fetched = served.origin.fetched if served.origin else None
+        return Decisions(changes, prefetches, station, item, promised, is_hit, filled, fetched)
+
+    def _with_expiry(self, served: Served, fills: Fills) -> Served:
+        past, network = self.window.trace, self.strategy.scenario.network
+        fills = self._fills.joined(fills)
+        self._fills = fills.part(fills.before >= len(past))
+        return with_origin_use(past, network, served, fills, history=self._history)[0]

@@ -134,7 +134,8 @@ class Intake:
             followed = FollowedLog(path, checkpoint.places.get(name, []))
             if name not in checkpoint.places:
                 self._older[name] = path.stat().st_size if path.exists() else 0
-            parser = LineParser(path, params.reading, followed.start(START_BYTES))
+            expires = trace.catalog.expiry is not None
+            parser = LineParser(path, params.reading, followed.start(START_BYTES), expires)
             self._sources[name] = _Source(followed, parser, 1 if is_alone else station)
             if name in checkpoint.undecided:
                 self._sources[name].undecided = Arrivals.from_json(checkpoint.undecided[name])

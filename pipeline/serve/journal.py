@@ -28,7 +28,7 @@ from cellcache.pipeline.serve.following import Place
 
 FORMAT_VERSION = 1
 _TEXTS = ("user", "item", "content_type")
-_NUMBERS = ("time", "rating", "size", "hit", "part")
+_NUMBERS = ("time", "rating", "size", "hit", "part", "range_start", "result", "lifetime")
 
 
 class Checkpoint(BaseModel):

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellcache.arrays import Ints, union
+from cellcache.datasets.expiry.items import Expiry
 from cellcache.datasets.extension import append_placed
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
@@ -43,6 +44,8 @@ class Forecast:
     """From `Forecaster.request_heads`."""
     is_regional: bool
     """Whether each macro cell has a model of its own."""
+    expiry: Expiry | None = None
+    """Of `ids`, as the requests so far show it."""
 
     @classmethod
     def of(cls, forecaster: Forecaster, cover_bytes: int) -> "Forecast":
@@ -57,6 +60,7 @@ class Forecast:
             trace.catalog.size[items],
             forecaster.request_heads(),
             is_regional(forecaster.weights()),
+            trace.catalog.expiry and trace.catalog.expiry.part(items),
         )
 
     def heads_of(self, macro_cell: int) -> Weights:

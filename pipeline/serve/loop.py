@@ -170,6 +170,7 @@ class Loop:
             self._start_update()
 
     def _start_update(self) -> None:
+        self.cells.note_lifetimes()
         self._write()
         self._updated_at, self._updated_rows = time.monotonic(), self.rows
         self._updated_part, self._update = self.checkpoint.part, self.learner.fold(self.checkpoint)
@@ -209,6 +210,7 @@ class Loop:
         self._thread.shutdown()
         if not self.dispatcher:
             return True
+        self.cells.note_lifetimes()
         is_written = self._write(saves=True)
         if self._update:
             self._take_update(self._update)

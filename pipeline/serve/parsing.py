@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
+from cellcache.datasets.expiry.variants import VARIANT_MARK
 from cellcache.datasets.labels import texts
 from cellcache.datasets.readers.files import File
 from cellcache.datasets.readers.requests import read_lines
@@ -25,7 +26,10 @@ _PARTS = re.compile(r"(?s)(?P<scheme>[a-z]+://)?(?P<host>[^/]*)(?P<target>/.*)")
 class LineParser:
     """A few lines say little of a format, so each batch is read after the log's first lines."""
 
-    def __init__(self, path: Path, reading: ReadingSettings, start: bytes) -> None:
+    def __init__(
+        self, path: Path, reading: ReadingSettings, start: bytes, expires: bool = False
+    ) -> None:
+        self._expires = expires
         self._file = File(path)
         self._reading = reading.model_copy(update={"max_malformed": "100%"})
         self._context: list[bytes] = []
@@ -55,7 +59,9 @@ class LineParser:
         return new
 
     def _read(self, lines: bytes) -> tuple[Rows, int]:
-        found = read_lines(b"\n".join([*self._context, lines]), self._file, self._reading)
+        found = read_lines(
+            b"\n".join([*self._context, lines]), self._file, self._reading, self._expires
+        )
         if len(found.rows) and self._reading.format == "auto" and not self._reading.logformat:
             self._reading = self._reading.model_copy(update={"format": found.tally.format})
         return found.rows, found.tally.dropped["malformed"]
@@ -96,6 +102,10 @@ class Spelling:
         return replace(rows, item=rows.item.renamed(texts(names)))
 
     def _item(self, logged: str) -> str:
+        url, mark, variant = logged.partition(VARIANT_MARK)
+        return self._url(url) + mark + variant
+
+    def _url(self, logged: str) -> str:
         if not (found := _PARTS.fullmatch(logged)):
             return logged
         if self._around:

@@ -6,7 +6,8 @@ from collections import deque
 import numpy as np
 
 from cellcache.arrays import Bools, Floats, Ints, pair_keys, split_keys
-from cellcache.datasets.readers.rows import HIT, MISS
+from cellcache.datasets.readers.results import Result, hits_of
+from cellcache.datasets.readers.rows import HIT
 from cellcache.pipeline.serve.dispatch import STALE_SECONDS, Dispatcher, Kind, Order
 from cellcache.pipeline.serve.driver import Decisions, Driver
 from cellcache.pipeline.serve.metrics import Metrics
@@ -66,9 +67,10 @@ class Picture:
             self._send(self._orders(Kind.FILL, *np.nonzero(self._driver.holds.T)))
         self._real, self._is_load_due = self._driver.holds.copy(), False
 
-    def after_requests(self, decisions: Decisions, hit: Ints | None, logged_at: Floats) -> None:
+    def after_requests(self, decisions: Decisions, result: Ints | None, logged_at: Floats) -> None:
         station, item = decisions.station, decisions.item
-        self._notice_losses(station, item, hit, decisions.promised)
+        hit = None if result is None else hits_of(result)
+        self._notice_losses(station, item, result, decisions.promised)
         row, holder = np.nonzero(self._is_sent[item])
         self._close_prefetches("prefetches_used", holder, item[row])
         self._prefetched[item] = False
@@ -135,19 +137,22 @@ class Picture:
         orders += self._orders(Kind.FILL, station[wanted & ~real], item[wanted & ~real])
         self._send(orders, self._orders(Kind.FILL, station[wanted & real], item[wanted & real]))
 
-    def _notice_losses(self, station: Ints, item: Ints, hit: Ints | None, promised: Bools) -> None:
+    def _notice_losses(
+        self, station: Ints, item: Ints, result: Ints | None, promised: Bools
+    ) -> None:
         """A cache that misses what it should hold, or answers again, has been restarted."""
         recovered = self._dispatcher.recovered if self._dispatcher else set()
         lost = {at for at, name in enumerate(self.names) if name in recovered}
         recovered.difference_update(self.names)
-        if hit is not None and self._dispatcher and not self._dispatcher.is_filling():
+        if result is not None and self._dispatcher and not self._dispatcher.is_filling():
             expected = promised & self._real[item, station] & ~self._is_sent[item, station]
-            expected &= (hit == HIT) | (hit == MISS)
+            # A copy that has gone stale was not lost.
+            expected &= (hits_of(result) == HIT) | (result == Result.MISS)
             # A miss brings the item back, so only its first request since then says anything.
             _, first = np.unique(pair_keys(station, item)[expected], return_index=True)
             for row in np.flatnonzero(expected)[np.sort(first)][-_LATEST * len(self.names) :]:
                 latest = self._surprises[station[row]]
-                latest.append(hit[row] == MISS)
+                latest.append(result[row] == Result.MISS)
                 lost |= {int(station[row])} if sum(latest) >= _SURPRISES else set()
         for here in lost:
             self._surprises[here].clear()

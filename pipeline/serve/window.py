@@ -9,13 +9,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from cellcache.arrays import Ints
+from cellcache.arrays import Floats, Ints
 from cellcache.datasets.catalog import item_sizes
+from cellcache.datasets.expiry.estimating import Estimator
+from cellcache.datasets.expiry.items import ITEM_COLUMNS, Expiry, Source
+from cellcache.datasets.expiry.lending import once_a_lifetime
 from cellcache.datasets.genres import genre_matrix, narrow_genre_names
 from cellcache.datasets.labels import TEXT, Labels, texts, whole
-from cellcache.datasets.readers.rows import Rows
+from cellcache.datasets.readers.rows import CONDITIONAL, NO_SIZE, Rows
 from cellcache.datasets.settings import TraceSettings
-from cellcache.datasets.trace import REQUEST_COLUMNS, Catalog, Phase, Trace
+from cellcache.datasets.trace import OPTIONAL_COLUMNS, REQUEST_COLUMNS, Catalog, Phase, Trace
 
 ROWS_KEPT, SPARE_ROWS, SPARE_CODES = 500_000, 1_000_000, 150_000
 
@@ -43,6 +46,7 @@ class Window:
                 replace(past, user=user, item=item),
                 np.maximum(known_from - first, 0),
             )
+        self._usual_size = int(np.median(catalog.size)) if len(catalog) else 1
         self.old_codes: Ints = items
         """Each item's code in the trace that it was made from."""
         self.ids: list[str] = catalog.ids.take(items).to_pylist()
@@ -63,14 +67,21 @@ class Window:
             release=_padded(catalog.release[items], codes, np.nan),
             known_from=_padded(known_from[items], codes, 2**62),
             narrow_genre=_padded(np.array(narrow, np.int64), codes, 0),
+            expiry=catalog.expiry and catalog.expiry.part(items).grown(codes),
         )
         columns: dict[str, Any] = {
             name: _padded(getattr(past, name), self.rows + SPARE_ROWS, 0)
             for name in REQUEST_COLUMNS
         }
+        columns |= dict.fromkeys(OPTIONAL_COLUMNS)
+        if catalog.expiry:
+            part = np.full(self.rows, NO_SIZE) if past.part is None else past.part
+            columns["part"] = _padded(part, self.rows + SPARE_ROWS, 0)
+            for name in ("known_lifetime", "known_change_rate"):
+                columns[name] = _padded(getattr(past, name), self.rows + SPARE_ROWS, 0)
         columns |= {name: columns[name].astype(np.int32) for name in ("user", "item")}
         user_ids = pa.concat_arrays([past.user_ids.take(users), blank])
-        self._whole = replace(past, **columns, user_ids=user_ids, catalog=spare, part=None)
+        self._whole = replace(past, **columns, user_ids=user_ids, catalog=spare)
 
     @property
     def trace(self) -> Trace:
@@ -102,6 +113,8 @@ class Window:
         first, new = self.rows, slice(self.rows, self.rows + len(rows))
         order, places = _by_first_row(rows.item)
         codes = np.zeros(len(rows.item.names), np.int32)
+        if self._whole.catalog.expiry:  # A new item may come with a 304, which shows no size.
+            rows = _with_sizes(rows, self._usual_size)
         sizes = item_sizes(rows, self._listing, self._settings)[order]
         codes[order] = self.codes(rows.item.names.take(order), sizes, first + places + 1)
         order, _ = _by_first_row(rows.user)
@@ -117,7 +130,37 @@ class Window:
         )
         whole_trace.rating[new] = np.nan if rows.rating is None else rows.rating
         whole_trace.slot[new], whole_trace.phase[new] = slot, Phase.LIVE
+        self._note_lifetimes(rows, new)
         self.rows = new.stop
+
+    def _note_lifetimes(self, rows: Rows, new: slice) -> None:
+        trace, expiry = self._whole, self._whole.catalog.expiry
+        if expiry is None:
+            return
+        assert trace.known_lifetime is not None and trace.known_change_rate is not None
+        assert trace.part is not None
+        item = trace.item[new]
+        trace.part[new] = NO_SIZE if rows.part is None else rows.part
+        if rows.lifetime is not None:
+            self.learn(item, rows.lifetime)
+        trace.known_lifetime[new] = expiry.lifetime[item]
+        trace.known_change_rate[new] = expiry.change_rate[item]
+
+    def learn(self, items: Ints, stated: Floats) -> None:
+        """Take in lifetimes that the origin has stated, unless the user has declared others."""
+        if expiry := self._whole.catalog.expiry:
+            is_news = ~np.isnan(stated) & (expiry.source[items] > Source.RULES)
+            is_news &= stated != expiry.lifetime[items]
+            items, stated = items[is_news], stated[is_news]
+            expiry.lifetime[items], expiry.source[items] = stated, Source.HEADERS
+            expiry.stated[items], expiry.change_rate[items] = stated, once_a_lifetime(stated)
+
+    def adopt(self, items: Ints, estimated: Expiry | None) -> None:
+        """Take a newer estimate. It lacks what our own fetches have shown since the last update."""
+        if (expiry := self._whole.catalog.expiry) and estimated:
+            is_open = np.isnan(expiry.stated[items]) | (estimated.source <= Source.HEADERS)
+            for name in ITEM_COLUMNS:
+                getattr(expiry, name)[items[is_open]] = getattr(estimated, name)[is_open]
 
     def codes(self, ids: pa.Array, sizes: Ints, known_from: Ints | None = None) -> Ints:
         """Those of some distinct items. A new one keeps the size that it comes with."""
@@ -134,6 +177,9 @@ class Window:
                 self._first_of_genre.setdefault(x, code) for code, x in enumerate(genres, first)
             ]
             self._genres += genres
+            if catalog.expiry:
+                declared = Estimator(ids.take(new), self._listing, self._settings.expiry).declared()
+                self.adopt(np.arange(added.start, added.stop), declared)
         return codes
 
     def _narrow_genres(self, ids: pa.Array) -> list[str]:
@@ -142,6 +188,15 @@ class Window:
         listed = self._listing["genres"].take(pc.index_in(ids, whole(self._listing["item"])))
         matrix, self._genre_names = genre_matrix(Labels.encode(listed), self._genre_names)
         return narrow_genre_names(ids, matrix, self._genre_names).to_pylist()
+
+
+def _with_sizes(rows: Rows, usual: int) -> Rows:
+    if rows.size is None or rows.part is None:
+        return rows
+    is_sized = np.zeros(len(rows.item.names), bool)
+    is_sized[rows.item.codes[rows.size != NO_SIZE]] = True
+    lacks_size = (rows.part == CONDITIONAL) & ~is_sized[rows.item.codes]
+    return replace(rows, size=np.where(lacks_size, usual, rows.size))
 
 
 def _padded(values: NDArray[Any], length: int, filler: float) -> NDArray[Any]:
