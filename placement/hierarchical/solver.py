@@ -13,9 +13,10 @@ from cellcache.arrays import Bools, Ints
 from cellcache.errors import InputError
 from cellcache.placement.fill import forgiving
 from cellcache.placement.hierarchical.bound import find_prices, upper_bound
+from cellcache.placement.hierarchical.greedy import even_worth, greedy_plan
 from cellcache.placement.hierarchical.heuristics import best_plan
 from cellcache.placement.hierarchical.paper import paper_plan
-from cellcache.placement.hierarchical.problem import HierarchicalProblem
+from cellcache.placement.hierarchical.problem import HierarchicalProblem, Placement, route
 from cellcache.placement.problem_file import ProblemFile
 from cellcache.progress import log
 
@@ -86,6 +87,17 @@ def solve_quickly(problem: HierarchicalProblem, held: Bools | None = None) -> Hi
     return HierarchicalSolution(
         plan.holds, plan.source, offloaded, bound, problem.offloaded(paper), total, method
     )
+
+
+def replan(problem: HierarchicalProblem, held: Bools) -> Bools:
+    """The greedy's placement if it offloads more than what is `held`. It takes milliseconds."""
+    plans = [Placement.local(held), greedy_plan(problem, even_worth(problem.stations), held=held)]
+    for plan in plans:
+        route(problem, plan, problem.spare(plan))
+    kept, greedy = plans
+    if problem.offloaded(greedy) > problem.offloaded(kept) * (1 + _PROVEN):
+        return greedy.holds
+    return held
 
 
 def _close_gap(
