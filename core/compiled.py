@@ -2,7 +2,9 @@
 
 import hashlib
 import inspect
+import logging
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -24,6 +26,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Code that allocates nothing is spared the counting of references to arrays.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_QUIET_SECONDS = 600
+"""Longer than a stage of a first run takes."""
 
 
 @overload
@@ -94,10 +98,22 @@ class _CompilingNotice(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if self.is_due:
             self.is_due = False
-            log.info("Compiling for this machine. Later runs are spared this.")
+            if log.isEnabledFor(logging.INFO) and not _was_said_lately():
+                log.info("Compiling for this machine. Later runs are spared this.")
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+def _was_said_lately() -> bool:
+    """Each stage and worker is a process, so a file tells them that another has just compiled."""
+    try:
+        marker = private_folder("notices") / "compiling"
+        was_said = marker.exists() and time.time() - marker.stat().st_mtime < _QUIET_SECONDS
+        marker.touch()
+    except OSError:
+        return False
+    return was_said
 
 
 event.register("numba:run_pass", _CompilingNotice())

@@ -17,6 +17,7 @@ log = logging.getLogger("cellcache")
 _Step = TypeVar("_Step")
 _BAR_AFTER_SECONDS = 1.0
 _LINE_AFTER_SECONDS, _LONGEST_SILENCE_SECONDS = 10.0, 600.0
+_PACE_AFTER_SECONDS = 5.0
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,}/{total:,}, {remaining} left"
 _COUNTER = "{desc}: {n:,} in {elapsed}"
 
@@ -73,13 +74,19 @@ def progress(steps: Iterable[_Step], label: str, total: int | None = None) -> It
 
 def _in_lines(steps: Iterable[_Step], label: str, total: int | None) -> Iterator[_Step]:
     """Each silence is twice as long as the time so far, up to ten minutes."""
-    start, due = time.monotonic(), _LINE_AFTER_SECONDS
+    start = time.monotonic()
+    due = _LINE_AFTER_SECONDS
+    first_step = 0.0
     for done, step in enumerate(steps, start=1):
         yield step
-        # One step tells nothing of the time left: the first may include compiling.
-        if (spent := time.monotonic() - start) >= due and 1 < done != total:
+        spent = time.monotonic() - start
+        # The first step may include compiling or a first fit, so it tells nothing of the pace.
+        if done == 1:
+            first_step = spent
+        timed = spent - first_step
+        if spent >= due and timed >= _PACE_AFTER_SECONDS and done != total:
             due = spent + min(2 * spent, _LONGEST_SILENCE_SECONDS)
-            left = tqdm.format_interval(spent * max((total or 0) - done, 0) / done)
+            left = tqdm.format_interval(timed * max((total or 0) - done, 0) / (done - 1))
             log.info("%s: %s%s", label, f"{done:,}", f" of {total:,}, {left} left" if total else "")
 
 

@@ -40,3 +40,5 @@ def test_a_read_only_install_runs_without_a_home_and_says_when_it_compiles(tmp_p
         assert not list(Path(shared).iterdir())
     else:
         assert run() == ""
+        (tmp_path / "program.py").write_text(PROGRAM.replace("2 * x", "x + x"))
+        assert run() == "", "another process has just said so"

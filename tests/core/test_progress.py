@@ -32,6 +32,12 @@ def test_an_hour_takes_a_few_plain_lines_in_a_log(shown, monkeypatch):
     assert 5 <= len(lines) <= 10
 
 
+def test_a_slow_first_step_does_not_count_towards_the_time_left(shown, monkeypatch):
+    clock = itertools.chain([0], itertools.count(20, 0.125))
+    monkeypatch.setattr(progress.time, "monotonic", clock.__next__)
+    assert shown(281, is_terminal=False) == "Work: 41 of 281, 00:30 left\n"
+
+
 def test_a_terminal_gets_a_bar_with_the_time_left_once_work_is_long(shown, monkeypatch):
     assert not shown(5, is_terminal=True).strip()
     monkeypatch.setattr("tqdm.std.time", itertools.count().__next__)
