@@ -35,6 +35,7 @@ def train(trace: Trace, settings: ModelSettings, folder: Path) -> Record:
     metrics = {"rated_pairs": float(len(ratings)), "train_rmse": model.rmse(ratings)}
     if curves:
         metrics["epochs"] = float(len(curves["loss"]))
+        metrics["kept_epoch"] = float(len(curves["kept_held_out_rmse"]))
         metrics["best_held_out_rmse"] = min(error for _, error in curves["held_out_rmse"])
     metrics |= _validation_errors(model, trace, settings.rating.window)
     if genre_losses:

@@ -108,7 +108,8 @@ def fit(
     """Descend while the error on a random twentieth falls, then take that part in too.
 
     Each time the error stalls, a lower penalty is tried, until one brings no gain.
-    Returns the model, and its loss and held-out error by epoch.
+    Returns the model, and its loss and held-out error by epoch. The curve `kept_held_out_rmse`
+    ends at the epoch whose weights were kept.
     """
     best = replace(RatingModel.blank(settings.factors), penalty=settings.penalty)
     if not len(ratings):
@@ -119,6 +120,7 @@ def fit(
     judged = ratings.select(held) if held.any() else ratings
     losses, errors = [], []
     least, waited = np.inf, 0
+    kept = 1
     for epoch in progress(
         range(1, settings.epochs + 1), "Rating model, epochs at most", settings.epochs
     ):
@@ -131,11 +133,13 @@ def fit(
         waited += 1
         if error < least - _LEAST_GAIN * model.spread:
             best, least, waited = model, error, 0
+            kept = epoch
         elif waited >= _PATIENCE:
             if best.penalty > descent.penalty or not descent.penalty:
                 break
             descent.penalty, waited = descent.penalty * _PENALTY_STEP, 0
-    return _warm_start(best, ratings, settings, seed), {"loss": losses, "held_out_rmse": errors}
+    curves = {"loss": losses, "held_out_rmse": errors, "kept_held_out_rmse": errors[:kept]}
+    return _warm_start(best, ratings, settings, seed), curves
 
 
 def _warm_start(

@@ -39,6 +39,13 @@ from cellcache.records import Record
 
 RESULTS = Path("results")
 _HEADLINE = ("hit_ratio_gain", "origin_bytes_saved_share", "hit_ratio", "best_reactive_hit_ratio")
+_SHOWN = {
+    "ingest": ("requests",),
+    "train": ("validation_rmse",),
+    "forecast": ("log_loss",),
+    "simulate": ("hit_ratio", "origin_bytes"),
+}
+"""DVC makes a column of every figure, so it gets few. Each task's `record.json` has them all."""
 _UNUSED = "unused\n"
 """Stands in a file of dependencies for none, since DVC warns of empty files."""
 
@@ -117,7 +124,8 @@ def _show(task: Task, work: Workspace) -> None:
         record.curves = slot_curves(outcome.tables["slots"])
     for folder in ("metrics", "plots"):
         (work.root / folder).mkdir(exist_ok=True)
-    write_json(work.root / "metrics" / f"{task}.json", record.metrics)
+    shown = {name: record.metrics[name] for name in _SHOWN[task.stage] if name in record.metrics}
+    write_json(work.root / "metrics" / f"{task}.json", shown)
     if task == TRAIN or STAGES[task.stage].replays:
         curves = {name: dict(points) for name, points in record.curves.items()} or {"none": {0: 0}}
         steps = sorted({step for points in curves.values() for step in points})

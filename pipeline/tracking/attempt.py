@@ -1,88 +1,23 @@
-"""A run while it is being made: when each stage ran, its curves so far, and its failure.
+"""A run while it is being made: when each stage ran, its curves so far, and its failure."""
 
-Under DVC each stage is a process, and importing MLflow takes seconds. So stages leave notes in a
-folder, and only one that trains or fails speaks to MLflow before the end.
-"""
-
-import hashlib
-import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pydantic import BaseModel, ValidationError
-
-from cellcache.pipeline.params import Params
 from cellcache.pipeline.tracking import mirror
+from cellcache.pipeline.tracking.notes import WHOLE, Note, Notes
 from cellcache.progress import listening
 from cellcache.records import Record
 
 if TYPE_CHECKING:
     from cellcache.pipeline.tracking.runs import RunLog
 
-WHOLE = "run"
 _SECONDS_BETWEEN_BATCHES = 1.0
-_LONGEST_PAUSE_SECONDS = 600
 
 
-class Note(BaseModel):
-    """On one task, or on the whole run."""
-
-    started: float
-    ended: float | None = None
-    run_id: str | None = None
-    sent: set[str] = set()
-    """The curves that MLflow has in full."""
-    key: str = ""
-    is_unreachable: bool = False
-
-
-@dataclass(frozen=True)
-class Attempt:
-    notes: Path
-    out: Path
-    """The folder of the run that it makes."""
-    params: Params
-
-    @property
-    def dvc_experiment(self) -> str | None:
-        return os.environ.get("DVC_EXP_NAME") if "DVC_STAGE" in os.environ else None
-
-    def begin(self) -> None:
-        shutil.rmtree(self.notes, ignore_errors=True)
-        self.notes.mkdir(parents=True)
-        self.write(WHOLE, Note(started=time.time(), key=self._key()))
-
-    def resume(self) -> None:
-        """Go on with the attempt that an earlier stage of this DVC command began, or begin one."""
-        notes = self.read()
-        whole = notes.pop(WHOLE, None)
-        if whole and whole.key == self._key() and all(note.ended for note in notes.values()):
-            last = max((note.ended or 0 for note in notes.values()), default=whole.started)
-            if time.time() - last < _LONGEST_PAUSE_SECONDS:
-                return
-        self.begin()
-
-    def _key(self) -> str:
-        text = f"{self.dvc_experiment} {self.params.model_dump(mode='json')!a}"
-        return hashlib.sha256(text.encode()).hexdigest()
-
-    def read(self) -> dict[str, Note]:
-        try:
-            paths = sorted(self.notes.glob("*.json"))
-            return {path.stem: Note.model_validate_json(path.read_bytes()) for path in paths}
-        except ValidationError:  # A full disk cut one off.
-            return {}
-
-    def write(self, name: str, note: Note) -> None:
-        draft = self.notes / f"{name}.draft"
-        draft.write_text(note.model_dump_json(), encoding="utf-8")
-        draft.replace(draft.with_suffix(".json"))
-
+class Attempt(Notes):
     def live(self, action: Callable[["RunLog"], object]) -> None:
         """Tell MLflow, in silence if it does not answer: `finish` tries again, and warns."""
         whole = self.read().get(WHOLE)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -27,6 +28,9 @@ class Forecast:
         keys = [name for name in ("cell", "item") if name in asked]
         if not keys:
             raise _refusal("Give a table with a column `cell` or `item`, or an empty one.")
+        # Under a signature, MLflow makes one row of a dictionary of lists of text.
+        if isinstance(asked[keys[0]].iloc[0], list | np.ndarray):
+            asked = asked.explode(keys).dropna(subset=keys)
         asked = asked[keys].astype(str)
         for cell in set(asked.get("cell", ())) - set(self._cells):
             raise _refusal(f"Unknown cell {cell!r}. Known: {', '.join(self._cells)}.")

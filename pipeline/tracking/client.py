@@ -16,6 +16,8 @@ from cellcache.pipeline.params import flattened
 from cellcache.pipeline.tracking.store import CREATED_TAG, DATABASE, relocate, store_uri
 from cellcache.records import Record
 
+DESCRIPTION_TAG = "mlflow.note.content"
+_DESCRIPTION = "Runs of cellcache. They are under Training runs, and each links to its report."
 _LONGEST_VALUE = 6000
 _LOCAL_UI = "http://127.0.0.1:5000"
 # The UI starts on its pages for language models. Some versions go by this tag instead.
@@ -81,12 +83,13 @@ class Tracker:
         )
 
     def _described(self, experiment: str, present: Mapping[str, str]) -> str:
-        tags = {
-            CREATED_TAG: "true",
-            **_KIND,
-            "mlflow.note.content": f"[The runs]({_link(experiment)}) are under Model training.",
-        }
-        for key in tags.keys() - present.keys():
+        tags = {CREATED_TAG: "true", **_KIND, DESCRIPTION_TAG: _DESCRIPTION}
+        missing = tags.keys() - present.keys()
+        # Earlier releases wrote Markdown, which the home page does not render.
+        earlier = f"[The runs]({_link(experiment)}) are under Model training."
+        if present.get(DESCRIPTION_TAG) == earlier:
+            missing.add(DESCRIPTION_TAG)
+        for key in missing:
             self.client.set_experiment_tag(experiment, key, tags[key])
         return experiment
 
@@ -129,8 +132,8 @@ class Tracker:
     def tag(self, run_id: str, tags: Mapping[str, str]) -> None:
         self.client.log_batch(run_id, tags=[RunTag(k, _text(v)) for k, v in tags.items()])
 
-    def link(self, run_id: str = "") -> str:
-        return _link(self.experiment, run_id)
+    def link(self, run_id: str = "", artifact: str = "") -> str:
+        return _link(self.experiment, run_id, artifact)
 
     def log(self, run_id: str, record: Record) -> None:
         now = _milliseconds(None)
@@ -144,8 +147,10 @@ class Tracker:
         self.client.log_batch(run_id, metrics=metrics, params=params)
 
 
-def _link(experiment: str, run_id: str = "") -> str:
+def _link(experiment: str, run_id: str = "", artifact: str = "") -> str:
     page = f"runs/{run_id}" if run_id else "runs"
+    if artifact:
+        page += f"/artifacts/{artifact}"
     return f"#/experiments/{experiment}/{page}?workflowType=machine_learning"
 
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from cellcache.pipeline.params import TrackingSettings, params_from
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
-from cellcache.pipeline.tracking.attempt import Attempt
-from cellcache.pipeline.tracking.client import Tracker
+from cellcache.pipeline.tracking.client import DESCRIPTION_TAG, Tracker
+from cellcache.pipeline.tracking.descriptions import of_event, of_history
+from cellcache.pipeline.tracking.notes import Notes
 from cellcache.pipeline.tracking.registry import STATE_TAG, log_model, promote
 from cellcache.pipeline.tracking.runs import (
     KIND_TAG,
@@ -43,7 +44,7 @@ def log_latest(folder: Path, tracking: TrackingSettings, started: float | None) 
 def _log_first(folder: Path, manifest: Manifest, tracking: TrackingSettings) -> None:
     with tempfile.TemporaryDirectory() as notes:
         params = params_from(manifest.params, {"tracking": tracking.model_dump()})
-        attempt = Attempt(Path(notes), folder, params)
+        attempt = Notes(Path(notes), folder, params)
         attempt.begin()
         RunLog(attempt).finish(promotes=True)
 
@@ -54,7 +55,7 @@ def _log_event(tracker: Tracker, run: RunFolder, manifest: Manifest, started: fl
     before = {STATE_TAG: manifest.state(manifest.version - 1)}
     if previous := tracker.latest(before | folder_tag(run.path)) or tracker.latest(before):
         tags["cellcache.previous_run"] = previous
-        tags["mlflow.note.content"] = f"Follows [the previous run]({tracker.link(previous)})."
+    tags[DESCRIPTION_TAG] = of_event(tracker, history, previous)
     name = f"{run.path.name} {kind} {manifest.version}"
     with tracker.run(name, tags, history, started) as run_id:
         record = Record.load(run.update_record(manifest.version))
@@ -64,7 +65,7 @@ def _log_event(tracker: Tracker, run: RunFolder, manifest: Manifest, started: fl
         if (plan := run.path / "next/plan.csv").stat().st_size <= _LARGEST_KEPT_PLAN_BYTES:
             tracker.client.log_artifact(run_id, str(plan))
         if manifest.forecaster:
-            log_model(tracker, run_id, run)
+            log_model(tracker, run_id, run, manifest)
     for file in REPORT_FILES:  # Each report covers the earlier updates, and replaces the last.
         tracker.client.log_artifact(history, str(run.path / file))
     log.info("mlflow: logged %r", name)
@@ -93,6 +94,7 @@ def _history(tracker: Tracker, run: RunFolder, manifest: Manifest, started: floa
     if not run_id:
         tags["mlflow.source.name"] = "cellcache update"
         run_id = tracker.start(f"{run.path.name} history", tags, None, started)
+        tracker.tag(run_id, {DESCRIPTION_TAG: of_history(tracker, run_id)})
         log_dataset(tracker, run_id, manifest, run.stage_records()["ingest"])
     tracker.log(run_id, _curves(run, manifest, range(logged + 1, manifest.version + 1)))
     tracker.tag(run_id, tags)

@@ -4,22 +4,28 @@ import hashlib
 import json
 import os
 import socket
+import time
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import Path
+from typing import get_args
 
 from mlflow.entities import Dataset, DatasetInput, InputTag
 
 from cellcache.errors import InputError
+from cellcache.evaluation.replay.strategy import Kind
 from cellcache.pipeline.runs.folder import Manifest, RunFolder, read_manifest
 from cellcache.pipeline.runs.summary import headline, slot_curves
-from cellcache.pipeline.tracking.attempt import WHOLE, Attempt
-from cellcache.pipeline.tracking.client import Tracker
+from cellcache.pipeline.tracking.client import DESCRIPTION_TAG, Tracker
+from cellcache.pipeline.tracking.descriptions import of_run, of_training, run_name, source_name
+from cellcache.pipeline.tracking.notes import WHOLE, Note, Notes
 from cellcache.pipeline.tracking.registry import STATE_TAG, log_model, promote
 from cellcache.progress import log
 from cellcache.records import Record
 
 KIND_TAG, VERSION_TAG = "cellcache.kind", "cellcache.version"
 REPORT_FILES = ("report.html", "metrics.json", "next/plan.csv")
+_START_STEP_SECONDS = 0.002
+"""MLflow rounds times down to milliseconds."""
 
 
 def folder_tag(folder: Path) -> dict[str, str]:
@@ -45,8 +51,8 @@ def end_in_failure(tracker: Tracker, run_id: str, error: BaseException) -> None:
 def log_dataset(tracker: Tracker, run_id: str, manifest: Manifest, described: Record) -> None:
     """`described` is the record of the trace, from the ingest or from an update."""
     source = manifest.params["source"]
-    first, *more = [source] if isinstance(source, str) else source
-    name = (PurePath(first).name or first)[:200] + (f" and {len(more)} more" if more else "")
+    first = source if isinstance(source, str) else source[0]
+    name = source_name(source)
     fingerprint = described.choices["fingerprint"]
     profile = {key: described.metrics.get(key) for key in ("requests", "users", "items")}
     dataset = Dataset(
@@ -58,9 +64,10 @@ def log_dataset(tracker: Tracker, run_id: str, manifest: Manifest, described: Re
 
 
 class RunLog:
-    def __init__(self, attempt: Attempt) -> None:
+    def __init__(self, attempt: Notes) -> None:
         self.attempt, self.notes = attempt, attempt.read()
         self.tracker = Tracker(attempt.params.tracking.experiment)
+        self.name = run_name(attempt.dvc_experiment or attempt.out.name, attempt.params)
 
     def parent(self) -> str:
         attempt, note = self.attempt, self.notes[WHOLE]
@@ -69,9 +76,7 @@ class RunLog:
             tags = event_tags(attempt.out, "run")
             if experiment := attempt.dvc_experiment:
                 tags["cellcache.dvc_experiment"] = experiment
-            note.run_id = self.tracker.start(
-                experiment or attempt.out.name, tags, None, note.started
-            )
+            note.run_id = self.tracker.start(self.name, tags, None, note.started)
             attempt.write(WHOLE, note)
             self.tracker.log(note.run_id, Record(choices=attempt.params.model_dump(mode="json")))
         return note.run_id
@@ -115,37 +120,74 @@ class RunLog:
                 status = "FINISHED"
             finally:
                 tracker.end(run_id, status)
-            name = self.attempt.dvc_experiment or folder.name
-            log.info("mlflow: logged %r. In the UI: %s/%s", name, tracker.address, tracker.link())
+            link = f"{tracker.address}/{tracker.link()}"
+            log.info("mlflow: logged %r. In the UI: %s", self.name, link)
         if promotes:
             promote(tracker, run_id, run, manifest, self.attempt.params.tracking)
 
     def _log_results(self, run_id: str, run: RunFolder, manifest: Manifest) -> None:
         tracker, records, figures = self.tracker, run.stage_records(), headline(run.path)
-        tracker.tag(run_id, state_tags(manifest))
+        description = of_run(tracker, run_id, manifest, figures)
+        tracker.tag(run_id, state_tags(manifest) | {DESCRIPTION_TAG: description})
         tracker.log(run_id, figures)
         log_dataset(tracker, run_id, manifest, records["ingest"])
-        for strategy in manifest.kinds:
-            outcome = run.outcome(strategy)
-            curves = outcome.record.curves | slot_curves(outcome.tables["slots"])
-            records[f"simulate@{strategy}"] = replace(outcome.record, curves=curves)
         for stage, record in records.items():
-            self._log_stage(stage, record, manifest)
+            if stage.startswith("forecast@"):
+                record.choices["forecaster"] = stage.partition("@")[2]
+            child = self._log_stage(stage, record, self.notes.get(stage))
+            if "kept_epoch" in record.metrics:
+                tracker.tag(child, {DESCRIPTION_TAG: of_training(record)})
+        self._log_strategies(run, manifest)
         for file in REPORT_FILES:
             tracker.client.log_artifact(run_id, str(run.path / file))
         if manifest.forecaster:
             tracker.client.log_artifacts(run_id, str(run.model), "weights")
-            log_model(tracker, run_id, run)
+            log_model(tracker, run_id, run, manifest)
 
-    def _log_stage(self, stage: str, record: Record, manifest: Manifest) -> None:
-        is_bound = manifest.kinds.get(stage.partition("@")[2]) == "bound"
-        note = self.notes.get(stage) or (self.notes.get("bounds") if is_bound else None)
-        if note:
-            run_id, ended = note.run_id or self._start_child(stage, note.started, {}), note.ended
+    def _log_strategies(self, run: RunFolder, manifest: Manifest) -> None:
+        """The UI lists the latest start first, so the strategies' starts are set a moment
+        apart, in the reverse of the order wanted. Each keeps its duration.
+        """
+        records = {name: _strategy_record(run, manifest, name) for name in manifest.kinds}
+
+        def rank(name: str) -> tuple[bool, int, float]:
+            kind = get_args(Kind).index(manifest.kinds[name])
+            return name == manifest.deploy, -kind, records[name].metrics["hit_ratio"]
+
+        replays = ("simulate@", "bounds")
+        earlier = [note for task, note in self.notes.items() if not task.startswith(replays)]
+        start = max(note.started for note in earlier)
+        for name in sorted(records, key=rank):
+            start += _START_STEP_SECONDS
+            stage = f"simulate@{name}"
+            note = self.notes.get(stage)
+            if not note and manifest.kinds[name] == "bound":
+                note = self.notes.get("bounds")
+            self._log_stage(stage, records[name], note, start)
+
+    def _log_stage(
+        self, stage: str, record: Record, note: Note | None, start: float | None = None
+    ) -> str:
+        """Without a `note`, the stage's output is that of an earlier run."""
+        if not note:
+            ended = start or self.notes[WHOLE].started
+            run_id = self._start_child(stage, ended, {"cellcache.reused": "true"})
+        else:
+            ended = note.ended or time.time()
+            if start and not note.run_id:
+                ended = min(start + ended - note.started, time.time())
+            run_id = note.run_id or self._start_child(stage, start or note.started, {})
             unsent = {name: each for name, each in record.curves.items() if name not in note.sent}
             record = replace(record, curves=unsent)
-        else:
-            ended = self.notes[WHOLE].started
-            run_id = self._start_child(stage, ended, {"cellcache.reused": "true"})
         self.tracker.log(run_id, record)
         self.tracker.end(run_id, ended=ended)
+        return run_id
+
+
+def _strategy_record(run: RunFolder, manifest: Manifest, name: str) -> Record:
+    outcome = run.outcome(name)
+    choices = {"strategy": name.partition(":")[0], "kind": manifest.kinds[name]}
+    if name in manifest.forecasters:
+        choices["forecaster"] = manifest.forecasters[name] or "none"
+    curves = outcome.record.curves | slot_curves(outcome.tables["slots"])
+    return Record(outcome.record.metrics, curves, outcome.record.choices | choices)

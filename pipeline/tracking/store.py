@@ -62,7 +62,7 @@ class LocalArtifacts(LocalArtifactRepository):  # type: ignore[misc]
     @property
     def artifact_dir(self) -> str:
         stored = super().artifact_dir
-        found = re.fullmatch(rf"(.*/)({ARTIFACTS}/\d+/[0-9a-f]{{32}})(/.*)", stored)
+        found = re.fullmatch(rf"(.*/)({ARTIFACTS}/\d+/(?:models/m-)?[0-9a-f]{{32}})(/.*)", stored)
         if not found or Path(found[1], found[2]).exists():
             return stored
         from mlflow import get_tracking_uri

@@ -20,9 +20,10 @@ class Store:
         self.client = mlflow.MlflowClient(self.uri, self.uri)
 
     def runs(self):
-        """By name; of equal names, the newest."""
+        """By name, up to any colon and space; of equal names, the newest."""
         experiment = self.client.get_experiment_by_name("cellcache").experiment_id
-        return {run.info.run_name: run for run in reversed(self.client.search_runs([experiment]))}
+        runs = reversed(self.client.search_runs([experiment]))
+        return {run.info.run_name.partition(": ")[0]: run for run in runs}
 
     def top_level(self):
         return {n: r for n, r in self.runs().items() if "mlflow.parentRunId" not in r.data.tags}

@@ -49,7 +49,7 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
     assert store.champion("cellcache").run_id == champion
     runs = store.top_level()
     assert {name: run.info.status for name, run in runs.items()} == dict.fromkeys(
-        ("results", "small", "large"), "FINISHED"
+        ("2 strategies on data", "small", "large"), "FINISHED"
     )
     hits = {name: runs[name].data.metrics["hit_ratio"] for name in ("small", "large")}
     assert hits["small"] < hits["large"]
@@ -57,6 +57,7 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
     shown = json.loads(shell("dvc exp show --json"))[1]["experiments"]
     figures = {e["name"]: e["revs"][0]["data"]["metrics"][HEADLINE]["data"] for e in shown}
     assert {name: each["hit_ratio"] for name, each in figures.items()} == hits
+    assert max(map(len, shell("dvc metrics show").splitlines())) < 250
     change = json.loads(shell(f"{metrics} --json"))[HEADLINE]["hit_ratio"]
     assert (change["old"], change["new"]) == (hits["small"], hits["large"])
     drawn = json.loads(shell(f"{plots} --json"))["data"]
@@ -77,12 +78,14 @@ def test_two_experiments_are_compared_and_one_is_adopted(tmp_path, monkeypatch):
         page.set_default_timeout(30_000)
         page.goto(address)
         page.get_by_role("link", name="cellcache", exact=True).first.click()
-        with page.expect_popup() as opened:
-            page.get_by_role("link", name="The runs").click()
-        page = opened.value
-        for name in runs:
-            page.get_by_role("link", name=name, exact=True).wait_for()
+        page.get_by_role("link", name="Training runs").click()
+        for run in runs.values():
+            page.get_by_role("link", name=run.info.run_name, exact=True).wait_for()
         page.get_by_text("data (").first.wait_for()
+        page.get_by_role("link", name=runs["small"].info.run_name, exact=True).click()
+        with page.expect_popup() as opened:
+            page.get_by_role("link", name="Open the report").click()
+        opened.value.get_by_text("report.html").first.wait_for()
 
 
 def test_an_experiment_reads_its_own_logs_only_if_it_has_them_all(tmp_path):

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,8 +16,12 @@ from traces import write_squid_log
 import cellcache
 from cellcache.models.rating.fitting import Descent
 from cellcache.pipeline import update
-from cellcache.pipeline.params import Params
+from cellcache.pipeline.params import Params, load_params
+from cellcache.pipeline.runs.folder import RunFolder, read_manifest
 from cellcache.pipeline.tracking.attempt import Attempt
+from cellcache.pipeline.tracking.client import Tracker
+from cellcache.pipeline.tracking.descriptions import run_name
+from cellcache.pipeline.tracking.registry import promote
 
 pytestmark = pytest.mark.usefixtures("plain_report")
 
@@ -24,6 +29,7 @@ PARTS = (slice(1200), slice(1200, 1600), slice(1600, 2000))
 LOAD_ALONE = """
 import sys, mlflow, pandas
 model = mlflow.pyfunc.load_model("models:/cellcache-edge@champion")
+mlflow.pyfunc.load_model(f"runs:/{model.metadata.run_id}/model")
 print(len(model.predict(pandas.DataFrame())), "cellcache.models" in sys.modules)
 """
 
@@ -75,7 +81,25 @@ def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
     assert parent.data.tags["cellcache.input_fingerprint"].startswith(dataset.digest)
     assert children["simulate@lru"].data.metrics["hit_ratio"] == metrics["lru"]["hit_ratio"]
     assert len(store.curve("simulate@lru", "slot_hit_ratio")) > 3
-    assert {"report.html", "model"} <= {f.path for f in client.list_artifacts(parent.info.run_id)}
+    assert "report.html" in {f.path for f in client.list_artifacts(parent.info.run_id)}
+    assert parent.info.run_name == "edge: 2 strategies on 0.log"
+    assert f"{parent.info.run_id}/artifacts/report.html" in parent.data.tags["mlflow.note.content"]
+    newest_first = sorted(children.values(), key=lambda run: -run.info.start_time)
+    described = [
+        [run.data.params.get(key) for key in ("strategy", "forecaster", "kind")]
+        for run in newest_first
+    ]
+    assert described[:2] == [["proactive", "learned", "planned"], ["lru", "none", "reactive"]]
+    assert children["forecast@learned"].data.params["forecaster"] == "learned"
+    kept = store.curve("train", "kept_held_out_rmse")
+    assert kept == store.curve("train", "held_out_rmse")[: len(kept)]
+    assert kept[-1][0] == children["train"].data.metrics["kept_epoch"] < len(losses)
+    assert kept[-1][1] == pytest.approx(children["train"].data.metrics["best_held_out_rmse"], 0.01)
+    [output] = client.get_run(parent.info.run_id).outputs.model_outputs
+    logged = client.get_logged_model(output.model_id)
+    assert (logged.status, logged.params["forecaster"]) == ("READY", "learned")
+    assert store.champion("cellcache-edge").source == logged.artifact_location
+    assert "cellcache-edge" in logged.tags["mlflow.modelVersions"]
 
     verdicts = iter([True, False])
 
@@ -105,6 +129,10 @@ def test_a_run_its_updates_and_a_rollback_are_mirrored(monkeypatch):
     answer = model.predict(stored[["cell", "item"]])
     assert list(answer.expected_requests) == pytest.approx(list(stored.expected_requests))
     assert set(model.predict(pd.DataFrame({"cell": ["cell2"]})).cell) == {"cell2"}
+    assert model.metadata.get_input_schema().input_names() == ["cell", "item"]
+    assert set(answer) >= set(model.metadata.get_output_schema().input_names())
+    assert list(model.predict(pd.DataFrame({"item": [7]})).expected_requests) == [0]
+    assert len(model.predict({"cell": ["cell1", "cell2"], "item": ["a", "b"]})) == 2
     with pytest.raises(cellcache.InputError, match="Unknown cell"):
         model.predict(pd.DataFrame({"cell": ["cell9"]}))
 
@@ -160,3 +188,36 @@ def test_with_the_server_down_results_are_written_and_the_user_is_told(monkeypat
     assert done.status == 0
     assert "MLflow did not record" in done.err
     assert "lru" in json.loads(Path("run/metrics.json").read_text())
+
+
+def test_a_model_that_an_earlier_release_logged_is_registered_and_loads():
+    release = Path(__file__).parents[2] / "stored/release-1.zip"
+    shutil.unpack_archive(release, "release")
+    log = write_squid_log(Path("access.log"))
+    cellcache.run(log, out="edge", overrides={"strategies": ["popular"], "tracking.enabled": False})
+    tracker = Tracker("cellcache")
+    with tracker.run("edge", {}) as run_id:
+        tracker.client.log_artifacts(run_id, "release/registered-model", "model")
+    folder = Path("edge")
+    promote(tracker, run_id, RunFolder(folder), read_manifest(folder), Params().tracking)
+    model = mlflow.pyfunc.load_model(Store().champion("cellcache-edge").source)
+    assert len(model.predict(pd.DataFrame())) > 10
+
+
+def test_only_our_own_markdown_is_taken_out_of_an_experiments_description():
+    tracker = Tracker("cellcache")
+    earlier = f"[The runs]({tracker.link()}) are under Model training."
+    found = []
+    for text in (earlier, "[Mine](here)"):
+        tracker.client.set_experiment_tag(tracker.experiment, "mlflow.note.content", text)
+        Tracker("cellcache")
+        found.append(tracker.client.get_experiment(tracker.experiment).tags["mlflow.note.content"])
+    assert "[" not in found[0]
+    assert found[1] == "[Mine](here)"
+
+
+def test_runs_of_one_dvc_project_are_named_for_what_differs():
+    changed = load_params(None, {"network.cell_cache": "2%"}, "logs/a.log")
+    assert run_name("results", Params()) == "defaults on sample"
+    assert run_name("results", changed) == "cell_cache=2% on a.log"
+    assert run_name("large", changed) == "large: cell_cache=2% on a.log"
