@@ -1,5 +1,6 @@
 """Commands for comparing settings, schemes and papers."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -58,6 +59,8 @@ def sweep(
         scheduler=scheduler,
         workers=workers,
     )
+    if result.check:
+        print(textwrap.fill(result.check, 100), end="\n\n")
     print(describe(result.table, result.cache_needed))
     for label, error in result.failed.items():
         log.error("The point %s failed: %s", label, error)

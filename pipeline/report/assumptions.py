@@ -62,6 +62,11 @@ def assumptions(facts: Facts) -> list[str]:
         found.append("Users are put in cells at random, so a cell is no real place.")
     if facts.subject and (network := facts.other_network(facts.subject)):
         found.append(f"The strategy {facts.subject} has a network of its own. {network}")
+    if "expiring_items" in (logged := facts.stages["ingest"].metrics):
+        found.append(
+            f"The replay lets {counted(logged['expiring_items'], 'item')} expire, and never "
+            f"stores {logged['unstorable_items']:,.0f}."
+        )
     origin = facts.manifest.params["network"]["delay"]["origin"]
     model = "your model" if facts.has_own_delays else "a paper's model"
     found.append(f"Delays come from {model}, with {origin} for a miss.")

@@ -4,6 +4,7 @@ import re
 
 from cellcache.pipeline.report.facts import REACTIVE_KINDS, Facts
 from cellcache.pipeline.report.wording import percent, small_percent
+from cellcache.pipeline.runs.check import describe_check
 from cellcache.pipeline.runs.delivered import falls_short
 
 _WEAK_POLICIES = {"lru", "fifo", "random", "lfu"}
@@ -11,8 +12,19 @@ _WEAK_POLICIES = {"lru", "fifo", "random", "lfu"}
 
 def warnings(facts: Facts) -> list[str]:
     """What keeps the verdict from being a promise."""
-    checks = (_synthetic, _quick_look, _shortfall, _weak_opponents)
+    checks = (_replay_is_off, _synthetic, _quick_look, _shortfall, _weak_opponents)
     return [warning for check in checks if (warning := check(facts))]
+
+
+def confirmation(facts: Facts) -> str | None:
+    """That the replay of the user's own cache has the hits that it logged."""
+    return describe_check(facts.check) if facts.check and facts.check.choices["agrees"] else None
+
+
+def _replay_is_off(facts: Facts) -> str | None:
+    if facts.check and not facts.check.choices["agrees"]:
+        return describe_check(facts.check)
+    return None
 
 
 def _synthetic(facts: Facts) -> str | None:

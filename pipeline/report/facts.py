@@ -156,6 +156,10 @@ class Facts:
         return sum(cache["capacity"] > 0 for cache in self.network["caches"]) == 1
 
     @cached_property
+    def check(self) -> Record | None:
+        return Record.load(self.run.check) if self.run.check.exists() else None
+
+    @cached_property
     def first_items(self) -> pa.RecordBatch:
         """`item`, `size` and `genres`, from the start of the catalogue."""
         with pq.ParquetFile(self.run.trace / "catalog.parquet") as file:

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from cellcache.pipeline.report import steps, tables, wording
 from cellcache.pipeline.report.assumptions import assumptions, setting, source_name
-from cellcache.pipeline.report.cautions import warnings
+from cellcache.pipeline.report.cautions import confirmation, warnings
 from cellcache.pipeline.report.contents import cache_contents, packet_table
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.holdings import holdings, next_fills, next_plan
@@ -48,6 +48,7 @@ def _first_screen(facts: Facts) -> dict[str, Any]:
         "setting": setting(facts),
         "assumptions": assumptions(facts),
         "warnings": warnings(facts),
+        "confirmation": confirmation(facts),
         "verdict": leading_verdict(facts),
     }
 

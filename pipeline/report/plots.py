@@ -34,6 +34,8 @@ _CAUSES = {
     "not forecast": ("not forecast", VERMILION),
     "no room": ("no room", ORANGE),
     "link full": ("link full", PURPLE),
+    "expired": ("expired", SKY),
+    "not storable": ("not storable", GREEN),
 }
 _KINDS = {"planned": BLUE, "reactive": VERMILION, "pooled": ORANGE}
 _MOST_ROWS = 30
@@ -99,7 +101,9 @@ def _where_served(facts: Facts) -> Axes:
 
 
 def _misses_by_cause(facts: Facts) -> Axes:
-    return _stacked_bars(facts, "misses", "cause", _CAUSES, "Misses (% of all requests)")
+    listed = set(facts.table(facts.featured[0], "misses")["cause"])
+    causes = {cause: look for cause, look in _CAUSES.items() if cause in listed}
+    return _stacked_bars(facts, "misses", "cause", causes, "Misses (% of all requests)")
 
 
 def _stacked_bars(
@@ -110,7 +114,9 @@ def _stacked_bars(
     counts = pd.DataFrame({n: facts.table(n, table).set_index(key)["requests"] for n in names}).T
     shares = counts.fillna(0) * 100 / max(facts.metrics[names[0]]["requests"], 1)
     names = [facts.label(name) for name in names]
-    axes = new_axes(height=0.2 + 0.25 * len(names), left=margin_for(names), legend_rows=1)
+    axes = new_axes(
+        height=0.2 + 0.25 * len(names), left=margin_for(names), legend_rows=-(-len(parts) // 4)
+    )
     start, widest = np.zeros(len(names)), shares.sum(axis=1).max()
     for part, (text, colour) in parts.items():
         widths = shares[part].to_numpy()

@@ -73,6 +73,9 @@ def stock_settings(facts: Facts) -> list[StockSetting]:
 def _is_on_offer(facts: Facts, policy: str) -> bool:
     """Squid and nginx each have settings of their own. Most formats do not tell which it is."""
     params = facts.manifest.params
+    if software := params["stock"].get("software"):
+        is_own = {"squid": policy in _SQUID_SETTINGS, "nginx": policy.startswith("lru")}
+        return policy == params["stock"]["policy"] or is_own.get(software, False)
     if params["stock"]["policy"] != "lru" or facts.stages["ingest"].choices["format"] == "squid":
         return policy in _SQUID_SETTINGS
     if "$" in (params["reading"].get("logformat") or ""):

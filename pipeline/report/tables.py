@@ -1,6 +1,7 @@
 """The rows of the report's tables."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ _COMMON_METRICS = {
     *("requests", "hit_ratio", "byte_hit_ratio", "edge_hit_ratio", "mean_delay_s"),
     *("origin_bytes", "origin_fill_bytes", "cache_fill_bytes", "between_cache_bytes"),
     *("delay_p50_s", "delay_p95_s", "delay_p99_s", "origin_p95_mbps", "origin_peak_mbps"),
+    *("origin_requests", "revalidations", "refetches"),
     "stock_origin_p95_mbps",
     "stock_origin_peak_mbps",
 }
@@ -38,9 +40,11 @@ _DROPS = {
     "stray": "A stray date, far from the rest of the log",
     "quick_look": "For an item outside the quick look",
 }
-_COLUMNS = {
+_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "From origin": ("origin_bytes", size),
     "Of which fills": ("origin_fill_bytes", size),
+    "Origin requests": ("origin_requests", "{:,.0f}".format),
+    "Revalidated": ("revalidations", "{:,.0f}".format),
     "Copied between caches": ("cache_fill_bytes", size),
     "Own-cell hits": ("edge_hit_ratio", percent),
     "Byte hits": ("byte_hit_ratio", percent),
@@ -88,7 +92,9 @@ def strategy_columns(facts: Facts) -> dict[str, dict[str, str]]:
             for name, own in rows.items()
             if facts.kind(name) in ("planned", "reactive")
         )
-        if key == "origin_bytes" or (len(set(column.values())) > 1 and not repeats_hits):
+        if (column and key in ("origin_bytes", "origin_requests")) or (
+            len(set(column.values())) > 1 and not repeats_hits
+        ):
             columns[heading] = column
     return columns
 

@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path
 
 from cellcache.pipeline.report.assumptions import assumptions
-from cellcache.pipeline.report.cautions import warnings
+from cellcache.pipeline.report.cautions import confirmation, warnings
 from cellcache.pipeline.report.facts import Facts
 from cellcache.pipeline.report.steps import chain
 from cellcache.pipeline.report.verdict import leading_verdict
@@ -21,6 +21,8 @@ def summary_text(folder: Path) -> str:
     facts = Facts.of(RunFolder(folder), read_manifest(folder))
     verdict = leading_verdict(facts)
     lines = [_wrapped(f"Warning: {warning}") for warning in warnings(facts)]
+    if checked := confirmation(facts):
+        lines.append(_wrapped(f"Checked: {checked}"))
     lines.append(_wrapped(f"{verdict.headline}."))
     lines.append(_wrapped(f"Assumed: {' '.join(assumptions(facts))}"))
     lines.append("")

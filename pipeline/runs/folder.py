@@ -69,6 +69,11 @@ class RunFolder:
         """A folder per former champion, named by its version."""
         return self.path / "earlier-models"
 
+    @property
+    def check(self) -> Path:
+        """The replay against the logged hits. Only a log that records hits has it."""
+        return self.path / "details" / "check.json"
+
     def stage_record(self, stage: str) -> Path:
         """For `ingest`, `train` or `forecast@NAME`."""
         return self.path / "details" / "stages" / f"{stage}.json"

@@ -81,6 +81,10 @@ def format_comparison(
         kind = "reference" if name == "oracle" else kinds[name]
         forecaster = forecasters.get(name) or "-"
         rows.append([name, kind, forecaster, *shares, f"{own['mean_delay_s']:.2f} s", *traffic])
+    if all("origin_requests" in own for own in metrics.values()):
+        rows[0].append("origin requests")
+        for row, name in zip(rows[1:], names, strict=True):
+            row.append(f"{metrics[name]['origin_requests']:,.0f}")
     requests = f"{metrics[names[0]]['requests']:,.0f}"
     return f"{aligned(rows, 3)}\nTest phase, {requests} requests. From origin: misses plus fills."
 

@@ -1,4 +1,4 @@
-"""The other stages' results to the files of a run. It computes no metric of its own."""
+"""The other stages' results to the files of a run. It adds only the check against the log."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cellcache.datasets.store import load_trace
 from cellcache.datasets.trace import Trace
+from cellcache.evaluation.check import check_replay
 from cellcache.evaluation.metrics.outcome import Outcome
 from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.models import preference_gain
@@ -39,6 +40,8 @@ def write_run(run_plan: RunPlan, work: Workspace, folder: Path) -> None:
     _copy_preference_gain(run, run_plan, work)
     _copy_results(run, work, {name: source for name, (_, source) in results.items()})
     _write_deployment(run, trace, run_plan, work)
+    if check := check_replay(trace, params):
+        check.save(run.check)
     stored = params.model_dump(mode="json")
     manifest = Manifest(
         written_by=version("cellcache"),

@@ -11,9 +11,12 @@ from typing import Any
 import pandas as pd
 
 from cellcache.datasets.readers.sources import fingerprint, source_files
+from cellcache.datasets.store import load_trace
 from cellcache.errors import InputError
+from cellcache.evaluation.check import check_replay
 from cellcache.parallel import Workers
-from cellcache.pipeline.params import PathName, Source, load_params
+from cellcache.pipeline.params import Params, PathName, Source, load_params
+from cellcache.pipeline.runs.check import describe_check, larger_cache_note
 from cellcache.pipeline.runs.publishing import MANIFEST, locked
 from cellcache.pipeline.stages.functions import RECORD
 from cellcache.pipeline.stages.table import INGEST, STAGES, Task
@@ -35,6 +38,8 @@ class Sweep:
     """The capacity at which each strategy reaches each target; empty if sizes were not swept."""
     failed: dict[str, str]
     """The label of each point that failed, and why."""
+    check: str = ""
+    """How the replay of the user's own cache fits the logged hits, if sizes were swept."""
 
 
 def sweep(
@@ -67,7 +72,9 @@ def sweep(
         errors = _run_missing(points, works, pool)
         rows, failed = _collect(points, works, errors)
         table, keys = pd.DataFrame(rows), list(dict.fromkeys(k for p in points for k in p.values))
-        result = Sweep(table, cache_needed(table, keys, targets), failed)
+        needed = cache_needed(table, keys, targets)
+        check = _check(base, works, folder.draft) if len(needed) else ""
+        result = Sweep(table, needed, failed, check)
         write_results(table, result.cache_needed, keys, folder.draft)
         folder.publish()
         warn_of_idle_seeds(table, keys)
@@ -79,6 +86,20 @@ def sweep(
 
         guarded(log_it, base.tracking, folder.path)
     return result
+
+
+def _check(base: Params, works: list[SweepWorkspace], out: Path) -> str:
+    """The user's own cache has the sizes and settings that the grid starts from."""
+    work = next(work for work in works if work.folder(INGEST).exists())
+    sizes = {name: getattr(base.network, name) for name in ("cell_cache", "macro_cache")}
+    network = work.params.network.model_copy(update=sizes)
+    own = work.params.model_copy(update={"network": network, "stock": base.stock})
+    if not (check := check_replay(load_trace(work.folder(INGEST)), own)):
+        return ""
+    check.save(out / "check.json")
+    if not check.choices["agrees"]:
+        log.warning("The replay does not fit your log, so the sizes that it names are no promise.")
+    return f"{describe_check(check)} {larger_cache_note(check)}".strip()
 
 
 def _workspaces(points: list[GridPoint], root: Path) -> list[SweepWorkspace]:
