@@ -43,11 +43,12 @@ def next_plan(facts: Facts) -> pd.DataFrame:
 def next_fills(facts: Facts, plan: pd.DataFrame) -> tuple[float, float]:
     """The bytes that the plan fills in all, and those of whole items that other caches hold."""
     macro_of = {cache["name"]: cache["macro"] for cache in facts.network["caches"]}
-    fills = plan[plan["action"] == "fill"]
-    held = plan[plan["action"].isin(["keep", "evict"]) & plan["item"].isin(fills["item"])]
-    copies = pd.MultiIndex.from_arrays([held["cache"].map(macro_of), held["item"]])
-    is_held = pd.MultiIndex.from_arrays([fills["cache"].map(macro_of), fills["item"]]).isin(copies)
-    return fills["bytes"].sum(), fills.loc[is_held & (fills["fraction"] == 1), "bytes"].sum()
+    plan = plan.assign(macro=plan["cache"].map(macro_of))
+    plan["was_held"] = plan["action"].isin(["keep", "evict"])
+    has_source = plan.groupby(["macro", "item"])["was_held"].transform("any")
+    is_fill = plan["action"] == "fill"
+    is_copy = is_fill & has_source & (plan["fraction"] == 1)
+    return plan.loc[is_fill, "bytes"].sum(), plan.loc[is_copy, "bytes"].sum()
 
 
 def holdings(facts: Facts, plan: pd.DataFrame) -> list[Holding]:
@@ -70,14 +71,15 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
     if held.empty:
         return {}
     # Only the shown caches' items matter, with their copies in other caches.
-    held = held[held["item"].isin(held.loc[held["cache"].isin(shown), "item"])]
+    held = _of_items(held, held.loc[held["cache"].isin(shown), "item"])
     demands = {"expected": expected_requests(facts), "recent": recent_requests(facts)}
     # Of a plan of millions of items, few have any evidence. The first rows stand in if none has.
     told = pd.concat(
         [table["item"] for table in (*demands.values(), held.groupby("cache").head(_LEADING_ITEMS))]
     )
-    is_told = pc.is_in(pa.array(held["item"], pa.large_string()), pa.array(told, pa.large_string()))
-    held = _with_evidence(facts, held[np.asarray(is_told)], demands)
+    held = _of_items(held, told)
+    demands = {name: _of_items(table, held["item"]) for name, table in demands.items()}
+    held = _with_evidence(facts, held, demands)
     held = held[held["cache"].isin(shown)]
     evidence = ["expected_served", "recent_served", "expected_in_all", "recent_in_all"]
     held = (
@@ -91,6 +93,12 @@ def _leading_items(facts: Facts, held: pd.DataFrame, shown: list[str]) -> dict[s
         item = Item(titles[row.item], row.action, row.bytes, _reason(row))
         leading.setdefault(row.cache, []).append(item)
     return leading
+
+
+def _of_items(table: pd.DataFrame, items: pd.Series) -> pd.DataFrame:
+    """As `isin`, which is slow where the `items` are many."""
+    text = pa.large_string()
+    return table[np.asarray(pc.is_in(pa.array(table["item"], text), pa.array(items, text)))]
 
 
 def _with_evidence(

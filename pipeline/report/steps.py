@@ -248,8 +248,9 @@ def _coding(facts: Facts) -> Finding:
             f"{more_or_less(load, whole_load)} than with whole items."
         )
     else:
+        outcome = "and did worse" if standing == "worse" else "to speak of"
         sentence = (
-            f"Coding gained nothing to speak of: the network carries {size(load)} with packets "
+            f"Coding gained nothing {outcome}: the network carries {size(load)} with packets "
             f"and {size(whole_load)} with whole items, fills included{_why_no_gain(facts, coded)}."
         )
     return Finding(sentence, change(-saved), "load, against whole items", standing)
