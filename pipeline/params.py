@@ -19,6 +19,8 @@ from cellcache.settings import Settings
 PathName = str | PathLike[str]
 Source = PathName | Sequence[PathName]
 _LARGEST_FILE = 1_000_000
+_PATTERNS = "expiry.rules"
+"""Its keys are no names of parameters, and MLflow would refuse some of them."""
 
 
 class TrackingSettings(Settings):
@@ -102,7 +104,7 @@ def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested mappings as one, with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
-        nested = isinstance(value, Mapping) and value
+        nested = isinstance(value, Mapping) and value and f"{prefix}{key}" != _PATTERNS
         flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 

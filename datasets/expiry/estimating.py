@@ -88,7 +88,7 @@ class Estimator:
         is_recalled = (before.source == Source.RESULTS) & np.isnan(shown)
         is_recalled &= np.where(
             before.lifetime == UNSTORABLE,
-            ~evidence.is_stored,
+            ~evidence.is_stored & ~evidence.has_lapsed,
             evidence.oldest_hit <= before.lifetime,
         )
         shown[is_recalled] = before.lifetime[is_recalled]
@@ -98,6 +98,7 @@ class Estimator:
         own = np.where(is_stated, before.stated, shown)
         is_stored = np.where(is_stated, before.stated != UNSTORABLE, evidence.is_stored)
         lent = lent_lifetimes(groups, own, least, most, is_stored)
+        lent[(lent == UNSTORABLE) & evidence.is_in_demand] = np.nan
         # The group's lifetime is a better guess than the middle of wide bounds.
         is_sharpened = np.isfinite(evidence.youngest_stale) & (lent >= 0)
         shown[is_sharpened] = lent[is_sharpened]
@@ -109,7 +110,7 @@ class Estimator:
                 before.stated,
                 shown,
                 lent,
-                self._default(evidence),
+                np.full(items, self._default_lifetime),
             ]
         )
         source = np.argmax(~np.isnan(by_source), axis=0)
@@ -136,13 +137,6 @@ class Estimator:
         default = once_a_lifetime(lifetime) if given is None else parse_change_rate(given)
         declared = self.change_rate[items]
         return np.select([~np.isnan(declared), ~np.isnan(shown)], [declared, shown], default)
-
-    def _default(self, evidence: Evidence) -> Floats:
-        """It never goes against a hit."""
-        default = self._default_lifetime
-        if default == UNSTORABLE:
-            return np.where(evidence.is_stored, np.inf, UNSTORABLE)
-        return np.maximum(default, evidence.oldest_hit)
 
 
 def _listed(urls: pa.Array, listing: pa.Table | None, column: str) -> Floats:

@@ -22,6 +22,7 @@ _DOWNLOAD_SECONDS = 10.0
 _FEWEST_ITEMS_FOR_A_THRESHOLD = 5
 # An item shows beyond doubt that it is never stored, or that it expires, after so many misses.
 _SURELY_UNSTORABLE, _SURELY_EXPIRING = 10, 3
+_REQUESTS_OF_AN_ITEM_IN_DEMAND = 20
 
 
 class Logged(NamedTuple):
@@ -103,6 +104,10 @@ class Evidence(NamedTuple):
     mean_hit_age: Floats
     is_stored: Bools
     is_refused: Bools
+    is_in_demand: Bools
+    """Whether it is asked for so often under our rules that a guess must not keep it out."""
+    has_lapsed: Bools
+    """Whether it is in demand, and was refused too seldom to go by that."""
     sure_misses: int
     """How many misses are beyond doubt those of items that expire or are never stored."""
 
@@ -147,8 +152,17 @@ def gather_evidence(seen: Observations, items: int) -> Evidence:
         vanished = count(has_vanished)
         sure_misses += vanished[expires & (np.minimum(vanished, hits) >= _SURELY_EXPIRING)].sum()
     is_refused = is_passed | (refusals > 0)
+    is_in_demand = count(seen.is_steered) >= _REQUESTS_OF_AN_ITEM_IN_DEMAND
+    has_lapsed = is_refused & is_in_demand & (refusals + passes < _SURELY_UNSTORABLE)
     return Evidence(
-        oldest_hit, youngest_stale, mean_hit_age, is_stored, is_refused, int(sure_misses)
+        oldest_hit=oldest_hit,
+        youngest_stale=youngest_stale,
+        mean_hit_age=mean_hit_age,
+        is_stored=is_stored,
+        is_refused=is_refused & ~has_lapsed,
+        is_in_demand=is_in_demand,
+        has_lapsed=has_lapsed,
+        sure_misses=int(sure_misses),
     )
 
 

@@ -69,13 +69,15 @@ def format_lifetime(seconds: float) -> str:
 
 
 def pattern_regex(pattern: str) -> str:
-    """For RE2. After `~`, a pattern is a regular expression already, as in nginx.
+    """For RE2. One that follows a `~`, as in nginx, or has an anchor is a regular expression.
 
     Otherwise `*` stands for any text, the scheme and the host may be left out, and a pattern that
     ends in `/` covers that folder.
     """
     if pattern.startswith("~"):
         return pattern[1:].strip()
+    if pattern.startswith("^") or pattern.endswith("$"):
+        return pattern
     if pattern.endswith("/"):
         pattern += "*"
     literals = (re.sub(r"\W", _by_code, part) for part in pattern.split("*"))

@@ -37,7 +37,7 @@ _WORDS = {
     Result.STALE: "(tcp_)?(stale_|ref_fail_)hit|tcp_refresh_(fail_old|fail)|stale|updating",
     Result.MISS: "(tcp_)?(ims_|swapfail_)?miss|tcp_swapfail",
     Result.EXPIRED: "(tcp_)?(refresh_miss|expired)|tcp_refresh(_modified|_fail_err)?",
-    Result.PASS: "pass|dynamic",
+    Result.PASS: "pass|dynamic|hitmiss|hitpass|private_nostore",
     Result.BYPASS: "(tcp_)?client_refresh_miss|tcp_client_refresh|bypass",
 }
 # A hit is a body that came from the cache, also after the origin has confirmed it.

@@ -102,10 +102,11 @@ class Caches:
         )
         state = state if admits is None else state._replace(admits=admits)
         if self._is_inlined:
-            is_plain = not (self._has_cells or len(batch.window) or audit or admits is not None)
-            is_plain &= not len(batch.terms.storable)
-            loop = _inlined_run(self._policy, _one_cache_template if is_plain else _run_template)
-            written = loop(batch, state, self._copy_down)
+            template = _plain_template if self._has_cells else _one_cache_template
+            has_terms = any(map(len, batch.terms)) or len(batch.holdings.places)
+            if has_terms or len(batch.window) or audit or admits is not None:
+                template = _run_template
+            written = _inlined_run(self._policy, template)(batch, state, self._copy_down)
         else:
             written = _run_by_address(batch, state, self._copy_down, *_steps(self._policy))
         self.state = self.state._replace(first_tick=first_tick + rows)
@@ -210,8 +211,23 @@ def _run_template(router: Router, state: PolicyState, copy_down: bool) -> int:
     return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
 
 
+def _plain_template(router: Router, state: PolicyState, copy_down: bool) -> int:
+    _assume_plain(router, state)
+    return _run(router, state, copy_down, _hit, _admit, _evict, _insert)
+
+
+@helper
+def _assume_plain(router: Router, state: PolicyState) -> None:
+    """Once it knows that these are empty, the compiler leaves their tests out of the loop."""
+    assert len(router.holdings.places) == 0 and len(router.window) == 0
+    assert len(router.terms.storable) == 0 and len(router.terms.admission) == 0
+    assert len(router.terms.macro_holds) == 0 and len(state.deadlines) == 0
+    assert len(state.journal) == 0 and len(state.admits) == 0
+
+
 def _one_cache_template(router: Router, state: PolicyState, copy_down: bool) -> int:
     """As `_run`, where only the macro cache has room: it needs no routing."""
+    _assume_plain(router, state)
     here, nodes, heap = state.caches[MACRO], state.nodes, state.heaps
     for row in range(len(router.item)):
         _look_ahead(router, state, min(row + _ROWS_AHEAD, len(router.item) - 1))

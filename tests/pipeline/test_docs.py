@@ -143,6 +143,14 @@ def test_the_commands_on_a_log(page, result, plain_report, monkeypatch):
     assert Path(result).exists()
 
 
+def test_the_rules_of_the_page_on_expiry():
+    items = ["/api/a", "/a.css", "/news/a", "/a.png", "/a"]
+    Path("log.csv").write_text("time,item\n" + "".join(f"1700000000,{x}\n" for x in items))
+    found = cellcache.inspect("log.csv", overrides=YAML().load(shown(DOCS / "expiry.md", "yaml")))
+    lifetimes = [group["lifetime"] for group in found["lifetimes"]]
+    assert lifetimes == ["no-store", "1min", "1h", "1d", "forever"]
+
+
 def test_the_chain_prints_what_it_shows():
     text = "\n".join(text for kind, _, text in blocks(DOCS / "chain.md") if kind == "pycon")
     result = doctest.DocTestRunner().run(

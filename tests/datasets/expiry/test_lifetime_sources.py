@@ -9,10 +9,11 @@ from traces import START
 import cellcache
 from cellcache.datasets.expiry.items import Source
 from cellcache.datasets.expiry.spelling import UNSTORABLE, lifetime_in
+from cellcache.datasets.extension import extend_trace
 from cellcache.datasets.ingest import ingest
 from cellcache.errors import InputError
 from cellcache.pipeline.logs import describe
-from cellcache.pipeline.params import load_params
+from cellcache.pipeline.params import flattened, load_params
 
 FILLER = [(7200 * n, "/filler", 200, "", "") for n in range(60)]
 
@@ -80,10 +81,24 @@ def test_the_first_source_that_has_a_lifetime_holds(log, tmp_path):
 
 
 def test_the_first_rule_that_fits_a_url_or_its_path_holds(log, caplog):
-    urls = ["http://a.example/api/x.css", "/x/a.css", "b.example/news/1", "/a.cssx", "/(1)+.js"]
-    rules = {"/api/*": "no-store", "*.css": "1h", "/news/": 60, "/(1)+.js": 5, r"\.png$": 1}
+    urls = [
+        "http://a.example/api/x.css",
+        "/x/a.css",
+        "b.example/news/1",
+        "/a.cssx",
+        "/(1)+.js",
+        "/b.gif",
+    ]
+    rules = {
+        "/api/*": "no-store",
+        "*.css": "1h",
+        "/news/": 60,
+        "/(1)+.js": 5,
+        r"\.gif$": 7,
+        "png": 1,
+    }
     found = lifetimes(log([(1, url, 200, "", "") for url in urls]), expiry={"rules": rules})
-    assert [found[url][0] for url in urls] == [UNSTORABLE, 3600, 60, math.inf, 5]
+    assert [found[url][0] for url in urls] == [UNSTORABLE, 3600, 60, math.inf, 5, 7]
     assert caplog.text.count("No item follows the rule") == 1
 
 
@@ -102,6 +117,12 @@ def test_a_bad_setting_is_named(expiry):
         load_params(overrides={"expiry": expiry})
 
 
+def test_the_rules_are_one_parameter_whatever_their_patterns():
+    rules = {"../*": "1h", "/a/*": "1d", "*a/*": 5}
+    params = load_params(overrides={"expiry.rules": rules}).model_dump(mode="json")
+    assert list(flattened(params)["expiry.rules"].items()) == list(rules.items())
+
+
 def test_a_folder_lends_only_what_its_items_agree_on(log):
     rows = [(9, f"/{folder}/rare.bin", 200, "MISS", "") for folder in ("news", "api", "mixed")]
     rows += [(0, "/news/old.bin", 200, "MISS", ""), (5000, "/news/old.bin", 200, "HIT", "")]
@@ -116,6 +137,22 @@ def test_a_folder_lends_only_what_its_items_agree_on(log):
     assert found["/api/0.bin"] == (UNSTORABLE, Source.RESULTS)
     assert found["/api/rare.bin"] == (UNSTORABLE, Source.NEIGHBOURS)
     assert found["/news/old.bin"] == found["/mixed/rare.bin"] == (math.inf, Source.DEFAULT)
+
+
+def test_a_guess_keeps_no_item_out_once_it_is_in_demand(log):
+    """Rules bar what is not planned, so its later misses say nothing."""
+    rows = [(0, "/kept", 200, "MISS", ""), *((50 * n, "/kept", 200, "HIT", "") for n in (1, 2))]
+    for url, misses in (("/guessed", 2), ("/idle", 2), ("/sure", 12)):
+        rows += [(60 * n, url, 200, "MISS", "") for n in range(misses)]
+    settings = load_params(None, {"expiry.enabled": True}, log(rows))
+    trace = ingest(settings)[0]
+    later = [
+        (10**6 // 2 + n, url, 200, "MISS", "") for n in range(30) for url in ("/guessed", "/sure")
+    ]
+    for expected in ({"/guessed", "/idle", "/sure"}, {"/idle", "/sure"}):
+        refused = trace.catalog.ids.filter(trace.catalog.expiry.lifetime == UNSTORABLE).to_pylist()
+        assert set(refused) - {"/filler"} == expected
+        trace = extend_trace(trace, [log(later)], settings)[0]
 
 
 def test_conditional_requests_count_only_with_expiry(log):

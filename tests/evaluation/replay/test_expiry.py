@@ -12,7 +12,8 @@ from traces import START, assert_same
 
 from cellcache.datasets.expiry.spelling import UNSTORABLE
 from cellcache.datasets.ingest import ingest
-from cellcache.evaluation.metrics.freshness import latest_changes
+from cellcache.evaluation.metrics.freshness import latest_changes, with_origin_use
+from cellcache.evaluation.metrics.sums import Fills, Served
 from cellcache.evaluation.registry import resolve_strategy, strategy_names
 from cellcache.evaluation.replay.network import build_network
 from cellcache.evaluation.replay.strategy import Scenario
@@ -39,6 +40,11 @@ def bench(tmp_path_factory):
 @pytest.fixture(scope="module")
 def three_cells(tmp_path_factory):
     return bench_of(LINES[:3000], tmp_path_factory.mktemp("three"), network={"cells": 3})
+
+
+@pytest.fixture(scope="module")
+def many_cells(tmp_path_factory):
+    return bench_of(LINES, tmp_path_factory.mktemp("many"), network={"cells": 70})
 
 
 def by_hand(tmp_path, rows, capacity=(0, 10**6), name="lru", expiry=None, **stock):
@@ -80,6 +86,18 @@ def test_a_recount_of_the_stored_plan_gives_the_same_figures(name, software, ben
     expected = recount(bench.trace, bench.plan(outcome), software)
     assert {name: outcome.record.metrics[name] for name in expected} == pytest.approx(expected)
     assert expected["revalidations"] > 20 or software == "varnish"
+
+
+@pytest.mark.parametrize("name", ["lru", "popular", "proactive"])
+def test_many_cells_that_stand_alone_are_charged_and_planned_alike(name, many_cells):
+    network = {"cell_cache": 400_000, "macro_cache": 0, "cooperate": False}
+    outcome, trace = many_cells.run(counted(name), network=network), many_cells.trace
+    assert outcome.record.metrics["hit_ratio"] > 0
+    assert outcome.record.metrics["revalidations"] + outcome.record.metrics["refetches"] > 0
+    assert (trace.catalog.expiry.lifetime[outcome.changes.item] != UNSTORABLE).all()
+    if name == "lru":  # The recount does not know which of many copies a fill comes from.
+        expected = recount(trace, many_cells.plan(outcome), "nginx")
+        assert {name: outcome.record.metrics[name] for name in expected} == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -189,6 +207,17 @@ def test_a_cell_takes_over_the_age_of_the_macro_caches_copy_and_renews_from_it(t
     rows = [(time, cell, 200, 1000, "") for time, cell in ((0, 0), (50, 1), (70, 1), (80, 0))]
     expiry = {"default": 60, "changes_every": "0.001s"}
     assert by_hand(tmp_path, rows, (10**6, 10**6), expiry=expiry) == (2, 2000, 2)
+
+
+def test_asking_for_a_stale_copy_to_keep_it_is_charged(bench):
+    trace, (settings, capacity) = bench.trace, bench.setup(**ONE_CACHE, stock={"revalidate": False})
+    lifetime = trace.catalog.expiry.lifetime
+    item = np.array([np.argmax(lifetime == 120), np.argmax(lifetime > 10**7)])
+    before, station = np.full(2, len(trace) - 1), np.ones(2, int)
+    served = Served(0, np.ones(len(trace), np.int32))
+    checks = Fills(before, station, station, 0 * item, item)
+    _, fills = with_origin_use(trace, build_network(trace, settings, capacity), served, checks)
+    assert (fills.source.tolist(), fills.size.tolist()) == ([-1], [trace.catalog.size[item[0]]])
 
 
 def test_a_long_log_gives_the_same_figures(bench, small_partitions):
