@@ -36,13 +36,14 @@ _FEWEST_REQUESTS = 4000
 """In the test phase. A small cache hits a twentieth of them, which is then known to a tenth."""
 _FEWEST_USERS = 10
 
-# These bound the work. They were set so that it takes about five seconds on `sample`.
+# These bound the work. They were set so that it is about 7% of the stage on `sample`.
 _MOST_ROWS = 300_000
 """Of the test phase, unless a single period has more."""
 _COUNTED_ROWS = 250_000
 """How far back a cell's own counts reach."""
-_TUNING_PERIODS = 24
+_TUNING_PERIODS = (3, 24)
 _TUNING_REQUESTS = 2000
+"""Periods are taken until they have about so many, and no more of any one."""
 _PLANS = {"10min": 110, "1d": 60}
 _FEWEST_PLANS = 4
 _PERIODS_PER_REFILL = 3
@@ -50,7 +51,7 @@ _PERIODS_PER_REFILL = 3
 _CELLS = 8
 """In a period, for each number of people."""
 _LIGHT_REQUESTS = 200
-_LIGHT_ITEMS = 40_000
+_LIGHT_ITEMS = 30_000
 """Beyond these requests in a period or items in the log, a plan takes longer, so fewer are made."""
 
 
@@ -198,7 +199,9 @@ class _Comparison:
     def _some_cells(self, requests: Ints, followed: Ints, with_fills: bool) -> tuple[Ints, Floats]:
         """Hits are where the `requests` are. Every cell fills, most where people are `followed`."""
         claims = requests / requests.sum()
-        count = int(_CELLS * max(self._typical / _LIGHT_REQUESTS, 1))
+        # Busy periods get more cells, as far as the plans that were not made pay for them.
+        spared = _PLANS[self._plan_every] / max(len(self.moments), 1)
+        count = int(_CELLS * max(min(self._typical / _LIGHT_REQUESTS, spared), 1))
         if with_fills:
             claims += (followed / max(followed.sum(), 1) + 1 / len(requests)) / 2
             count *= 2
@@ -218,7 +221,8 @@ def _validation_periods(trace: Trace, seconds: int) -> Ints:
 
 def _spread(bounds: Ints) -> list[tuple[int, int]]:
     """The first requests of a few periods, drawn evenly over the requests."""
-    rows = np.linspace(bounds[0], bounds[-1] - 1, _TUNING_PERIODS)
+    count = int(np.clip(_TUNING_REQUESTS / np.diff(bounds).mean(), *_TUNING_PERIODS))
+    rows = np.linspace(bounds[0], bounds[-1] - 1, count)
     chosen = np.unique(np.searchsorted(bounds, rows, side="right") - 1).tolist()
     periods = list(pairwise(bounds.tolist()))
     return [(periods[k][0], min(periods[k][1], periods[k][0] + _TUNING_REQUESTS)) for k in chosen]
