@@ -5,7 +5,7 @@ source: sample
 seed: 0
 
 # What to compare: schemes, scheme:forecaster pairs and reactive policies.
-strategies: [proactive, steered, preference, collaborative, hierarchical, mds-multicast, mds-multicast-cooperative, popular, preference:decayed, hierarchical:decayed, mds-whole, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled]
+strategies: [proactive, steered, preference, collaborative, hierarchical, mds-multicast, mds-multicast-cooperative, popular, preference:decayed, hierarchical:decayed, mds-whole, lru, lfu, random, s3fifo, gdsf-lcd, s3fifo-pooled, sieve-pooled, gdsf-pooled, perfect-lfu-pooled]
 
 # The strategy that writes next/plan.csv; the first listed if it is not run.
 deploy: proactive

@@ -17,7 +17,7 @@ DEFAULT_STRATEGIES = (
     # The same placements with plain counts, and without coding, show what each step adds.
     *("preference:decayed", "hierarchical:decayed", "mds-whole"),
     *("lru", "lfu", "random"),
-    *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled"),
+    *("s3fifo", "gdsf-lcd", "s3fifo-pooled", "sieve-pooled", "gdsf-pooled", "perfect-lfu-pooled"),
 )
 
 # These are imported by name, so that a DVC stage depends only on the one that it runs.

@@ -60,6 +60,9 @@ def assumptions(facts: Facts) -> list[str]:
         found.append(sizes)
     if len(facts.cells) > 1 and facts.stages["ingest"].choices["assign"] in _DRAWN_CELLS:
         found.append("Users are put in cells at random, so a cell is no real place.")
+    copied = facts.metrics[facts.subject]["cache_fill_bytes"] if facts.subject else 0
+    if copied and stand_alone(facts.network):
+        found.append("Cells serve only their own users, but a plan may fill one from another.")
     if facts.subject and (network := facts.other_network(facts.subject)):
         found.append(f"The strategy {facts.subject} has a network of its own. {network}")
     if "expiring_items" in (logged := facts.stages["ingest"].metrics):

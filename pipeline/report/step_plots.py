@@ -115,7 +115,7 @@ def _by_cell_size(
     caches = table["cache"].unique().tolist()
     plans = [plan for plan in PLANS if plan in set(table["plan_every"])]
     people = sorted(table["people_per_cell"].unique().tolist())
-    panels = new_panels(len(caches), len(plans), height=1.15, left=0.68, top=0.52)
+    panels = new_panels(len(caches), len(plans), height=1.15, left=0.82, top=0.52)
     for row, cache in zip(panels, caches, strict=True):
         for axes, plan in zip(row, plans, strict=True):
             own = table[(table["cache"] == cache) & (table["plan_every"] == plan)]

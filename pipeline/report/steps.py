@@ -165,9 +165,11 @@ def _popularity(facts: Facts) -> Finding:
             f"; Wu et al.'s placement serves {percent(facts.metrics['preference']['hit_ratio'])} "
             f"with their printed score, and {percent(facts.metrics[twin]['hit_ratio'])} with counts"
         )
-    return Finding(
-        f"{sentence}.", likelier(gain), "likelihood, against counts", _change_standing(gain)
-    )
+    remedies = []
+    if "decayed" not in counters and len(facts.cells) > 1:
+        remedies.append("Each cell's own counts may do better; add hierarchical:decayed to see.")
+    unit = "likelihood, against counts"
+    return Finding(f"{sentence}.", likelier(gain), unit, _change_standing(gain), remedies)
 
 
 def hierarchical_strategy(facts: Facts) -> str | None:

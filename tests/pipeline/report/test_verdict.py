@@ -133,6 +133,7 @@ def test_cells_that_stand_alone_meet_no_pooled_cache(finished_run):
     assert facts.opponent == "lru-pooled"
     facts.network["caches"][0]["capacity"] = 0
     assert facts.opponent == "lru"
+    assert "may fill one from another" in " ".join(assumptions(facts))
 
 
 def test_popular_is_the_opponent_where_it_beats_the_reactive_policies(finished_run):
