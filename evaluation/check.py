@@ -56,17 +56,19 @@ def check_replay(trace: Trace, settings: SimulationSettings) -> Record | None:
     record.choices["agrees"] = abs(excess(policy)) <= TOLERANCE
     if record.choices["agrees"] or len(trace) > _MOST_REQUESTS_TO_SEARCH:
         return record
-    closest = min(STOCK_POLICIES, key=lambda name: abs(excess(name)))
-    if abs(excess(closest)) <= TOLERANCE:
+    # If the cells are drawn by chance, what is sought is one cache.
+    layout = "" if record.choices["has_own_layout"] else "-pooled"
+    closest = min(STOCK_POLICIES, key=lambda name: abs(excess(name + layout)))
+    if closest != policy and abs(excess(closest + layout)) <= TOLERANCE:
         record.choices["fitting_policy"] = closest
     # Beyond this factor, each cache holds all that is ever asked for.
     low, high = 1.0, catalog_bytes(trace) / max(capacity[capacity > 0].min(initial=2**62), 1)
-    if excess(policy) > 0:
+    if excess(policy + layout) > 0:
         low, high = _LEAST_FACTOR, 1.0
     for _ in range(_HALVINGS):
         middle = float(np.sqrt(low * high))
-        low, high = (middle, high) if excess(policy, middle) < 0 else (low, middle)
-    if abs(excess(policy, middle)) <= TOLERANCE:
+        low, high = (middle, high) if excess(policy + layout, middle) < 0 else (low, middle)
+    if abs(excess(policy + layout, middle)) <= TOLERANCE:
         record.metrics["fitting_bytes"] = int(record.metrics["capacity_bytes"] * middle)
     return record
 

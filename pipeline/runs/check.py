@@ -40,16 +40,14 @@ def larger_cache_note(check: Record) -> str:
 def _causes(check: Record) -> list[str]:
     metrics, choices, causes = check.metrics, check.choices, []
     is_too_high = metrics["replayed_hit_ratio"] > metrics["logged_hit_ratio"]
-    if "fitting_bytes" in metrics:
-        size = format_bytes(metrics["fitting_bytes"])
-        causes.append(
-            f"network.cell_cache is not its size, as about {size} in all would fit the log"
-        )
     if not choices["has_own_layout"]:
         causes.append(
             "the replay spreads its users over several caches, so for one cache set "
             "network.cells=1 and network.macro_cache=0"
         )
+    if "fitting_bytes" in metrics:
+        size = format_bytes(metrics["fitting_bytes"])
+        causes.append(f"network.cell_cache is not its size, as about {size} would fit the log")
     if policy := choices.get("fitting_policy"):
         line = _POLICY_LINES.get(policy, f"nginx's proxy_cache_min_uses {policy[-1]}")
         causes.append(f"it admits or evicts otherwise, as {line} would fit the log")
@@ -67,6 +65,6 @@ def _causes(check: Record) -> list[str]:
         causes.append(
             "it was restarted, drops idle items, or keeps variants that the log does not show"
         )
-    else:
+    elif not causes:
         causes.append("it was already full when the log began, or keeps items longer than stated")
     return causes

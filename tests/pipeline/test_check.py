@@ -45,8 +45,10 @@ def test_the_report_opens_with_both_hit_ratios(changes, agrees):
 def test_it_names_the_size_or_the_setting_that_would_fit():
     assert checked(LINES, **TOO_LARGE).metrics["fitting_bytes"] == pytest.approx(CAPACITY, rel=0.15)
     counting = checked(nginx_lines(*SITE, min_uses=8)[0], **{"network.cell_cache": CAPACITY})
-    assert not counting.choices["agrees"]
-    assert "network.cells=1" in describe_check(checked(LINES, **{"network.cells": 3}))
+    assert "proxy_cache_min_uses" in describe_check(counting)
+    spread = checked(LINES, **{"network.cells": 3})
+    assert "network.cells=1" in describe_check(spread)
+    assert spread.metrics["fitting_bytes"] == pytest.approx(CAPACITY, rel=0.15)
     assert "expire sooner" in describe_check(checked(LINES, **{"expiry.enabled": False}))
 
 
