@@ -1,14 +1,16 @@
 """Long logs, long lives and large networks, as whole commands.
 
-    python benchmarks/scale.py [update|retention|long|dask|cells|thousand ...] [--folder LOGS]
+    python benchmarks/scale.py [update|retention|long|dask|cells|thousand|small|lone ...]
+        [--folder LOGS]
 
-`long` needs 30 GB of disk, and `cells` the folder CELLCACHE_TEST_DATA. With --folder, the synthetic
-logs and the runs that `update` starts from are kept, and used again.
+`long` needs 30 GB of disk, and `cells` and `small` the folder CELLCACHE_TEST_DATA. With --folder,
+the synthetic logs and the runs that `update` starts from are kept, and used again.
 """
 
 import argparse
 import filecmp
 import itertools
+import json
 import logging
 import os
 import shutil
@@ -20,13 +22,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from measuring import measured, sets, synthetic
-from standard_logs import arguments
+from standard_logs import ALONE, SMALL_CELLS, arguments
 
 import cellcache
 
 MILLION, NEW = 1_000_000, 100_000
 WEB = {"users": 100_000, "items": 2 * MILLION}
 COMPARED = sets(update__every="1d", strategies="[proactive,lru,s3fifo-pooled]")
+IN_LONE_CELLS = sets(strategies="[proactive,popular,lru]")
 
 
 def split_log(folder, requests, days):
@@ -144,7 +147,42 @@ def thousand(folder):
     print(f"a million requests in 1,000 cells of 50 macro cells: {cost}")
 
 
-PARTS = {part.__name__: part for part in (update, retention, long, dask, cells, thousand)}
+def in_lone_cells(folder, source, out, settings):
+    """The cost of a run, and its hit ratios."""
+    given = [f"--set={key}={value}" for key, value in settings.items()]
+    cost = measured(folder, "run", source, "--out", out, *given, *IN_LONE_CELLS)
+    metrics = json.loads((folder / out / "metrics.json").read_text())
+    hits = (f"{name} hits {metrics[name]['hit_ratio']:.4f}" for name in ("proactive", "popular"))
+    return cost, ", ".join(hits)
+
+
+def small(folder):
+    """The small-cell setting, with a hundred users a cell and with three."""
+    source, _ = arguments("ml-latest-small")
+    large, hits = in_lone_cells(folder, source, "100.run", SMALL_CELLS)
+    print(f"100 users a cell: {large}; {hits}", flush=True)
+    three = SMALL_CELLS | {"network.users_per_cell": 3}
+    cost, hits = in_lone_cells(folder, source, "3.run", three)
+    print(f"3 users a cell: {cost.against(large)}; {hits}")
+
+
+def lone(folder):
+    """A week of films in 10,000 cells of three users, which hold 20 films each."""
+    shape = {"requests": MILLION, "days": 7, "users": 30_000, "items": 20_000}
+    if not (folder / "films").exists():
+        measured(folder, "synth", "--out=films", *(f"--{key}={x}" for key, x in shape.items()))
+    network = ALONE | {"network.cells": 10_000, "network.cell_cache": "20GB", "fill.price": 0}
+    for every in ("1d", "10min"):
+        settings = network | {"update.every": every}
+        cost, hits = in_lone_cells(folder, "films", f"{every}.run", settings)
+        print(
+            f"a million requests in 10,000 cells, planned every {every}: {cost}; {hits}", flush=True
+        )
+
+
+PARTS = {
+    part.__name__: part for part in (update, retention, long, dask, cells, thousand, small, lone)
+}
 
 
 def main():

@@ -48,7 +48,7 @@ class Counter(Forecaster):
         even_mix = np.full(len(HALF_LIVES), 1 / len(HALF_LIVES))
         self._volume_mix = weights.get("counts.volume_mix", even_mix)
         self._shrinkage = float(weights.get("counts.shrinkage", 1000.0))
-        self.volume = Volume(len(past.stations))
+        self.volume = Volume(len(past.stations), has_many_cells(past))
         self.volume.restore(part_of(f"{STATE}.volume", weights))
         self.volume.observe(past)
         half_life = float(weights.get("counts.half_life", 8192.0))
@@ -231,7 +231,7 @@ def best_volume_mix(past: Trace, since: int) -> Floats:
     """Weights of the moving averages of `Volume` under which the stations' loads were likeliest."""
     bounds = past.slot_bounds[past.slot_bounds >= max(since, 1)][-_VOLUME_SLOTS:]
     stations = len(past.stations)
-    volume = Volume(stations)
+    volume = Volume(stations, has_many_cells(past))
     mix = np.full(len(HALF_LIVES), 1 / len(HALF_LIVES))
     if len(bounds) < 2:
         return mix

@@ -20,6 +20,8 @@ HALF_LIVES = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0)
 """In slots that have requests."""
 _TIMED_SLOTS = 16
 _BUSY_SLOT_FACTOR = 20
+_EVEN_SHARE = 0.2
+"""It is set by hand. Without it a cell whose people have yet to appear would be left empty."""
 
 
 class DecayedCounts(Stored):
@@ -184,7 +186,9 @@ class Volume(Stored):
 
     STORED = ("_counts", "rows", "slots", "slot_start")
 
-    def __init__(self, stations: int) -> None:
+    def __init__(self, stations: int, are_many: bool = False) -> None:
+        """Where cells `are_many`, each has some of the others' rate, as it has shown so little."""
+        self._even_share = _EVEN_SHARE if are_many else 0.0
         self._counts = [DecayedCounts(stations, half_life) for half_life in HALF_LIVES]
         self.rows = 0
         self.slots = 0
@@ -217,7 +221,11 @@ class Volume(Stored):
         """`[half-life, station]`."""
         fading = np.exp2(-1 / np.array(HALF_LIVES))
         slots = (1 - fading ** max(self.slots, 1)) / (1 - fading)
-        return np.array([counts[:] for counts in self._counts]) / slots[:, None]
+        rates = np.array([counts[:] for counts in self._counts]) / slots[:, None]
+        if self._even_share:
+            cells = rates[:, 1:]
+            cells += self._even_share * (cells.mean(axis=1, keepdims=True) - cells)
+        return rates
 
     def usual_rates(self) -> Floats:
         """Per station, in the long run."""

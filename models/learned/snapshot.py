@@ -27,6 +27,8 @@ _SHORTLIST = 3000
 """So many leading items are matched against every person's vector."""
 _FEWEST_CANDIDATES = 50
 """An asker whose part of the work would be less is left to choose as strangers do."""
+_FEWEST_STRANGERS = 2
+"""Requests in a slot. Among many cells, strangers who make fewer choose as all strangers do."""
 _MOST_CANDIDATES = 3000
 _BUDGET_POWER = 0.75
 """Candidates go to askers by this power of their requests, since later ones add ever less."""
@@ -105,10 +107,9 @@ def take_snapshot(
 
     claim = volumes.rates.sum(axis=1) ** _BUDGET_POWER
     if has_many_cells(state.past):
-        # Idle cells are most of them. Their strangers ask as all strangers do.
-        is_active = np.zeros(len(state.past.stations), bool)
-        is_active[state.past.station[state.past.last_slot_start :]] = True
-        claim[len(people.users) :] *= is_active
+        # The many cells with few strangers would take most of the work, and learn nothing by it.
+        of_strangers = slice(len(people.users), None)
+        claim[of_strangers] *= volumes.rates[of_strangers, COMING] >= _FEWEST_STRANGERS
     pairs = requests * settings.model.pairs_per_request
     budget = np.minimum(claim * (pairs / max(claim.sum(), 1e-30)), _MOST_CANDIDATES).astype(
         np.int64

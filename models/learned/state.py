@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from cellcache.arrays import Ints, union
+from cellcache.datasets.regions import has_many_cells
 from cellcache.datasets.trace import Trace
 from cellcache.models.counting.counts import Popularity, TopKeys, Volume
 from cellcache.models.counting.stored import Stored
@@ -26,7 +27,7 @@ class FeatureState(Stored):
     ) -> None:
         """It goes on from the `stored` counts, if those fit and are not later than `past`."""
         self.rows = 0
-        self.volume = Volume(len(past.stations))
+        self.volume = Volume(len(past.stations), has_many_cells(past))
         self.popularity = {
             run: Popularity(past.head(0), scale * share, local=False)
             for run, share in _HALF_LIVES.items()

@@ -201,3 +201,14 @@ def test_too_many_cells_are_refused_with_the_remedy(network, names, remedy, by_c
     check(["proactive", "popular", "lru", "lru-pooled"], ALONE)
     with pytest.raises(InputError, match=remedy):
         check(names, network)
+
+
+@pytest.mark.parametrize("forecaster", ["decayed", "learned"])
+def test_a_cell_that_has_had_no_request_is_ready_for_its_first(forecaster, bench, tmp_path):
+    if forecaster != "learned":
+        bench = bench_of(web_log(), tmp_path, forecaster)
+    silent = np.setdiff1d(np.arange(1, CELLS + 1), bench.trace.station)
+    assert len(silent)
+    demand = ForecastStore.open(bench.folder / "forecast", bench.trace).outlook(5)
+    assert (demand.coming_requests[silent] > 0.05 * demand.coming_requests.mean()).all()
+    assert demand.coming_requests[0] == 0, "the macro station has no users"
