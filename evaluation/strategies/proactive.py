@@ -30,7 +30,7 @@ from cellcache.evaluation.replay.tuning import (
 )
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import MACRO, SparseNetwork
-from cellcache.placement.planner.lone_cells import LoneCellPlanner
+from cellcache.placement.planner.lone.planner import LoneCellPlanner
 from cellcache.placement.planner.planner import Planner, Pricing
 from cellcache.placement.planner.popularity import Hazards, Tuning
 from cellcache.units import is_share

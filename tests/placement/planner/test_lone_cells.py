@@ -6,8 +6,8 @@ import pytest
 from cellcache.demand import LocalDemand, Outlook
 from cellcache.placement.contents import Contents
 from cellcache.placement.network import SparseNetwork
-from cellcache.placement.planner import lone_cells
-from cellcache.placement.planner.lone_cells import LoneCellPlanner
+from cellcache.placement.planner.lone.planner import LoneCellPlanner
+from cellcache.placement.planner.lone.state import SPARE_LINES
 from cellcache.placement.planner.planner import Pricing
 from cellcache.placement.planner.popularity import Tuning
 from cellcache.sparse_demand import CellDemand, SparseOutlook
@@ -63,7 +63,7 @@ def test_renewed_cells_get_their_best_items_and_the_others_stay_as_they_are(seed
 
 
 def test_a_journal_that_fills_up_loses_no_change():
-    cells = lone_cells._SPARE_LINES // 10
+    cells = SPARE_LINES // 10
     planner = planner_of([0] + [30] * cells)
     planner.plan(forecast(np.random.default_rng(0), np.arange(cells + 1))[0])
     assert len(planner.take_journal()) == len(planner.contents().item) == 30 * cells

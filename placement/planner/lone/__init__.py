@@ -1,0 +1,1 @@
+"""The planner for many cells that stand alone."""
