@@ -11,7 +11,6 @@ from traces import write_squid_log
 import cellcache
 from cellcache.pipeline.tracking import pyfunc
 
-pytestmark = pytest.mark.usefixtures("plain_report")
 SHAPE = {"requests": 4000, "users": 700, "days": 8}
 ALONE = {"network.macro_cache": 0, "network.cooperate": False, "network.cell_cache": "5%"}
 
@@ -24,6 +23,7 @@ def test_hundreds_of_lone_cells_run_update_and_roll_back(deploy, monkeypatch):
     cellcache.run("old.log", out="run", overrides=overrides | ALONE | {"network.users_per_cell": 1})
     caches = json.loads(Path("run/network.json").read_text())["caches"]
     assert len(caches) > 600
+    assert f"{len(caches) - 1} cells" in Path("run/report.html").read_text()
     standing = pd.read_csv("run/next/plan.csv").query("fraction > 0")
 
     figures = json.loads(cli("update", "new.log", "--out", "run", "--json").out)
