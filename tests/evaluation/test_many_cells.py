@@ -16,6 +16,7 @@ from cellcache.evaluation.replay import tuning
 from cellcache.evaluation.replay.network import build_sparse_network
 from cellcache.evaluation.replay.strategy import Scenario
 from cellcache.evaluation.strategies.proactive import Proactive
+from cellcache.models.counting import counts
 from cellcache.models.forecasting import load_forecaster
 from cellcache.models.storage.store import ForecastStore
 
@@ -146,6 +147,7 @@ def test_dense_forecasts_are_the_same_in_any_order(bench):
 def test_the_sparse_forecast_agrees_with_the_dense_one(forecaster, bench, tmp_path, monkeypatch):
     if forecaster != "learned":
         bench = bench_of(web_log(), tmp_path, forecaster)
+    monkeypatch.setattr(counts, "_EVEN_SHARE", 0.0)  # Few cells get none of the others' rate.
     model = bench.folder / "forecast" / "model"
     sparse = load_forecaster(model, bench.trace).predict_sparse().dense()
     monkeypatch.setattr(regions, "MANY_CELLS", CELLS)

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import issparse
 
-from cellcache.datasets.catalog import LISTING
 from cellcache.datasets.cells import parents_of, place, resolve_cells
 from cellcache.datasets.ingest import append_rows, empty_trace
 from cellcache.datasets.labels import Labels, texts
+from cellcache.datasets.listing import LISTING
 from cellcache.datasets.readers.rows import Rows
 from cellcache.datasets.settings import TraceSettings
 from cellcache.datasets.slots import cut
