@@ -12,25 +12,11 @@ from cellcache.arrays import Floats, Ints
 from cellcache.columns import partitions
 from cellcache.datasets.genres import genre_matrix, web_genres
 from cellcache.datasets.labels import TEXT, Labels, positions, texts, uniform_by_name, whole
+from cellcache.datasets.listing import LISTING
 from cellcache.datasets.readers.rows import NO_SIZE, Rows
 from cellcache.datasets.settings import TraceSettings, parse_size_range
 from cellcache.datasets.trace import Catalog
 from cellcache.errors import InputError
-
-LISTING = pa.schema(
-    {"item": TEXT, "size": pa.int64(), "title": TEXT, "genres": TEXT}
-    | dict.fromkeys(("release", "lifetime", "change_rate"), pa.float64())
-)
-"""The user's catalogue. All but `item` may be null."""
-
-
-def as_listing(table: pa.Table) -> pa.Table:
-    """With nulls in the columns that it lacks."""
-    columns = [
-        table[name].cast(kind) if name in table.column_names else pa.nulls(len(table), kind)
-        for name, kind in zip(LISTING.names, LISTING.types, strict=True)
-    ]
-    return pa.table(columns, schema=LISTING)
 
 
 def empty_catalog() -> Catalog:

@@ -20,10 +20,10 @@ import pyarrow.parquet as pq
 
 from cellcache import columns
 from cellcache.columns import Column, StoredRows, mapped_column, partitions, release_pages
-from cellcache.datasets.catalog import as_listing
 from cellcache.datasets.expiry.items import ITEM_COLUMNS, Expiry
 from cellcache.datasets.genres import genre_matrix, genre_texts
 from cellcache.datasets.labels import TEXT, Labels, texts, whole
+from cellcache.datasets.listing import as_listing
 from cellcache.datasets.trace import OPTIONAL_COLUMNS, Catalog, Phase, Setup, Slots, Trace
 from cellcache.errors import InputError
 from cellcache.files import link_or_copy

@@ -1,11 +1,14 @@
 """The caches and links that a scheme plans for."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cellcache.arrays import Floats, Ints
-from cellcache.placement.server import Server
+
+if TYPE_CHECKING:
+    from cellcache.placement.server import Server
 
 MACRO = 0
 
@@ -31,7 +34,7 @@ class Network:
     """`[source, station]`: seconds per byte up to the user. The last source is the origin."""
     origin_delay: float
     """Seconds that every request to the origin takes on top."""
-    server: Server | None = None
+    server: "Server | None" = None
     """How its caches treat stale copies and ranges. None: items never expire, in plain stores."""
 
     @property

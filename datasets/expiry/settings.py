@@ -1,27 +1,32 @@
-"""The parameters `expiry`."""
+"""The parameters `expiry`. Every stage reads them, so each check imports what it needs itself."""
 
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from cellcache.datasets.expiry.spelling import parse_change_rate, parse_lifetime, pattern_regex
 from cellcache.errors import InputError
 from cellcache.settings import Settings
 
 
 def _checked_lifetime(value: str | int) -> str | int:
+    from cellcache.datasets.expiry.spelling import parse_lifetime
+
     parse_lifetime(value)
     return value
 
 
 def _checked_period(value: str | int) -> str | int:
+    from cellcache.datasets.expiry.spelling import parse_change_rate
+
     parse_change_rate(value)
     return value
 
 
 def _checked_pattern(pattern: str) -> str:
-    import pyarrow as pa  # Runs without rules are spared the wait.
+    import pyarrow as pa
     import pyarrow.compute as pc
+
+    from cellcache.datasets.expiry.spelling import pattern_regex
 
     try:
         pc.match_substring_regex(pa.array([""]), pattern_regex(pattern))

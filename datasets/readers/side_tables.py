@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cellcache.arrays import Bools, Floats
-from cellcache.datasets.catalog import as_listing
 from cellcache.datasets.cells import parse_address, parse_subnet
 from cellcache.datasets.expiry.spelling import lifetime_in
 from cellcache.datasets.genres import SEPARATOR
 from cellcache.datasets.labels import Labels, texts
+from cellcache.datasets.listing import as_listing
 from cellcache.datasets.readers.columns import CATALOG, MAPPING, plain
 from cellcache.datasets.readers.detection import read_table
 from cellcache.datasets.readers.files import File

@@ -16,7 +16,6 @@ from cellcache.datasets.trace import Trace
 from cellcache.errors import InputError
 from cellcache.evaluation.registry import BOUNDS as BOUND_NAMES
 from cellcache.evaluation.registry import resolve_strategy
-from cellcache.evaluation.replay.network import resolve_capacity
 from cellcache.evaluation.replay.strategy import Kind, Strategy
 from cellcache.evaluation.settings import NetworkSettings, SimulationSettings
 from cellcache.files import link_or_copy
@@ -180,6 +179,10 @@ class RunPlan:
 
     def check_against(self, trace: Trace) -> None:
         """Raise now for what would otherwise fail only after the training."""
+        from cellcache.datasets.regions import refuse_idle_macros
+        from cellcache.evaluation.replay.network import resolve_capacity
+        from cellcache.evaluation.simulation import refuse_crowded_macros
+
         capacity = resolve_capacity(trace, self.params)
         largest, smallest = capacity.max(), trace.catalog.size.min()
         if smallest > largest:
@@ -188,9 +191,6 @@ class RunPlan:
                 "item can be stored. Check network.cell_cache and catalog.size.",
                 *(format_bytes(int(smallest)), format_bytes(int(largest))),
             )
-        from cellcache.datasets.regions import refuse_idle_macros
-        from cellcache.evaluation.simulation import refuse_crowded_macros
-
         refuse_idle_macros(trace)
         refuse_crowded_macros(self.strategies, trace, self.params, capacity)
         for strategy in self.strategies:
